@@ -1,0 +1,36 @@
+"""The one way in which kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordering lets sums vectorise. The flags that assume no NaN or infinity stay off.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+
+
+def _compile(function: Function, **extra: Any) -> Function:
+    # Serial and without the GIL: numba's own thread pool can abort under concurrent calls.
+    options = {
+        "nogil": True,
+        "fastmath": _FAST_MATH,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        **extra,
+    }
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No writable cache folder: compile at every start instead.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compiles `function` on its first call, and caches the machine code."""
+    return _compile(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel's helper that is merged into its caller's loop, so that the loop still vectorises."""
+    return _compile(function, inline="always")

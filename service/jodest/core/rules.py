@@ -1,0 +1,54 @@
+"""The decision rules of section II. They take one observation's numbers or whole arrays of them."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from jodest.core.evidence import Evidence, Finding, Trials
+
+Rule: TypeAlias = Literal["two_step", "single_step", "glrt"]
+Decision: TypeAlias = Literal["H0", "H1r", "H1u"]
+Scored: TypeAlias = Evidence | Finding | Trials
+
+
+@dataclass(frozen=True, slots=True)
+class Thresholds:
+    log_gamma: float | None
+    """None stands for γ = 0: the branch of Theorem 1 that tests C_o alone."""
+    lambda_: float | None
+    """None stands for no limit on C_o."""
+
+
+def statistic(rule: Rule, scored: Scored, lambda_: float | None = None) -> Any:
+    """The number that `rule` compares with log γ.
+
+    For the single-step test it is log(L·(λ − C_o)), and −∞ where that product is not positive: γ ≥ 0, so
+    the sign alone decides those, and L itself is never formed.
+    """
+    if rule == "glrt":
+        return scored.max_log_likelihood_ratio
+    if rule == "two_step" or lambda_ is None:
+        return scored.log_likelihood_ratio
+    with np.errstate(divide="ignore"):
+        return scored.log_likelihood_ratio + np.log(np.maximum(lambda_ - scored.posterior_cost, 0.0))
+
+
+def detects(rule: Rule, scored: Scored, thresholds: Thresholds) -> Any:
+    """Whether the decision is H1. A tie goes to H0, so the same input always gets the same answer."""
+    log_gamma = -np.inf if thresholds.log_gamma is None else thresholds.log_gamma
+    return statistic(rule, scored, thresholds.lambda_) > log_gamma
+
+
+def trusts(rule: Rule, scored: Scored, thresholds: Thresholds) -> Any:
+    """Whether the decision is H1r. Only the two-step test has a second step: C_o ≤ λ (Lemma 2)."""
+    detected = detects(rule, scored, thresholds)
+    if rule != "two_step" or thresholds.lambda_ is None:
+        return detected
+    return detected & (scored.posterior_cost <= thresholds.lambda_)
+
+
+def decide(rule: Rule, finding: Finding, thresholds: Thresholds) -> Decision:
+    if trusts(rule, finding, thresholds):
+        return "H1r"
+    return "H1u" if detects(rule, finding, thresholds) else "H0"
