@@ -1,8 +1,10 @@
 """The `jodest` command. Each command imports its heavy modules when it runs, so `--help` is instant."""
 
+from typing import Annotated
+
 import typer
 
-from jodest.core.errors import JodestError
+from jodest import __version__
 
 app = typer.Typer(
     help="Joint detection and estimation at a known false-alarm rate.",
@@ -12,9 +14,28 @@ app = typer.Typer(
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jodest {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     try:
         app()
-    except JodestError as error:
+    except Exception as error:
+        from jodest.core import JodestError  # Brings in NumPy, which `--help` can do without.
+
+        if not isinstance(error, JodestError):
+            raise
         typer.echo(f"Error: {error}", err=True)
         raise SystemExit(1) from None
