@@ -31,6 +31,11 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def finite_kernel(function: Function) -> Function:
+    """A kernel that never meets NaN or infinity, so that its maxima vectorise too. Validate before it."""
+    return _compile(function, fastmath=True)
+
+
 def inlined(function: Function) -> Function:
     """A kernel's helper that is merged into its caller's loop, so that the loop still vectorises."""
     return _compile(function, inline="always")

@@ -1,0 +1,1 @@
+"""The MIMO radar of Theorem 2."""

@@ -1,0 +1,77 @@
+"""What it means to integrate the likelihood over the region. Three classes do it, each in its regime."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from jodest.core import Array, Caveat, Floats
+from jodest.radar.scene import Scene
+
+
+class Integrals:
+    """For a batch of frames, as views of one row each. Positions are measured from the region's centre."""
+
+    def __init__(self, batch: int, receivers: int, spare: int = 0) -> None:
+        self.rows = rows = np.zeros((batch, 17 + receivers + spare))
+        self.log_ratio = rows[:, 0]
+        self.mean = rows[:, 1:4]
+        self.covariance = rows[:, 4:13].reshape(batch, 3, 3)
+        self.peak_log_ratio = rows[:, 13]
+        self.peak = rows[:, 14:17]
+        self.explained = rows[:, 17 : 17 + receivers]
+        """R_nᴴ(Q_n + I)⁻¹R_n at the peak, for each receiver, where the noise power is known."""
+
+
+@dataclass(frozen=True, slots=True)
+class Cloud:
+    """A posterior as masses at the centres of equal cells."""
+
+    points: Floats
+    log_mass: Floats
+    """log of L(X|θ) times the cell's prior probability."""
+    cell: Floats
+    """The cell's size along each axis."""
+
+    def normalised(self) -> tuple[float, Floats]:
+        """log L(X), and each cell's posterior probability."""
+        peak = self.log_mass.max()
+        weights = np.exp(np.maximum(self.log_mass - peak, -200.0))
+        total = weights.sum()
+        return float(peak + np.log(total)), weights / total
+
+    def moments(self, probability: Floats) -> tuple[Floats, Floats]:
+        """The mean and covariance of the centres. Centred first: E‖θ‖² − ‖θ̂‖² would cancel."""
+        mean = probability @ self.points
+        centred = self.points - mean
+        covariance = (centred.T * probability) @ centred
+        return mean, (covariance + covariance.T) / 2
+
+
+class Integrator(ABC):
+    method: ClassVar[str]
+    scene: Scene
+    cells: int
+    """How many pieces the region is cut into, before any refinement for one frame."""
+    work: float
+    """Roughly the microseconds that one frame takes, from the scene's size alone."""
+
+    @abstractmethod
+    def integrate(self, frames: Array) -> Integrals:
+        """For whitened frames of shape (batch, receivers, samples)."""
+
+    @abstractmethod
+    def cloud(self, frame: Array) -> Cloud:
+        """One whitened frame's posterior, for drawing."""
+
+    @abstractmethod
+    def gram(self, points: Floats) -> Array:
+        """Q_n(θ) for E = 1, with shape (points, receivers, transmitters, transmitters)."""
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Points from the prior that is integrated over."""
+        return self.scene.region.sample(rng, count)
+
+    def caveats(self) -> list[Caveat]:
+        return []

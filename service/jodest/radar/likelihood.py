@@ -1,0 +1,132 @@
+"""Theorem 2 at arbitrary points, for any waveform."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jodest.core import Array, Floats
+from jodest.radar import point_kernels
+from jodest.radar.filters import FilterBank, check_table_size
+from jodest.radar.frontend import FrontEnd
+from jodest.radar.scene import Scene
+
+
+@dataclass(frozen=True, slots=True)
+class Echoes:
+    """All that Theorem 2 needs to know of some points, apart from the frame. Axes: point, n, m, ..."""
+
+    first: Array
+    """The index of each echo's first sample."""
+    weights: Array
+    """The echo in the filters' basis, path loss included."""
+    gram: Array
+    """The lower triangle of Q_n, for E = 1."""
+
+
+class Likelihood:
+    def __init__(self, scene: Scene, front: FrontEnd) -> None:
+        self.scene, self._degrees = scene, front.unknown_noise_degrees
+        self.bank = bank = FilterBank(scene, front.interference)
+        self.sites = np.vstack([scene.transmitters, scene.receivers])
+        self.last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
+        self._cross, self._cross_index = _cross_correlations(scene, bank)
+        self.point_bytes = 8 * scene.paths * (1 + 2 * bank.rank + 2 * len(scene.waveforms))
+        self.chunk = max(16, 2**20 // self.point_bytes)
+        """How many points to take at once, so that their echoes stay in the cache."""
+
+    def echoes(self, delays: Floats) -> Echoes:
+        scene, bank = self.scene, self.bank
+        first = np.empty(delays.shape, np.int64)
+        weights = np.empty((*delays.shape, bank.rank), np.complex128)
+        gram = np.empty((*delays.shape, delays.shape[-1]), np.complex128)
+        gains = scene.gains(delays)
+        point_kernels.place_echoes(
+            delays,
+            gains,
+            scene.leads,
+            self.last_fractions,
+            bank.coefficients,
+            bank.first_lag,
+            bank.lags,
+            first,
+            weights,
+        )
+        point_kernels.gram(
+            first,
+            weights,
+            scene.lengths,
+            scene.frame_samples,
+            bank.basis,
+            self._cross,
+            self._cross_index,
+            bank.first_lag,
+            bank.leak,
+            np.empty((2, bank.basis.shape[2]), np.complex128),
+            np.empty((len(scene.lengths), bank.leak.shape[-1]), np.complex128),
+            gram,
+        )
+        return Echoes(first, weights, gram)
+
+    def echoes_at(self, points: Floats) -> Echoes:
+        return self.echoes(self.scene.delays(self.scene.path_lengths(points)))
+
+    def gram(self, points: Floats) -> Array:
+        parts = [self.echoes_at(points[i : i + self.chunk]).gram for i in range(0, len(points), self.chunk)]
+        lower = np.concatenate(parts)
+        return np.asarray(np.tril(lower) + np.tril(lower, -1).conj().swapaxes(-1, -2))
+
+    def score(self, echoes: Echoes, outputs: Array) -> tuple[Floats, Floats]:
+        """For each point: log L(X|θ), its largest value over the energies, and each receiver's explained
+        energy there, as columns; and each echo's own share of log L."""
+        points, receivers, transmitters = echoes.first.shape
+        scores, shares = np.empty((points, 2 + receivers)), np.empty(echoes.first.shape)
+        point_kernels.log_ratios(
+            outputs,
+            self.bank.first_lag,
+            echoes.first,
+            echoes.weights,
+            echoes.gram,
+            self.scene.energies,
+            self._degrees,
+            np.empty((receivers + transmitters + 2, transmitters), np.complex128),
+            np.empty((2, max(receivers, transmitters))),
+            scores,
+            shares,
+        )
+        return scores, shares
+
+    def coupling(self) -> float:
+        """ρ: the most that one whole echo correlates with all the others together (Gershgorin's radius)."""
+        coefficients = self.bank.coefficients[:, 0, ::64]
+        worst = np.zeros(self._cross_index.shape[:2])
+        for m, other in zip(*np.tril_indices(len(worst), -1), strict=True):
+            row, _, count = self._cross_index[m, other]
+            values = coefficients[m].conj() @ self._cross[row : row + count] @ coefficients[other].T
+            worst[m, other] = worst[other, m] = np.abs(values).max(initial=0)
+        return float(worst.sum(axis=1).max())
+
+
+def _cross_correlations(scene: Scene, bank: FilterBank) -> tuple[Array, Array]:
+    """Σ_j b_ma[j]* b_lb[j + shift] for each pair l < m, at the shifts that the geometry allows.
+
+    The index holds each pair's first row in the table, its first shift, and how many there are.
+    """
+    transmitters = len(scene.waveforms)
+    index = np.zeros((transmitters, transmitters, 3), np.int64)
+    tables = [np.zeros((0, bank.rank, bank.rank), np.complex128)]
+    spectra = np.fft.fft(bank.basis, 2 * bank.basis.shape[2])
+    starts, rows = scene.offsets[0] - scene.leads, 0
+    for m, other in zip(*np.tril_indices(transmitters, -1), strict=True):
+        reach = (
+            np.linalg.norm(scene.transmitters[m] - scene.transmitters[other]) * scene.samples_per_metre + 2
+        )
+        apart = starts[m] - starts[other]
+        low, high = np.clip([apart - reach, apart + reach], 1 - scene.lengths[m], scene.lengths[other] - 1)
+        shifts = np.arange(int(np.floor(low)), int(np.ceil(high)) + 1)
+        index[m, other] = rows, shifts[0], len(shifts)
+        rows += len(shifts)
+        check_table_size(16 * rows * bank.rank**2)
+        tables.append(
+            np.fft.ifft(spectra[m, :, None].conj() * spectra[other])[..., shifts].transpose(2, 0, 1)
+        )
+    return np.ascontiguousarray(np.concatenate(tables)), index

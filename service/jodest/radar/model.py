@@ -1,0 +1,155 @@
+"""The radar as a `Model`: front end, integrator and simulator put together."""
+
+from typing import Any
+
+import numpy as np
+
+from jodest.core import (
+    Array,
+    Caveat,
+    Cost,
+    Evidence,
+    Finding,
+    InvalidInputError,
+    Model,
+    Observation,
+    Simulation,
+    Trials,
+)
+from jodest.radar import simulator
+from jodest.radar.checks import checked_frames, frame_caveats
+from jodest.radar.frontend import FrontEnd, Whitened
+from jodest.radar.geodesy import geodetic_position
+from jodest.radar.grid import FixedGrid
+from jodest.radar.integrator import Integrator
+from jodest.radar.interference import find_interference, split_background
+from jodest.radar.posterior_map import posterior_map
+from jodest.radar.rare import TailSampler
+from jodest.radar.scene import Scene
+from jodest.radar.search.descent import Search
+from jodest.radar.spec import RadarSpec
+from jodest.radar.tones.table import tone_table
+
+_RECORDED_BATCH = 64
+
+
+class RadarModel(Model):
+    data_kind = "iq"
+    has_tail_trials = True
+    shape: tuple[int, int]
+
+    def __init__(self, spec: RadarSpec, cost: Cost, background: Array | None) -> None:
+        self.cost, self._spec = cost, spec
+        self.shape = len(spec.receivers), spec.frame_samples
+        self.sample_rate_hz = spec.sample_rate_hz
+        self.scene = scene = Scene(spec)
+
+        learning = self._held_out = None
+        if background is not None:
+            for index, frame in enumerate(background):
+                try:
+                    checked_frames(frame[None], self.shape)
+                except InvalidInputError as error:
+                    raise InvalidInputError(f"Background frame {index}: {error}") from None
+            learning, self._held_out = split_background(background)
+        self.front = FrontEnd(spec.noise_power, find_interference(scene, spec.cancel_direct_path, learning))
+
+        self.integrator: Integrator
+        if spec.grid_step_m is None:
+            self.integrator = tone_table(scene, self.front) or Search(scene, self.front)
+        else:
+            self.integrator = FixedGrid(scene, self.front, spec.grid_step_m)
+        self._caveats = self.integrator.caveats()
+        self._tail = TailSampler(self.integrator, self.front, self._score)
+        self._dimensions = scene.region.dimensions
+
+    def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
+        """Targets come from the continuous region, even where the detector uses a fixed grid."""
+        points = self.scene.region.sample(rng, count) if present else None
+        if points is None:
+            frames = simulator.noise(self.scene, rng, count)
+        else:
+            frames = simulator.with_targets(self.scene, rng, points)
+        frames *= self.front.noise_std[:, None].astype(np.float32)
+        return Simulation(frames, None if points is None else self._positions(points))
+
+    def evidence(self, data: Array) -> Evidence:
+        return self._score(self.front.whiten(data))
+
+    def examine(
+        self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False
+    ) -> Finding:
+        frames = checked_frames(observation.values[None], self.shape)
+        whitened = self.front.whiten(frames)
+        integrals = self.integrator.integrate(whitened.frames)
+
+        point, covariance = integrals.mean[0], integrals.covariance[0]
+        if maximum_likelihood:
+            offset = integrals.peak[0] - point
+            point, covariance = integrals.peak[0], covariance + np.outer(offset, offset)
+        estimate = self.label(self._positions(point))
+        estimate["covariance_m2"] = rows = covariance[: self._dimensions, : self._dimensions].tolist()
+
+        noise_ratio = (whitened.energy[0] - integrals.explained[0]) / self.front.degrees
+        cloud = self.integrator.cloud(whitened.frames[0]) if with_posterior else None
+        excess = float(whitened.excess[0])
+        return Finding(
+            log_likelihood_ratio=float(integrals.log_ratio[0]) * excess,
+            max_log_likelihood_ratio=float(integrals.peak_log_ratio[0]) * excess,
+            posterior_cost=sum(row[axis] for axis, row in enumerate(rows)),
+            estimate=estimate,
+            warnings=self._caveats + frame_caveats(observation, frames[0], noise_ratio, excess, self.front),
+            posterior=None if cloud is None else posterior_map(cloud, self.scene.region.centre),
+        )
+
+    def label(self, theta: Array) -> dict[str, Any]:
+        position = theta.tolist()
+        if self.scene.origin is None:
+            return {"position_m": position}
+        in_space = [*position, float(self.scene.region.centre[2])][:3]
+        return {"position_m": position, **geodetic_position(in_space, self.scene.origin)}
+
+    def describe(self) -> dict[str, Any]:
+        scene = self.scene
+        site_dimensions = len(self._spec.transmitters[0].position_m or range(3))
+        transmitters, receivers = (
+            (sites + scene.region.centre)[:, :site_dimensions].round(9).tolist()
+            for sites in (scene.transmitters, scene.receivers)
+        )
+        return {
+            "cells": self.integrator.cells,
+            "method": self.integrator.method,
+            "transmitters_m": transmitters,
+            "receivers_m": receivers,
+            "region": self._spec.region.model_dump(mode="json", exclude_none=True),
+            "frame_shape": list(self.shape),
+        }
+
+    def caveats(self) -> list[Caveat]:
+        return list(self._caveats)
+
+    def tail_trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
+        return self._tail.trials(rng, count, alpha)
+
+    def recorded_trials(self) -> Trials | None:
+        if self._held_out is None:
+            return None
+        batches = np.array_split(self._held_out, -(-len(self._held_out) // _RECORDED_BATCH))
+        scored = [self.evidence(batch) for batch in batches]
+        fields = "log_likelihood_ratio", "posterior_cost", "max_log_likelihood_ratio", "ml_posterior_cost"
+        return Trials(*(np.concatenate([getattr(batch, name) for batch in scored]) for name in fields))
+
+    def _score(self, whitened: Whitened) -> Evidence:
+        integrals = self.integrator.integrate(whitened.frames)
+        cost = np.trace(integrals.covariance, axis1=1, axis2=2)
+        return Evidence(
+            log_likelihood_ratio=integrals.log_ratio * whitened.excess,
+            estimate=self._positions(integrals.mean),
+            posterior_cost=cost,
+            max_log_likelihood_ratio=integrals.peak_log_ratio * whitened.excess,
+            ml_estimate=self._positions(integrals.peak),
+            ml_posterior_cost=cost + ((integrals.peak - integrals.mean) ** 2).sum(axis=1),
+        )
+
+    def _positions(self, points: Array) -> Array:
+        return np.asarray((points + self.scene.region.centre)[..., : self._dimensions])

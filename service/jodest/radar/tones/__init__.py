@@ -1,0 +1,1 @@
+"""Tones in a plane: the likelihood is piecewise constant, so its pieces are tabulated once."""
