@@ -1,0 +1,208 @@
+"""Checks of a series against its family's assumptions, made on the two sides of the estimated change.
+
+Each check needs a departure that is both beyond chance and large enough to matter, so that clean data draw a
+warning about once in a hundred series at any length.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jodest.compiled import kernel
+from jodest.core import Caveat, Floats
+
+_USE_SERIES = "Use the `series` detector."
+_CHANCE = 3.3
+"""Standard errors that chance exceeds about once in a thousand times."""
+
+
+class Side(NamedTuple):
+    values: Floats
+    mean: float
+    squares: float
+    lagged: float
+    """Σ (x_t − mean)(x_{t+1} − mean)."""
+    split_gain: float
+    """The most that a further step takes off `squares`."""
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def variance(self) -> float:
+        return self.squares / max(self.size - 1, 1)
+
+
+Sides: TypeAlias = Sequence[Side]
+
+
+@kernel
+def _summarise(x: Floats) -> tuple[float, float, float, float]:
+    """Works in 256 runs or so, whose sums vectorise; a further step is sought only between runs."""
+    n, pivot, offset = len(x), x[0], 0.0
+    for i in range(n):
+        offset += x[i] - pivot
+    offset /= n
+    squares = lagged = running = gain = 0.0
+    stride = n // 256 + 1
+    for start in range(0, n, stride):
+        run = x[start : start + stride]
+        for i in range(len(run)):
+            running += run[i] - pivot - offset
+        k = start + len(run)
+        if k < n:
+            gain = max(gain, running * running * n / (k * (n - k)))
+    later = x[1:]
+    for i in range(n - 1):
+        squares += (x[i] - pivot - offset) ** 2
+        lagged += (x[i] - pivot - offset) * (later[i] - pivot - offset)
+    return pivot + offset, squares + (x[n - 1] - pivot - offset) ** 2, lagged, gain
+
+
+def summarise_sides(values: Floats, split: int) -> list[Side]:
+    return [
+        Side(part, *(_summarise(part) if len(part) else (0.0, 0.0, 0.0, 0.0)))
+        for part in (values[:split], values[split:])
+    ]
+
+
+def summarise_channels(values: Floats, split: int) -> list[list[Side]]:
+    channels = [values] if values.ndim == 1 else np.ascontiguousarray(values.T)
+    return [summarise_sides(channel, split) for channel in channels]
+
+
+def pooled_variance(sides: Sides) -> float:
+    return (sides[0].squares + sides[1].squares) / (sides[0].size + sides[1].size - 2)
+
+
+def distinct(caveats: list[Caveat]) -> list[Caveat]:
+    """One warning of each kind."""
+    return list({caveat.code: caveat for caveat in caveats}.values())
+
+
+def level_caveats(sides: Sides) -> list[Caveat]:
+    return autocorrelation(sides) + outliers(sides) + further_changes(sides)
+
+
+def _varied(sides: Sides) -> list[Side]:
+    return [side for side in sides if side.size >= 4 and side.squares > 0]
+
+
+def autocorrelation(sides: Sides) -> list[Caveat]:
+    varied = _varied(sides)
+    n = sum(side.size for side in varied)
+    if not n:
+        return []
+    r = sum((side.size * side.lagged / side.squares + 1) for side in varied) / n
+    # A low bar, since even mild autocorrelation multiplies the false alarms.
+    if r < max(2.7 / math.sqrt(n), 0.03):
+        return []
+    message = (
+        f"Neighbouring values are correlated ({min(r, 1):.2f}), so false alarms are more frequent than α."
+    )
+    return [Caveat("autocorrelation", f"{message} {_USE_SERIES}")]
+
+
+def _limit(chance: float, degrees: float) -> float:
+    """The square of Student's t that is as rare as a Gaussian z² of `chance` (Wallace's approximation)."""
+    return degrees * math.expm1(min(chance * degrees / (degrees - 0.5) ** 2, 50.0))
+
+
+def outliers(sides: Sides) -> list[Caveat]:
+    """A value far outside the rest of its side. A side of one or two values is likely one itself."""
+    n = sides[0].size + sides[1].size
+    chance = 2 * math.log(n) + 8.5
+    for side, other in (sides, sides[::-1]):
+        if side.size >= 4:
+            reach = max(float(side.values.max()) - side.mean, side.mean - float(side.values.min()))
+            own = reach * reach * side.size / (side.size - 1)
+            far = own * (side.size - 2) > _limit(chance, side.size - 2) * (side.squares - own) and own > 0
+        else:
+            far = side.size > 0 and (side.mean - other.mean) ** 2 > _limit(chance, n - 4) * other.variance
+        if far:
+            message = "Some values lie too far out for Gaussian noise, and can pass for a change."
+            return [Caveat("outliers", f"{message} {_USE_SERIES}")]
+    return []
+
+
+def heavy_tails(squares: Sides) -> list[Caveat]:
+    """Takes the squared deviations, whose variance is twice their squared mean for Gaussian noise."""
+    varied = _varied(squares)
+    n = sum(side.size for side in varied)
+    if not n:
+        return []
+    excess = sum(side.squares / side.mean / side.mean for side in varied) / n - 2
+    if excess < max(4 * math.sqrt(24 / n), 0.3):
+        return []
+    message = (
+        f"The tails are heavier than Gaussian (excess kurtosis {excess:.1f}), which raises false alarms."
+    )
+    return [Caveat("outliers", f"{message} {_USE_SERIES}")]
+
+
+def _steps_again(side: Side, chance: float = 17.0) -> bool:
+    degrees = side.size - 2
+    return side.split_gain * degrees > _limit(chance, degrees) * (side.squares - side.split_gain)
+
+
+def further_changes(sides: Sides) -> list[Caveat]:
+    # Skewed values need the higher bar: one large value at an end would pass for a step.
+    if not any(_steps_again(side, 20.0) for side in _varied(sides)):
+        return []
+    message = (
+        "The series seems to change more than once, or to drift. Examine each side of this change on its own, or "
+        "use the `series` detector."
+    )
+    return [Caveat("multiple_changes", message)]
+
+
+def level_change(values: Floats) -> list[Caveat]:
+    whole = summarise_sides(values, 0)[1]
+    if not (whole.squares > 0 and _steps_again(whole, 25.0) and whole.split_gain > 0.05 * whole.squares):
+        return []
+    message = "The level changes, which can pass for a change in variance. Use `mean-shift` or `series`."
+    return [Caveat("level_change", message)]
+
+
+def unequal_spread(sides: Sides) -> list[Caveat]:
+    if len(_varied(sides)) < 2:
+        return []
+    log_ratio = math.log(sides[1].variance) - math.log(sides[0].variance)
+    error = math.sqrt(sum(2 / (side.size - 3) for side in sides))
+    if abs(log_ratio) < max(_CHANCE * error, math.log(2)):
+        return []
+    message = "The spread differs between the two sides. Use `variance-shift` or `series`."
+    return [Caveat("unequal_spread", message)]
+
+
+def overdispersion(sides: Sides, variances: Sequence[float]) -> list[Caveat]:
+    """Pearson's statistic against the variance that the law gives each side."""
+    pairs = [(side, variance) for side, variance in zip(sides, variances, strict=True) if variance > 0]
+    degrees = sum(side.size - 1 for side, _ in pairs)
+    if degrees < 1:
+        return []
+    ratio = sum(side.squares / variance for side, variance in pairs) / degrees
+    # Wilson and Hilferty's cube root, with room for laws whose tails are longer than Gaussian.
+    if ratio < max((1 + _CHANCE * math.sqrt(1 / (3 * degrees))) ** 3, 1.1):
+        return []
+    message = f"The variance is {ratio:.1f} times what this family allows, so false alarms are more frequent than α."
+    return [Caveat("overdispersion", f"{message} {_USE_SERIES}")]
+
+
+def law_mismatch(sides: Sides, laws: Sequence[tuple[float | None, float | None]]) -> list[Caveat]:
+    """Compares each side with the mean and variance that the definition gives it."""
+    for name, side, (mean, variance) in zip(("before", "after"), sides, laws, strict=True):
+        if side.size < 20:
+            continue
+        scale = variance or side.variance
+        wrong_mean = mean is not None and 0 < 25 * scale < side.size * (side.mean - mean) ** 2
+        bound = math.exp(5 * math.sqrt(2 / side.size))
+        if wrong_mean or (variance and not 1 / bound < side.variance / variance < bound):
+            message = (
+                f"The values {name} the change do not follow the law given. Correct it, or leave it out."
+            )
+            return [Caveat("law_mismatch", message)]
+    return []

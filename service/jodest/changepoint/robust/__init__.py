@@ -1,0 +1,1 @@
+"""The `robust` family, for series of which nothing is known."""

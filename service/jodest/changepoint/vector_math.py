@@ -1,0 +1,48 @@
+"""log and exp that vectorise. numba's own call the C library one value at a time, ten times slower."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from jodest.compiled import kernel
+
+_LOG_2 = 0.6931471805599453
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_MANTISSA_BITS = 52
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return intrinsic(lambda context, value: (target(source), generate))
+
+
+_bits = _reinterpret(types.float64, types.int64)
+_from_bits = _reinterpret(types.int64, types.float64)
+
+
+@kernel
+def log(x: float) -> float:
+    """For finite x > 0: with x = 2^e·m and m near 1, log x = e·log 2 + 2·atanh((m − 1)/(m + 1))."""
+    exponent = (_bits(x) - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    m = _from_bits(_bits(x) - (exponent << _MANTISSA_BITS))
+    s = (m - 1.0) / (m + 1.0)
+    z = s * s
+    tail = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15 + z / 17)))
+    series = 1.0 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail)))
+    return np.int32(exponent) * _LOG_2 + 2.0 * s * series  # type: ignore[no-any-return]
+
+
+@kernel
+def exp(x: float) -> float:
+    """For x < 700: e^x = 2^k·e^r with |r| ≤ ½·log 2. It is 0 below −600, which keeps clear of subnormals."""
+    bounded = max(x, -600.0)
+    k = np.floor(bounded / _LOG_2 + 0.5)
+    r = bounded - k * _LOG_2
+    tail = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r / 3628800)))
+    series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * tail)))))
+    power = _from_bits((np.int64(np.int32(k)) + 1023) << _MANTISSA_BITS)
+    return series * power if x > -600.0 else 0.0
