@@ -40,7 +40,7 @@ class FilterBank:
         )
         self.first_lag: Array = earliest
         self.lags = int((latest - earliest).max()) + 1
-        self.size: int = scipy.fft.next_fast_len(self.lags + longest - 1)
+        self.size: int = scipy.fft.next_fast_len(self.lags + longest - 1, real=True)
         check_table_size(8 * scene.paths * self.size * self.rank * (2 + interference.basis.shape[1]))
         self._spectra = scipy.fft.fft(self.basis, self.size).conj().astype(np.complex64)
 

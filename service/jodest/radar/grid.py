@@ -18,8 +18,6 @@ _TOLERABLE_DROP = 2.0
 
 class FixedGrid(PointwiseIntegrator):
     method = "fixed_grid"
-    # The literal sum has no spread inside a cell. This trace of one keeps the covariance invertible.
-    spread_share = 1e-12
 
     def __init__(self, scene: Scene, front: FrontEnd, step: float) -> None:
         self._step, self._points = step, _grid_points(scene.region, step)
@@ -35,7 +33,10 @@ class FixedGrid(PointwiseIntegrator):
         echoes = self._echoes or map(self.likelihood.echoes_at, self._chunks)
         scores = np.concatenate([self.likelihood.score(chunk, outputs)[0] for chunk in echoes])
         cell = self._step * (self.scene.region.half_extent > 0)
-        return Cloud(self._points, scores[:, 0] - math.log(self.cells), cell), scores
+        cloud = Cloud(self._points, scores[:, 0] - math.log(self.cells), cell)
+        # The literal sum has no spread inside a cell. This trace of one keeps the covariance invertible.
+        cloud.covariance += np.diag(1e-12 * cell**2)
+        return cloud, scores
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self._points[rng.integers(self.cells, size=count)]

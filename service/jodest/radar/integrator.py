@@ -1,7 +1,7 @@
 """What it means to integrate the likelihood over the region. Three classes do it, each in its regime."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -24,29 +24,20 @@ class Integrals:
         """R_nᴴ(Q_n + I)⁻¹R_n at the peak, for each receiver, where the noise power is known."""
 
 
-@dataclass(frozen=True, slots=True)
 class Cloud:
-    """A posterior as masses at the centres of equal cells."""
+    """A posterior as masses at the centres of equal cells: L(X|θ) times the cell's prior, in logs."""
 
-    points: Floats
-    log_mass: Floats
-    """log of L(X|θ) times the cell's prior probability."""
-    cell: Floats
-    """The cell's size along each axis."""
-
-    def normalised(self) -> tuple[float, Floats]:
-        """log L(X), and each cell's posterior probability."""
-        peak = self.log_mass.max()
-        weights = np.exp(np.maximum(self.log_mass - peak, -200.0))
-        total = weights.sum()
-        return float(peak + np.log(total)), weights / total
-
-    def moments(self, probability: Floats) -> tuple[Floats, Floats]:
-        """The mean and covariance of the centres. Centred first: E‖θ‖² − ‖θ̂‖² would cancel."""
-        mean = probability @ self.points
-        centred = self.points - mean
-        covariance = (centred.T * probability) @ centred
-        return mean, (covariance + covariance.T) / 2
+    def __init__(self, points: Floats, log_mass: Floats, cell: Floats) -> None:
+        self.points, self.cell = points, cell
+        peak = float(log_mass.max())
+        self.probability = np.exp(np.maximum(log_mass - peak, -200.0))
+        total = float(self.probability.sum())
+        self.probability /= total
+        self.log_ratio = peak + math.log(total)
+        self.mean = self.probability @ points
+        # Centred first: E‖θ‖² − ‖θ̂‖² would cancel.
+        scaled = (points - self.mean).T * np.sqrt(self.probability)
+        self.covariance = scaled @ scaled.T
 
 
 class Integrator(ABC):

@@ -27,6 +27,7 @@ class Likelihood:
     def __init__(self, scene: Scene, front: FrontEnd) -> None:
         self.scene, self._degrees = scene, front.unknown_noise_degrees
         self.bank = bank = FilterBank(scene, front.interference)
+        self._ranks = (0,) * bank.rank
         self.sites = np.vstack([scene.transmitters, scene.receivers])
         self.last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
         self._cross, self._cross_index = _cross_correlations(scene, bank)
@@ -41,6 +42,7 @@ class Likelihood:
         gram = np.empty((*delays.shape, delays.shape[-1]), np.complex128)
         gains = scene.gains(delays)
         point_kernels.place_echoes(
+            self._ranks,
             delays,
             gains,
             scene.leads,
@@ -52,6 +54,7 @@ class Likelihood:
             weights,
         )
         point_kernels.gram(
+            self._ranks,
             first,
             weights,
             scene.lengths,
@@ -81,6 +84,7 @@ class Likelihood:
         points, receivers, transmitters = echoes.first.shape
         scores, shares = np.empty((points, 2 + receivers)), np.empty(echoes.first.shape)
         point_kernels.log_ratios(
+            self._ranks,
             outputs,
             self.bank.first_lag,
             echoes.first,

@@ -1,4 +1,8 @@
-"""Kernels for Theorem 2 at arbitrary points. Axes are (point p, receiver n, transmitter m, basis a)."""
+"""Kernels for Theorem 2 at arbitrary points. Axes are (point p, receiver n, transmitter m, basis a).
+
+`ranks` is a tuple as long as the basis. Its length is part of its type, so the loops over the basis are
+compiled for that length and unrolled.
+"""
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from jodest.radar.vector_math import unknown_noise_term
 
 @finite_kernel
 def place_echoes(
+    ranks: tuple[int, ...],
     delays: Floats,
     gains: Floats,
     leads: Array,
@@ -20,7 +25,7 @@ def place_echoes(
     weights: Array,
 ) -> None:
     """Each echo as a first sample and weights on the filters' basis. One that misses the frame weighs 0."""
-    points, receivers, transmitters, rank = weights.shape
+    (points, receivers, transmitters), rank = first.shape, len(ranks)
     phases = coefficients.shape[2] - 1
     for p in range(points):
         for n in range(receivers):
@@ -40,6 +45,7 @@ def place_echoes(
 
 @finite_kernel
 def gram(
+    ranks: tuple[int, ...],
     first: Array,
     weights: Array,
     lengths: Array,
@@ -54,7 +60,7 @@ def gram(
     result: Array,
 ) -> None:
     """The lower triangle of Q_n = AᴴA − (UᴴA)ᴴ(UᴴA)."""
-    points, receivers, transmitters, rank = weights.shape
+    (points, receivers, transmitters), rank = first.shape, len(ranks)
     removed = leak.shape[-1]
     for p in range(points):
         for n in range(receivers):
@@ -97,6 +103,7 @@ def gram(
 
 @finite_kernel
 def log_ratios(
+    ranks: tuple[int, ...],
     outputs: Array,
     first_lag: Array,
     first: Array,
@@ -110,7 +117,7 @@ def log_ratios(
     shares: Floats,
 ) -> None:
     """log L(X|θ) = Σ_n Rᴴ(Q+I)⁻¹R − log|Q+I|, averaged over the energies. See `Likelihood.score`."""
-    points, receivers, transmitters, rank = weights.shape
+    (points, receivers, transmitters), rank = first.shape, len(ranks)
     matched, lower, solved = work[:receivers], work[receivers:-2], work[-1]
     pivots, explained = reals[0], reals[1]
     for p in range(points):

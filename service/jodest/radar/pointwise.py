@@ -2,8 +2,6 @@
 
 from abc import abstractmethod
 
-import numpy as np
-
 from jodest.core import Array, Floats
 from jodest.radar.frontend import FrontEnd
 from jodest.radar.integrator import Cloud, Integrals, Integrator
@@ -12,9 +10,6 @@ from jodest.radar.scene import Scene
 
 
 class PointwiseIntegrator(Integrator):
-    spread_share: float
-    """The variance inside a cell, as a share of its size squared."""
-
     def __init__(self, scene: Scene, front: FrontEnd) -> None:
         self.scene, self.likelihood = scene, Likelihood(scene, front)
 
@@ -32,9 +27,8 @@ class PointwiseIntegrator(Integrator):
         integrals = Integrals(*frames.shape[:2])
         for b, frame in enumerate(frames):
             cloud, scores = self.evaluate(frame)
-            integrals.log_ratio[b], probability = cloud.normalised()
-            integrals.mean[b], covariance = cloud.moments(probability)
-            integrals.covariance[b] = covariance + np.diag(self.spread_share * cloud.cell**2)
+            integrals.log_ratio[b], integrals.mean[b] = cloud.log_ratio, cloud.mean
+            integrals.covariance[b] = cloud.covariance
             best = scores[:, 1].argmax()
             integrals.peak[b] = cloud.points[best]
             integrals.peak_log_ratio[b], integrals.explained[b] = scores[best, 1], scores[best, 2:]

@@ -18,7 +18,7 @@ def central_range(values: Floats, probability: Floats) -> tuple[float, float]:
 
 
 def posterior_map(cloud: Cloud, centre: Floats) -> dict[str, Any]:
-    _, probability = cloud.normalised()
+    probability = cloud.probability
     x, y = (_edges(cloud.points[:, axis], probability, cloud.cell[axis]) for axis in range(2))
     mass, _, _ = np.histogram2d(cloud.points[:, 1], cloud.points[:, 0], (y, x), weights=probability)
     return {

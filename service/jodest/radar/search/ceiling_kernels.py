@@ -3,13 +3,14 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from jodest.compiled import finite_kernel
+from jodest.compiled import finite_kernel, inlined
 from jodest.core import Array, Floats
 from jodest.radar.vector_math import unknown_noise_term
 
 OUTSIDE = np.float32(-1e35)
-_BLOCK = 128
-_F = np.float32
+_BLOCK = 64
+_Y, _Z, _NEAR, _FAR = range(_BLOCK, 5 * _BLOCK, _BLOCK)
+_F, _U = np.float32, np.uint32
 
 
 @finite_kernel
@@ -81,84 +82,103 @@ def range_maxima(tables: Array) -> None:
 
 
 @finite_kernel
-def cell_ceilings(
+def child_ceilings(
     index: Array,
     first_centre: Floats,
     size: Floats,
+    child_shifts: Array,
     sites: Floats,
-    bins_per_metre: float,
     bin_offsets: Floats,
     radius: float,
     tables: Array,
     ceilings: Array,
 ) -> None:
-    """A path's length is convex in θ, so over a cell it is at least its tangent plane's minimum, and at
-    most that plane's maximum plus h²/2r for each leg of length r. Lengths are in bins."""
+    """The ceiling of each child of each cell. Lengths are in bins, and shifts in half-widths of the cell.
+
+    A path's length is convex in θ. So over a cell it is at least its tangent plane at the centre, and at
+    most that plus h²/2r for each leg of length r. One plane serves all the cell's children.
+    """
     receivers, transmitters = bin_offsets.shape
-    bins = tables.shape[2]
-    last_bin = _F(bins - 1)
-    half_x, half_y, half_z = (
-        size[0] / 2 * bins_per_metre,
-        size[1] / 2 * bins_per_metre,
-        size[2] / 2 * bins_per_metre,
+    paths, levels, bins = tables.shape
+    half_x, half_y, half_z = _F(size[0] / 2), _F(size[1] / 2), _F(size[2] / 2)
+    reach = np.sqrt(half_x * half_x + half_y * half_y + half_z * half_z)
+    child_x, child_y, child_z = (
+        _F(1) - abs(child_shifts[0, 0]),
+        _F(1) - abs(child_shifts[0, 1]),
+        _F(1) - abs(child_shifts[0, 2]),
     )
-    reach = _F(np.sqrt(half_x**2 + half_y**2 + half_z**2))
-    centres = np.empty((3, _BLOCK), np.float32)
-    legs = np.empty((len(sites), 5, _BLOCK), np.float32)
-    lookups = np.empty((2, _BLOCK), np.uint32)
+    child_reach = np.sqrt((child_x * half_x) ** 2 + (child_y * half_y) ** 2 + (child_z * half_z) ** 2)
+    outside = _F((radius + child_reach) ** 2)
+    entries, last_bin = tables.reshape(paths, levels * bins), _F(bins - 1)
+    # Rows of _BLOCK values in flat arrays: with constant offsets the compiler sees that they never overlap.
+    centres = np.empty(3 * _BLOCK, np.float32)
+    legs = np.empty((len(sites), 5 * _BLOCK), np.float32)
+    planes = np.empty((paths, 5 * _BLOCK), np.float32)
+    lookups, sums = np.empty(2 * _BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
     for start in range(0, len(ceilings), _BLOCK):
         totals = ceilings[start : start + _BLOCK]
         count = len(totals)
         for axis in range(3):
-            origin, step, along = (
-                first_centre[axis] * bins_per_metre,
-                size[axis] * bins_per_metre,
-                index[axis, start:],
-            )
+            along, row = index[axis, start:], centres[axis * _BLOCK :]
+            origin, step = first_centre[axis], size[axis]
             for i in range(count):
-                centres[axis, i] = origin + along[i] * step
-        outside = (_F(radius * bins_per_metre) + reach) * (_F(radius * bins_per_metre) + reach)
-        for i in range(count):
-            x, y, z = centres[0, i], centres[1, i], centres[2, i]
-            totals[i] = OUTSIDE if x * x + y * y + z * z > outside else _F(0)
+                row[i] = origin + along[i] * step
 
         for s in range(len(sites)):
-            site_x, site_y, site_z = sites[s, 0], sites[s, 1], sites[s, 2]
-            site_x, site_y, site_z = site_x * bins_per_metre, site_y * bins_per_metre, site_z * bins_per_metre
-            leg = legs[s]
+            leg, site_x, site_y, site_z = legs[s], _F(sites[s, 0]), _F(sites[s, 1]), _F(sites[s, 2])
             for i in range(count):
-                x, y, z = centres[0, i] - _F(site_x), centres[1, i] - _F(site_y), centres[2, i] - _F(site_z)
+                x, y, z = centres[i] - site_x, centres[_Y + i] - site_y, centres[_Z + i] - site_z
                 distance = np.sqrt(x * x + y * y + z * z + _F(1e-12))
-                inverse = _F(1) / distance
-                rounding = distance * _F(4e-7)
-                leg[0, i] = distance - rounding
-                leg[1, i] = distance + rounding + min(_F(0.5) * reach * reach * inverse, _F(2) * reach)
-                leg[2, i], leg[3, i], leg[4, i] = (
-                    x * inverse * _F(half_x),
-                    y * inverse * _F(half_y),
-                    z * inverse * _F(half_z),
+                inverse, rounding = _F(1) / distance, distance * _F(4e-7)
+                leg[i], leg[_Y + i], leg[_Z + i] = (
+                    x * inverse * half_x,
+                    y * inverse * half_y,
+                    z * inverse * half_z,
                 )
+                leg[_NEAR + i] = distance - rounding
+                leg[_FAR + i] = distance + rounding + _least(_F(0.5) * reach * reach * inverse, _F(2) * reach)
 
-        for n in range(receivers):
-            for m in range(transmitters):
-                out, back, offset = legs[m], legs[transmitters + n], _F(bin_offsets[n, m])
+        for path in range(paths):
+            n, m = divmod(path, transmitters)
+            plane, out, back, offset = planes[path], legs[m], legs[transmitters + n], _F(bin_offsets[n, m])
+            for i in range(count):
+                x, y, z = out[i] + back[i], out[_Y + i] + back[_Y + i], out[_Z + i] + back[_Z + i]
+                swing = abs(x) * child_x + abs(y) * child_y + abs(z) * child_z
+                plane[i], plane[_Y + i], plane[_Z + i] = x, y, z
+                plane[_NEAR + i] = offset + out[_NEAR + i] + back[_NEAR + i] - swing
+                plane[_FAR + i] = offset + out[_FAR + i] + back[_FAR + i] + swing
+
+        for child in range(len(child_shifts)):
+            shift = child_shifts[child]
+            shift_x, shift_y, shift_z = shift[0], shift[1], shift[2]
+            for i in range(count):
+                x, y = centres[i] + shift_x * half_x, centres[_Y + i] + shift_y * half_y
+                z = centres[_Z + i] + shift_z * half_z
+                sums[i] = OUTSIDE if x * x + y * y + z * z > outside else _F(0)
+            for path in range(paths):
+                plane, table = planes[path], entries[path]
+                # The two entries of the sparse table that together cover the child's range of delay.
                 for i in range(count):
-                    swing = (
-                        abs(out[2, i] + back[2, i])
-                        + abs(out[3, i] + back[3, i])
-                        + abs(out[4, i] + back[4, i])
+                    moved = plane[i] * shift_x + plane[_Y + i] * shift_y + plane[_Z + i] * shift_z
+                    low = np.int32(_least(_greatest(plane[_NEAR + i] + moved, _F(0)), last_bin))
+                    high = np.int32(_least(_greatest(plane[_FAR + i] + moved, _F(0)), last_bin))
+                    k = _U(31 - leading_zeros(_U((high - low + 1) | 1)))
+                    row = _U(k * _U(bins))
+                    lookups[i], lookups[_BLOCK + i] = (
+                        row + _U(low),
+                        row + _U(high + 1) - _U(_U(1) << (k & _U(31))),
                     )
-                    swing_up = min(
-                        out[1, i] + back[1, i] + swing, out[0, i] + back[0, i] + _F(2) * reach + _F(1)
-                    )
-                    low = np.int32(min(max(offset + out[0, i] + back[0, i] - swing, _F(0)), last_bin))
-                    high = np.int32(min(max(offset + swing_up, _F(0)), last_bin))
-                    k = np.int32(31 - leading_zeros(np.int32(max(high - low, 0) + 1)))
-                    lookups[0, i] = np.int32(k * np.int32(bins)) + low
-                    lookups[1, i] = np.int32(k * np.int32(bins)) + max(
-                        high + 1 - np.int32(np.int32(1) << k), 0
-                    )
-                table = tables[n * transmitters + m].ravel()
                 for i in range(count):
-                    first, second = table[lookups[0, i]], table[lookups[1, i]]
-                    totals[i] += first if first > second else second
+                    sums[i] += _greatest(table[lookups[i]], table[lookups[_BLOCK + i]])
+            for i in range(count):
+                totals[i, child] = sums[i]
+
+
+@inlined
+def _least(a: np.float32, b: np.float32) -> np.float32:
+    return a if a < b else b
+
+
+@inlined
+def _greatest(a: np.float32, b: np.float32) -> np.float32:
+    return a if a > b else b

@@ -8,9 +8,8 @@ import numpy as np
 from jodest.compiled import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.region import Region
-from jodest.radar.vector_math import exp_negative
 
-_TOP_CELLS = 1500
+_TOP_CELLS = 400
 _MAX_CELLS_ACROSS = 2**30
 
 
@@ -22,8 +21,10 @@ class Level:
     """Of one cell that lies wholly in the region."""
     factors: Array
     """Into how many parts the next level splits each axis."""
-    offsets: Array
-    """Of those parts, shape (3, children)."""
+    child_offsets: Array
+    """Each part's place among its siblings, shape (children, 3)."""
+    child_shifts: Array
+    """From the cell's centre to each part's, in half-widths of the cell."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,20 +38,13 @@ class Cells:
     def __len__(self) -> int:
         return len(self.log_weight)
 
-    def take(self, which: Array | slice) -> "Cells":
-        return Cells(self.depth, np.ascontiguousarray(self.index[:, which]), self.log_weight[which])
+    def take(self, which: Array, extra_log_weight: Array | float = 0.0) -> "Cells":
+        return Cells(self.depth, self.index.take(which, axis=1), self.log_weight[which] + extra_log_weight)
 
     @staticmethod
     def joined(parts: "list[Cells]") -> "Cells":
         index, weights = np.hstack([part.index for part in parts]), [part.log_weight for part in parts]
         return Cells(parts[0].depth, index, np.concatenate(weights))
-
-    def thinned(self, log_chance: Array) -> "Cells":
-        """Keeps each cell with probability min(1, e^log_chance), by systematic sampling: the sum over cells
-        stays unbiased, and the same frame always keeps the same cells."""
-        kept, log_weight = np.empty(len(self) + 1, np.int64), np.empty(len(self) + 1, np.float32)
-        count = _thin(log_chance.astype(np.float32, copy=False), self.log_weight, kept, log_weight)
-        return Cells(self.depth, self.index.take(kept[:count], axis=1), log_weight[:count])
 
 
 class Lattices:
@@ -58,7 +52,7 @@ class Lattices:
 
     def __init__(self, region: Region, width: float) -> None:
         extent = 2 * region.half_extent
-        self.handover = 0
+        self.handover, width = 1, 2 * min(width, extent.max() / 8)
         while np.maximum(np.ceil(extent / width), 1).prod() > _TOP_CELLS:
             width, self.handover = 2 * width, self.handover + 1
         counts = np.maximum(np.ceil(extent / width), 1).astype(np.int64)
@@ -69,49 +63,41 @@ class Lattices:
             size, width = extent / counts, width / 2
             factors = np.where(size > width * (1 + 1e-9), 2, 1).astype(np.int32)
             log_prior = math.log(size[: region.dimensions].prod() / region.volume)
-            offsets = np.indices(factors, np.int32).reshape(3, -1)
-            self.levels.append(Level(size, (size - extent) / 2, log_prior, factors, offsets))
+            offsets = np.ascontiguousarray(np.indices(factors, np.int32).reshape(3, -1).T)
+            shifts = ((2 * offsets + 1) / factors - 1).astype(np.float32)
+            self.levels.append(Level(size, (size - extent) / 2, log_prior, factors, offsets, shifts))
             counts = counts * factors
 
     def centres(self, cells: Cells) -> Floats:
         level = self.levels[cells.depth]
         return np.ascontiguousarray(level.first_centre + cells.index.T * level.size)
 
-    def split(self, cells: Cells) -> Cells:
-        """Each cell's children, next to one another."""
+    def children(
+        self, cells: Cells, which: Array | None = None, extra_log_weight: Array | None = None
+    ) -> Cells:
+        """All the cells' children, or those at the given places in the list of them all."""
         level = self.levels[cells.depth]
-        children = level.offsets.shape[1]
-        index, log_weight = (
-            np.empty((3, len(cells) * children), np.int32),
-            np.empty(len(cells) * children, np.float32),
-        )
-        _split(cells.index, cells.log_weight, level.factors, level.offsets, index, log_weight)
+        if which is None:
+            which = np.arange(len(cells) * len(level.child_offsets))
+        index = np.empty((3, len(which)), np.int32)
+        log_weight = np.zeros(len(which), np.float32) if extra_log_weight is None else extra_log_weight.copy()
+        _children(cells.index, cells.log_weight, level.factors, level.child_offsets, which, index, log_weight)
         return Cells(cells.depth + 1, index, log_weight)
 
 
 @finite_kernel
-def _split(
-    index: Array, log_weight: Array, factors: Array, offsets: Array, new_index: Array, new_weight: Array
+def _children(
+    index: Array,
+    log_weight: Array,
+    factors: Array,
+    offsets: Array,
+    which: Array,
+    new_index: Array,
+    new_weight: Array,
 ) -> None:
-    children = offsets.shape[1]
-    for child in range(children):
+    bits = factors[0] + factors[1] + factors[2] - 3
+    for i in range(len(which)):
+        parent, child = np.uint64(which[i] >> bits), np.uint64(which[i] & (len(offsets) - 1))
         for axis in range(3):
-            factor, offset = factors[axis], offsets[axis, child]
-            for i in range(len(log_weight)):
-                new_index[axis, i * children + child] = index[axis, i] * factor + offset
-        for i in range(len(log_weight)):
-            new_weight[i * children + child] = log_weight[i]
-
-
-@finite_kernel
-def _thin(log_chance: Array, log_weight: Array, kept: Array, new_weight: Array) -> int:
-    for i in range(len(log_chance)):
-        new_weight[i] = exp_negative(min(log_chance[i], np.float32(0)))
-    count, credit = 0, 0.5
-    for i in range(len(log_chance)):
-        credit += new_weight[i]
-        kept[count] = i
-        count += credit >= count + 1
-    for k in range(count):
-        new_weight[k] = log_weight[kept[k]] - min(log_chance[kept[k]], np.float32(0))
-    return count
+            new_index[axis, i] = index[axis, parent] * factors[axis] + offsets[child, axis]
+        new_weight[i] += log_weight[parent]

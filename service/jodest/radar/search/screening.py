@@ -1,0 +1,114 @@
+"""The search's first stage: while cells are wider than the likelihood's main lobe, only ceilings are known."""
+
+import math
+
+import numpy as np
+
+from jodest.core import Array, Floats
+from jodest.radar.region import Region
+from jodest.radar.search.ceilings import Ceilings
+from jodest.radar.search.cells import Cells, Lattices
+from jodest.radar.search.exact import CellScorer
+from jodest.radar.search.thinning import BEAM, thin
+
+_PROBES = 32
+_PROBE_ABOVE = 3000
+_SLAB = 2**15
+# A cell is certainly kept if a peak at its ceiling, a radius away, would add this share to the C_o known so far.
+_SURE_SHARE = 0.5
+_MIN_SAMPLE = 400
+
+
+class Screening:
+    """Finds, for one frame, the cells at the handover level that are worth an exact likelihood."""
+
+    def __init__(
+        self, region: Region, lattices: Lattices, ceilings: Ceilings, scorer: CellScorer, outputs: Array
+    ) -> None:
+        self._region, self._lattices, self._ceilings, self._scorer = region, lattices, ceilings, scorer
+        self._outputs, self._tables = outputs, ceilings.tables(outputs)
+        self._found: list[tuple[Cells, Array]] = []
+        self._log_mass = self._floor = self._plateau = -np.inf
+
+    def survivors(self, scattered: Floats) -> Cells:
+        """`scattered` are points from the prior. They reveal a likelihood that is high over a wide area."""
+        scores, _ = self._scorer.score(scattered, np.zeros(3), self._outputs)
+        log_ratios = scores[:, 0] - self._ceilings.shortfall(scores[:, 2:].sum(axis=1))
+        ranked = np.sort(log_ratios)
+        self._plateau = float(ranked[-2])
+        typical = np.minimum(log_ratios, ranked[len(ranked) // 2])
+        self._raise_floor(scattered, typical - math.log(len(scattered)), np.zeros(3))
+        self._descend(self._lattices.top)
+        return self._pooled()[0]
+
+    def _descend(self, parents: Cells) -> None:
+        """Depth first, a slab at a time, so that memory does not follow the size of the region."""
+        lattices = self._lattices
+        ceilings = self._ceilings.of_children(parents, self._tables).ravel()
+        if parents.depth == 0 or np.count_nonzero(ceilings > self._floor) > _PROBE_ABOVE:
+            self._probe(parents, ceilings)
+
+        # A plateau fills its cells, where a peak does not; so it is sampled by area, beside the peaks.
+        area = lattices.levels[parents.depth + 1].log_prior + math.log(_MIN_SAMPLE)
+        log_chance = np.minimum(ceilings, self._plateau) + (area - max(self._log_mass, self._plateau - 1))
+        np.maximum(log_chance, ceilings - self._floor, out=log_chance)
+        log_chance += np.repeat(parents.log_weight, len(ceilings) // len(parents))
+        which, log_weight = thin(log_chance, 0.0)
+        if (
+            len(which) < _MIN_SAMPLE
+        ):  # A long ridge has tight ceilings, and the floor alone leaves too little.
+            top = float(log_chance.max())
+            total = top + math.log(np.exp(np.maximum(log_chance - top, -30)).sum())
+            which, log_weight = thin(log_chance.astype(np.float64), min(total - math.log(_MIN_SAMPLE), 0.0))
+        cells = lattices.children(parents, which, log_weight)
+
+        if cells.depth == lattices.handover:
+            self._found.append((cells, ceilings[which]))
+            if sum(len(part) for part, _ in self._found) > _SLAB:
+                self._found = [self._pooled()]
+        elif len(cells) <= _SLAB:
+            self._descend(cells)
+        else:
+            for slab in np.array_split(np.argsort(-ceilings[which]), math.ceil(len(cells) / _SLAB)):
+                self._descend(cells.take(np.sort(slab)))
+
+    def _pooled(self) -> tuple[Cells, Array]:
+        cells = Cells.joined([part for part, _ in self._found])
+        ceilings = np.concatenate([part for _, part in self._found])
+        if len(cells) <= BEAM:
+            return cells, ceilings
+        which, log_weight = thin(ceilings + cells.log_weight, -1e36, BEAM)
+        return cells.take(which, log_weight), ceilings[which]
+
+    def _probe(self, parents: Cells, ceilings: Array) -> None:
+        """Follows the most promising child of each stretch down, to learn how much mass there is at least."""
+        lattices = self._lattices
+        seeds = min(_PROBES, len(ceilings))
+        stride = len(ceilings) // seeds
+        best = ceilings[: seeds * stride].reshape(seeds, stride).argmax(axis=1) + stride * np.arange(seeds)
+        best[-1] = (seeds - 1) * stride + ceilings[(seeds - 1) * stride :].argmax()
+        cells = lattices.children(parents, best)
+        while cells.depth < lattices.handover:
+            families = self._ceilings.of_children(cells, self._tables)
+            best, ceilings = families.argmax(axis=1) + families.shape[1] * np.arange(seeds), families.ravel()
+            cells = lattices.children(cells, best)
+
+        level, points = lattices.levels[cells.depth], lattices.centres(cells)
+        scores, slack = self._scorer.score(points, level.size, self._outputs)
+        log_ratios = np.minimum(scores[:, 0], ceilings[best]) - self._ceilings.shortfall(
+            scores[:, 2:].sum(axis=1)
+        )
+        # A peak with much slack fills only part of its cell.
+        filled = np.maximum(slack / 4, 1) ** -self._region.dimensions
+        self._raise_floor(points, log_ratios + level.log_prior + np.log(filled), level.size * filled.min())
+
+    def _raise_floor(self, points: Floats, log_mass: Floats, size: Floats) -> None:
+        """Masses that are known to exist give a lower bound on L(X)·C_o, and so on what may be neglected."""
+        top = float(log_mass.max())
+        mass = np.exp(log_mass - top)
+        centred = points - mass @ points / mass.sum()
+        scatter = mass @ ((centred**2).sum(axis=1) + size @ size / 12)
+        share = _SURE_SHARE * scatter / (self._region.diameter / 2) ** 2
+        peak_log_prior = self._lattices.levels[self._lattices.handover].log_prior
+        self._floor = max(self._floor, top + math.log(share + 1e-300) - peak_log_prior)
+        self._log_mass = max(self._log_mass, top + math.log(mass.sum()))
