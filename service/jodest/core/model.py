@@ -55,6 +55,8 @@ class Model(ABC):
     sample_rate_hz: float | None = None
     """Recordings that state another rate are refused."""
     has_tail_trials: bool = False
+    trial_cost: float = 1e-4
+    """Rough CPU seconds for one trial. It sets trial counts, so it comes from a formula, never a clock."""
 
     @abstractmethod
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
