@@ -1,0 +1,154 @@
+"""Turns what callers hold (arrays, pandas objects, lists, files) into request bodies."""
+
+import io
+import json
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jodest_client._errors import InvalidInputError
+
+NPY = "application/x-npy"
+JSON = "application/json"
+
+Body: TypeAlias = dict[str, Any]
+"""The arguments of `httpx.Request` that carry the data."""
+
+
+class Files:
+    """Files for the service to read, each by its suffix: one, one for each receiver, or a SigMF pair.
+
+    `options` are the service's reading options, such as `datatype="ci16_le"` or `column="flow"`.
+    """
+
+    def __init__(self, *paths: str | os.PathLike[str], **options: str | bool | Sequence[str]) -> None:
+        self.paths = tuple(map(Path, paths))
+        self.options = options
+
+
+FileData: TypeAlias = Files | str | os.PathLike[str]
+Data: TypeAlias = ArrayLike | Sequence[float | None] | FileData
+Batch: TypeAlias = Iterable[ArrayLike | Sequence[float | None]] | FileData
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    values: NDArray[Any]
+    timestamps: list[Any] | None = None
+
+    @classmethod
+    def of(cls, data: Any) -> "Observation":
+        if _is_pandas(data):
+            return cls(_numbers(_pandas_values(data)), _timestamps(data.index))
+        return cls(_numbers(data))
+
+    def as_json(self) -> bytes:
+        if np.iscomplexobj(self.values):
+            return encode_json({"iq": np.stack([self.values.real, self.values.imag], axis=-1)})
+        document: dict[str, Any] = {"values": np.ma.masked_where(np.isnan(self.values), self.values)}
+        if self.timestamps is not None:
+            document["timestamps"] = self.timestamps
+        return encode_json(document)
+
+
+def observations(batch: Any) -> list[Observation]:
+    """The items of a batch: the rows of an array, the columns of a DataFrame, or the members of a list."""
+    items = (column for _, column in batch.items()) if hasattr(batch, "columns") else batch
+    return [Observation.of(item) for item in items]
+
+
+def single_body(data: Data) -> Body:
+    if is_files(data):
+        return files_body(data)
+    observation = Observation.of(data)
+    if observation.timestamps is None:
+        return npy_body(observation.values)
+    return typed_body(JSON, observation.as_json())
+
+
+def is_files(data: object) -> bool:
+    return isinstance(data, Files | str | os.PathLike)
+
+
+def files_body(data: Any) -> Body:
+    files = data if isinstance(data, Files) else Files(data)
+    # Read whole, so that a retry sends the same bytes.
+    parts = [("file", (path.name, path.read_bytes(), "application/octet-stream")) for path in files.paths]
+    return {"files": parts, "params": dict(files.options)}
+
+
+def npy_body(values: NDArray[Any]) -> Body:
+    buffer = io.BytesIO()
+    np.save(buffer, values, allow_pickle=False)
+    return typed_body(NPY, buffer.getvalue())
+
+
+def given(**fields: Any) -> dict[str, Any]:
+    """The fields that are not None; the service has the defaults for the rest."""
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def json_body(document: Any) -> Body:
+    return typed_body(JSON, encode_json(document))
+
+
+def typed_body(media_type: str, content: bytes) -> Body:
+    return {"content": content, "headers": {"Content-Type": media_type}}
+
+
+def encode_json(document: Any) -> bytes:
+    try:
+        return json.dumps(document, default=_plain, allow_nan=False, separators=(",", ":")).encode()
+    except ValueError:
+        raise InvalidInputError("Expected finite numbers, but found an infinity or NaN.") from None
+
+
+def _plain(value: Any) -> Any:
+    """Lets a definition hold NumPy values; complex ones become the service's `[re, im]` pairs."""
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise InvalidInputError(f"A {type(value).__name__} cannot be sent as JSON.")
+
+
+def _numbers(data: Any) -> NDArray[Any]:
+    try:
+        values = np.asarray(data)
+        if values.dtype.kind in "Ob":
+            values = values.astype(np.float64)  # None becomes NaN, which is a gap
+    except (TypeError, ValueError) as cause:
+        raise InvalidInputError(f"Expected an array of numbers: {cause}") from None
+    if values.dtype.kind not in "iufc" or values.ndim == 0:
+        raise InvalidInputError(f"Expected an array of numbers, got {values.dtype} of shape {values.shape}.")
+    # Masked entries are gaps; `asarray` would expose whatever lies under the mask.
+    return np.where(data.mask, np.nan, values) if np.ma.is_masked(data) else values
+
+
+def _is_pandas(data: Any) -> bool:
+    return hasattr(data, "iloc") and hasattr(data, "to_numpy")
+
+
+def _pandas_values(data: Any) -> NDArray[Any]:
+    columns = data.items() if data.ndim == 2 else [(data.name, data)]
+    for name, column in columns:
+        if column.dtype.kind in "Mm" or (column.dtype.kind == "O" and column.map(type).eq(str).any()):
+            raise InvalidInputError(
+                f"The column {name!r} holds dates or text. Send numbers, with any times as the index."
+            )
+    values: NDArray[Any] = data.to_numpy()
+    return np.where(data.isna(), np.nan, values) if values.dtype.kind == "O" else values
+
+
+def _timestamps(index: Any) -> list[Any] | None:
+    """The index's labels as JSON; None for pandas' default 0, 1, 2, …, which says nothing."""
+    if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
+        return None
+    if index.dtype.kind in "iuf":
+        return list(index.tolist())
+    return [label.isoformat() if hasattr(label, "isoformat") else str(label) for label in index]

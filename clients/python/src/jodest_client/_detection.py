@@ -1,0 +1,131 @@
+"""Detecting and simulating."""
+
+import io
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel
+
+from jodest_client._batches import BatchEncoder
+from jodest_client._bodies import (
+    NPY,
+    Batch,
+    Body,
+    Data,
+    files_body,
+    given,
+    is_files,
+    json_body,
+    observations,
+    single_body,
+)
+from jodest_client._errors import InvalidInputError
+from jodest_client._session import Flow, Session
+from jodest_client._types import Estimate, Limits, Result, Simulation
+
+
+class _Results(BaseModel):
+    results: list[Result]
+
+
+class _Truths(BaseModel):
+    truth: list[Estimate]
+
+
+def detect(
+    self: Session,
+    detector: str,
+    data: Data,
+    *,
+    posterior: bool = False,
+    frame_id: str | float | None = None,
+    frame_time: str | float | None = None,
+) -> Flow[Result]:
+    """Decides on one frame or series: an array, a list with None for gaps, a pandas object, or files.
+
+    `posterior` asks for the posterior itself. `frame_id` and `frame_time` come back in the result.
+    """
+    body = _asking(single_body(data), posterior)
+    result = yield from self.fetch(Result, "POST", "v1", "detectors", detector, "detect", **body)
+    # Set here, because a binary body could only send them in the URL, which turns numbers into text.
+    return result.model_copy(update=given(frame_id=frame_id, frame_time=frame_time))
+
+
+def detect_batch(
+    self: Session, detector: str, items: Batch, *, posterior: bool = False
+) -> Flow[list[Result]]:
+    """Decides on many, in order, in as many requests as the service's limits need.
+
+    `items` is an array with a leading axis, a list of arrays or series, a DataFrame with a series in
+    each column, or files that hold several frames or series. Files are sent whole.
+    """
+    if is_files(items):
+        return (yield from _post_batch(self, detector, _asking(files_body(items), posterior)))
+    encoder = BatchEncoder(observations(items))
+    pending = list(encoder.spans(self.limits or (yield from limits(self))))[::-1]
+    results: list[Result] = []
+    while pending:
+        span = pending.pop()
+        try:
+            results += yield from _post_batch(self, detector, _asking(encoder.body(span), posterior))
+        except InvalidInputError as error:
+            if error.status != 413 or len(span) == 1:
+                _renumber(error, span.start)
+                raise
+            # A gateway may allow less than the service does.
+            pending += [span[len(span) // 2 :], span[: len(span) // 2]]
+    return results
+
+
+def simulate(
+    self: Session,
+    detector: str,
+    hypothesis: Literal["H0", "H1"] = "H1",
+    *,
+    seed: int | None = None,
+    count: int | None = None,
+    length: int | None = None,
+) -> Flow[Simulation]:
+    """Draws data from the detector's own model: with a target or change (H1), or without (H0).
+
+    With `count`, the data have a leading axis, for `detect_batch`. `length` is that of a series.
+    """
+    path = ("v1", "detectors", detector, "simulate")
+    request = given(hypothesis=hypothesis, seed=seed, count=count, length=length)
+    body = json_body(request)
+    body["headers"]["Accept"] = NPY
+    response = yield from self.send("POST", *path, **body)
+    seed = int(response.headers["jodest-seed"])
+    truths: list[Estimate] = []
+    if hypothesis == "H1" and count is None:
+        truths = [Estimate.model_validate_json(response.headers["jodest-truth"])]
+    elif hypothesis == "H1":
+        # A batch's truths do not fit in a header; the same seed draws them again.
+        again = json_body(request | {"seed": seed, "truth_only": True})
+        truths = (yield from self.fetch(_Truths, "POST", *path, **again)).truth
+    return Simulation(np.load(io.BytesIO(response.content), allow_pickle=False), truths, seed)
+
+
+def limits(self: Session) -> Flow[Limits]:
+    """The largest body and batch that the service takes."""
+    self.limits = yield from self.fetch(Limits, "GET", "v1", "limits")
+    return self.limits
+
+
+def _post_batch(session: Session, detector: str, body: Body) -> Flow[list[Result]]:
+    return (
+        yield from session.fetch(_Results, "POST", "v1", "detectors", detector, "detect-batch", **body)
+    ).results
+
+
+def _asking(body: Body, posterior: bool) -> Body:
+    return body | {"params": body.get("params", {}) | {"posterior": True}} if posterior else body
+
+
+def _renumber(error: InvalidInputError, offset: int) -> None:
+    """The service counts from the start of its request; the caller, from the start of the batch."""
+    if error.item is not None:
+        error.detail = error.detail.replace(f"Item {error.item}:", f"Item {error.item + offset}:", 1)
+        error.item += offset
+        error.args = (error.detail,)
+        error.problem |= {"item": error.item, "detail": error.detail}
