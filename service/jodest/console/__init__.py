@@ -1,0 +1,1 @@
+"""The web console: static files, which the API serves at `/`."""

@@ -1,0 +1,54 @@
+// Numbers as people read them.
+
+export function number(value, digits = 3) {
+  const size = Math.abs(value);
+  const text =
+    size !== 0 && (size < 1e-4 || size >= 1e15)
+      ? Number(value.toPrecision(digits)).toExponential()
+      : value.toLocaleString("en", { maximumSignificantDigits: Math.min(digits, 17) });
+  return text.replace(/^-/, "−");
+}
+
+/** With enough digits to tell `value` from a neighbour `step` away. */
+export function resolved(value, step) {
+  const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(step)) + 1;
+  if (value === 0 || digits < 1) return "0";
+  return number(value, Number.isFinite(digits) ? digits : 6);
+}
+
+/** Keeps 99.97% from being shown as certainty. */
+export const percent = (share) => `${number(100 * share, share > 0.999 ? 5 : 3)}%`;
+
+const LENGTH_UNITS = [["km", 1e3], ["m", 1], ["mm", 1e-3], ["µm", 1e-6]];
+
+/** The name and size of the unit that suits this length. */
+export const lengthUnit = (metres) => LENGTH_UNITS.find(([, size]) => metres >= size) ?? LENGTH_UNITS.at(-1);
+
+export function length(metres) {
+  const [unit, size] = lengthUnit(metres);
+  return `${number(metres / size)} ${unit}`;
+}
+
+/** Coordinates, to a tenth of their `error`. */
+export function position(metres, error) {
+  const [unit, size] = lengthUnit(Math.max(error, ...metres.map(Math.abs)));
+  return `(${metres.map((value) => resolved(value / size, error / size / 10)).join(", ")}) ${unit}`;
+}
+
+/** How a detector's cost reads: its name, the number to plot for it, and that number's text. */
+export function costReading({ kind, cost }) {
+  const samples = (value) => `${number(value)} samples`;
+  const plain = (value) => value;
+  const [name, plotted, label] = {
+    squared: ["RMS error", Math.sqrt, { mimo_radar: length, changepoint: samples }[kind] ?? number],
+    absolute: ["Mean error", plain, kind === "changepoint" ? samples : number],
+    window: [`Chance of missing by over ${cost.tolerance}`, plain, percent],
+    zero_one: ["Chance of a wrong place", plain, percent],
+  }[cost.kind];
+  return { name, plotted, label, text: (value) => label(plotted(Math.max(value, 0))) };
+}
+
+/** What this detector looks for. */
+export const subject = ({ kind }) => ({ mimo_radar: "target", changepoint: "change" })[kind] ?? "signal";
+
+export const RULES = { two_step: "two-step", single_step: "single-step", glrt: "GLRT" };
