@@ -1,0 +1,124 @@
+"""Runs chunks on Dask distributed."""
+
+import hashlib
+import pickle
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from jodest import __version__
+from jodest.calibration.chunks import Chunk, Recipe, Simulator
+from jodest.calibration.executors.base import HEARTBEAT_S, ExecutorError, Runner
+from jodest.core import Model, Trials
+
+_AHEAD = 8
+_CONNECT_S = 2.0
+_SURVEY_S = 2.0
+_MODELS_KEPT = 2
+
+
+class DaskExecutor:
+    def __init__(self, address: str, patience_s: float = 60.0) -> None:
+        """`patience_s` is how long a calibration waits with no scheduler, or no worker, before it fails."""
+        self._address, self._patience_s = address, patience_s
+
+    @contextmanager
+    def open(self, recipe: Recipe, model: Model) -> Iterator[Runner]:
+        with closing(_Session(self._address, self._patience_s, pickle.dumps(recipe))) as session:
+            yield session.run
+
+
+class _Session:
+    def __init__(self, address: str, patience_s: float, recipe: bytes) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise ExecutorError(
+                "A Dask scheduler is set, but Dask is not installed. Install the `dask` extra, or unset it."
+            ) from None
+        self._dask: Any = distributed
+        self._address, self._patience_s, self._recipe = address, patience_s, recipe
+        self._key = hashlib.sha256(recipe).hexdigest()
+        self._client: Any = None
+        self._threads, self._surveyed, self._staffed = 0, -_SURVEY_S, time.monotonic()
+
+    def run(self, chunks: Sequence[Chunk]) -> Iterator[Trials | None]:
+        turn = 0
+        while turn < len(chunks):
+            try:
+                for trials in self._attempt(chunks[turn:]):
+                    turn += trials is not None
+                    yield trials
+            except self._dask.KilledWorker:
+                raise ExecutorError(
+                    "Dask's workers keep dying on these trials, most likely for lack of memory. Give them more."
+                ) from None
+            except (OSError, CancelledError, self._dask.client.ClosedClientError):
+                # The scheduler forgets everything when it restarts, so the rest is sent afresh.
+                self.close()
+                self._wait(f"The Dask scheduler at {self._address} does not answer. Start it")
+                time.sleep(HEARTBEAT_S)
+                yield None
+
+    def close(self) -> None:
+        if self._client is not None:
+            client, self._client = self._client, None
+            client.close()
+
+    def _attempt(self, chunks: Sequence[Chunk]) -> Iterator[Trials | None]:
+        if self._client is None:
+            self._client = self._dask.Client(self._address, timeout=_CONNECT_S, set_as_default=False)
+        # As a task's result, unlike scattered data, the recipe survives the worker that holds it.
+        recipe = self._client.submit(bytes, self._recipe, key=f"recipe-{self._key}")
+        unsent, futures = deque(chunks), deque[Any]()
+        while unsent or futures:
+            self._survey()
+            while unsent and len(futures) < _AHEAD * max(self._threads, 1):
+                task = __version__, self._key, recipe, unsent.popleft()
+                futures.append(self._client.submit(_run_chunk, *task, pure=False))
+            try:
+                trials = futures[0].result(timeout=HEARTBEAT_S)
+            except TimeoutError:
+                yield None
+            else:
+                futures.popleft()
+                yield trials
+
+    def _survey(self) -> None:
+        if time.monotonic() - self._surveyed < _SURVEY_S:
+            return
+        self._threads, self._surveyed = sum(self._client.nthreads().values()), time.monotonic()
+        if self._threads:
+            self._staffed = self._surveyed
+        else:
+            self._wait(f"The Dask scheduler at {self._address} has no workers. Start some")
+
+    def _wait(self, complaint: str) -> None:
+        if time.monotonic() - self._staffed > self._patience_s:
+            raise ExecutorError(f"{complaint}, or unset the scheduler to run the trials locally.") from None
+
+
+_simulators: OrderedDict[str, Simulator] = OrderedDict()
+_building = threading.Lock()
+
+
+def _run_chunk(version: str, key: str, recipe: bytes, chunk: Chunk) -> Trials:
+    if version != __version__:
+        raise ExecutorError(
+            f"A Dask worker runs Jodest {__version__}, not {version}. Install the same on both."
+        )
+    with _building:
+        if key not in _simulators:
+            _simulators[key] = Simulator(pickle.loads(recipe).build())
+            threadpool_limits(1)
+            if len(_simulators) > _MODELS_KEPT:
+                _simulators.popitem(last=False)
+        _simulators.move_to_end(key)
+        simulator = _simulators[key]
+    return simulator.run(chunk)

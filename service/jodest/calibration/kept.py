@@ -1,0 +1,139 @@
+"""The trials of a calibration, kept so that another operating point needs no simulation."""
+
+import io
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jodest.calibration import assessment, review
+from jodest.calibration.calibration import Calibration
+from jodest.calibration.nulls import NullSample, columns
+from jodest.calibration.plan import required_precision
+from jodest.calibration.request import CONSTRAINTS, CalibrationRequest
+from jodest.calibration.result import CalibrationResult, Sampling, TrialCounts
+from jodest.calibration.samples import Sample, StratumTrials
+from jodest.calibration.stored import check_format, reading
+from jodest.calibration.table import make_table
+from jodest.core import Array, Trials
+
+_FORMAT = 1
+
+
+def can_reuse(earlier: CalibrationRequest, request: CalibrationRequest) -> bool:
+    """Whether the two differ only in the rule and the second constraint."""
+    free = {"rule", *CONSTRAINTS}
+    return earlier.model_dump(exclude=free) == request.model_dump(exclude=free)
+
+
+@dataclass(frozen=True, slots=True)
+class KeptTrials:
+    request: CalibrationRequest
+    sampling: Sampling
+    strata: tuple[StratumTrials, ...]
+    definition_hash: str
+    version: str
+
+    def answer(self, request: CalibrationRequest) -> Calibration | None:
+        """The calibration for `request`, or None where it needs trials of its own."""
+        if not can_reuse(self.request, request):
+            return None
+        if self.sampling == "importance":
+            reached = max(stratum.setting.precision_for(request, stratum.size) for stratum in self.strata)
+            if reached > required_precision(request):
+                return None
+        return self.calibration(request)
+
+    def calibration(self, request: CalibrationRequest) -> Calibration:
+        rule, alpha = request.rule, request.alpha
+        thresholds = [stratum.solver(alpha).solve(request) for stratum in self.strata]
+        figures = []
+        for stratum, chosen in zip(self.strata, thresholds, strict=True):
+            review.confirm_alpha(stratum, request, self.sampling, chosen)
+            figures.append(assessment.performance(stratum, rule, alpha, chosen))
+        middle = len(figures) // 2
+        result = CalibrationResult(
+            **dict(figures[middle]),
+            rule=rule,
+            alpha=alpha,
+            trade_off=assessment.trade_off(self.strata[middle], rule, alpha),
+            glrt=assessment.glrt_baseline(self.strata[middle], alpha),
+            strata=figures if len(figures) > 1 else [],
+            sampling=self.sampling,
+            trials=self._counts(),
+            warnings=list(review.warnings(request, self.sampling, figures)),
+            seed=request.seed,
+            version=self.version,
+            definition_hash=self.definition_hash,
+        )
+        return Calibration(request, result, make_table(rule, alpha, self.strata, thresholds))
+
+    def _counts(self) -> TrialCounts:
+        return TrialCounts(
+            h0=sum(null.count for stratum in self.strata for null in stratum.setting.nulls),
+            h1=sum(len(stratum.setting.present) for stratum in self.strata),
+            held_out_h0=sum(null.count for stratum in self.strata for null in stratum.held_out.nulls),
+            held_out_h1=sum(len(stratum.held_out.present) for stratum in self.strata),
+        )
+
+    def to_bytes(self) -> bytes:
+        """An .npz file: a JSON header, and the matrices that it names, one row for each field of `Trials`."""
+        arrays: dict[str, Any] = {}
+
+        def put(rows: list[Array], dtype: type) -> str:
+            arrays[name := str(len(arrays))] = np.array(rows, dtype)
+            return name
+
+        def nulls(samples: tuple[NullSample, ...]) -> list[dict[str, Any]]:
+            return [
+                {"count": null.count, "array": put([*columns(null.trials).values(), null.weight], np.float64)}
+                for null in samples
+            ]
+
+        def sample(part: Sample) -> dict[str, Any]:
+            return {"nulls": nulls(part.nulls), "present": put([*columns(part.present).values()], np.float32)}
+
+        header = {
+            "format": _FORMAT,
+            "request": self.request.model_dump(mode="json", exclude_none=True),
+            "sampling": self.sampling,
+            "definition_hash": self.definition_hash,
+            "version": self.version,
+            "strata": [
+                {
+                    "size": s.size,
+                    "setting": sample(s.setting),
+                    "held_out": sample(s.held_out),
+                    "plain": nulls(s.plain),
+                }
+                for s in self.strata
+            ],
+        }
+        file = io.BytesIO()
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        return file.getvalue()
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "KeptTrials":
+        with reading("the kept trials"), np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].tobytes())
+            check_format(header["format"], _FORMAT, "kept trials")
+
+            def null(entry: dict[str, Any]) -> NullSample:
+                *rows, weight = arrays[entry["array"]]
+                return NullSample(Trials(*rows), weight, entry["count"])
+
+            def sample(entry: dict[str, Any]) -> Sample:
+                return Sample(
+                    tuple(map(null, entry["nulls"])), Trials(*arrays[entry["present"]].astype(np.float64))
+                )
+
+            strata = tuple(
+                StratumTrials(
+                    s["size"], sample(s["setting"]), sample(s["held_out"]), tuple(map(null, s["plain"]))
+                )
+                for s in header["strata"]
+            )
+            request = CalibrationRequest.model_validate(header["request"])
+            return cls(request, header["sampling"], strata, header["definition_hash"], header["version"])

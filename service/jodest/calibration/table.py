@@ -1,0 +1,119 @@
+"""Thresholds and p-values at any size, from those at the calibrated sizes."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jodest.calibration.samples import StratumTrials
+from jodest.calibration.solving import worst_thresholds
+from jodest.core.rules import Rule, Thresholds
+
+_LEVELS = (1.0, 0.9, 0.7, *(float(f"{digit}e-{power}") for power in range(1, 13) for digit in (5, 3, 2, 1)))
+_PLAIN_ABOVE = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    size: int | None
+    lambda_: float | None
+    quantiles: Sequence[float]
+    """The statistic's values that H0 exceeds with each of the table's levels; ascending, perhaps from −∞."""
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    rule: Rule
+    alpha: float
+    levels: Sequence[float]
+    """Falling probabilities, α among them."""
+    rows: Sequence[Row]
+
+    def thresholds(self, row: Row) -> Thresholds:
+        log_gamma = row.quantiles[self.levels.index(self.alpha)]
+        return Thresholds(log_gamma if math.isfinite(log_gamma) else None, row.lambda_)
+
+    def p_value(self, row: Row, statistic: float) -> float:
+        """Never below the smallest level: the trials say nothing about what lies beyond it."""
+        quantiles, levels = row.quantiles, self.levels
+        above = bisect_left(quantiles, statistic)
+        if above == 0:
+            return 1.0
+        if above == len(levels) or quantiles[above - 1] == -math.inf:
+            return levels[above - 1]
+        part = (quantiles[above] - statistic) / (quantiles[above] - quantiles[above - 1])
+        return float(min(levels[above] * (levels[above - 1] / levels[above]) ** part, levels[above - 1]))
+
+    def row(self, size: int | None) -> Row:
+        if len(self.rows) == 1:
+            return self.rows[0]
+        if size is None:
+            return self.rows[len(self.rows) // 2]
+        above = bisect_left(self.rows, size, key=lambda row: row.size or 0)
+        if above == 0:
+            return self._beyond(self.rows[0], self.rows[1], size)
+        if above == len(self.rows):
+            return self._beyond(self.rows[-1], self.rows[-2], size)
+        if self.rows[above].size == size:
+            return self.rows[above]
+        return self._between(self.rows[above - 1], self.rows[above], size)
+
+    def _between(self, low: Row, high: Row, size: int) -> Row:
+        part = _position(low, high, size)
+        pairs = zip(low.quantiles, high.quantiles, strict=True)
+        lambda_ = low.lambda_
+        if low.lambda_ and high.lambda_:
+            lambda_ = low.lambda_ * (high.lambda_ / low.lambda_) ** part
+            if self.rule == "single_step":
+                # The test is L·(1 − C_o/λ) > γ/λ. With the larger γ/λ it detects no more than one neighbour
+                # does, even where the two lie on different branches.
+                to_low, to_high = math.log(lambda_ / low.lambda_), math.log(lambda_ / high.lambda_)
+                return Row(size, lambda_, [max(a + to_low, b + to_high) for a, b in pairs])
+        return Row(size, lambda_, [a + part * (b - a) for a, b in pairs])
+
+    def _beyond(self, end: Row, inner: Row, size: int) -> Row:
+        """A threshold that is rising goes on rising, and one that is falling stays where it is."""
+        rise = self._scaled_threshold(end) - self._scaled_threshold(inner)
+        shift = max(rise, 0.0) * (_position(inner, end, size) - 1) if math.isfinite(rise) else 0.0
+        return Row(size, end.lambda_, [quantile + shift for quantile in end.quantiles])
+
+    def _scaled_threshold(self, row: Row) -> float:
+        scale = row.lambda_ if self.rule == "single_step" and row.lambda_ else 1.0
+        return row.quantiles[self.levels.index(self.alpha)] - math.log(scale)
+
+
+def _position(start: Row, stop: Row, size: int) -> float:
+    """0 at `start` and 1 at `stop`, in log size."""
+    first, last = start.size or 1, stop.size or 1
+    return math.log(max(size, 1) / first) / math.log(last / first)
+
+
+def make_table(
+    rule: Rule, alpha: float, strata: Sequence[StratumTrials], thresholds: Sequence[Thresholds]
+) -> Table:
+    nulls = [null for stratum in strata for null in stratum.setting.nulls]
+    smallest = alpha / 100 if strata[0].plain else 1 / (min(null.count for null in nulls) + 1)
+    levels = sorted({alpha, smallest, *(level for level in _LEVELS if level > smallest)}, reverse=True)
+    rows = [_row(rule, alpha, levels, *pair) for pair in zip(strata, thresholds, strict=True)]
+    return Table(rule, alpha, levels, rows)
+
+
+def _row(
+    rule: Rule, alpha: float, levels: list[float], stratum: StratumTrials, thresholds: Thresholds
+) -> Row:
+    lambda_, chances = thresholds.lambda_, np.array(levels)
+    quantiles = worst_thresholds(stratum.setting.nulls, rule, lambda_, chances)
+    if stratum.plain:
+        common = chances >= _PLAIN_ABOVE
+        quantiles[common] = worst_thresholds(stratum.plain, rule, lambda_, chances[common])
+    # Rounding upwards keeps the stored table short, and atoms on the side of H0.
+    quantiles = np.ceil(quantiles * 1e4) / 1e4
+    # Pinned to the threshold, so that a p-value is below α only when the decision is H1.
+    log_gamma = -np.inf if thresholds.log_gamma is None else thresholds.log_gamma
+    quantiles = np.where(chances > alpha, np.minimum(quantiles, log_gamma), np.maximum(quantiles, log_gamma))
+    quantiles[levels.index(alpha)] = log_gamma
+    if rule != "single_step" or lambda_ is None:
+        quantiles = np.maximum(quantiles, quantiles[np.isfinite(quantiles)].min())
+    return Row(stratum.size, lambda_, np.maximum.accumulate(quantiles).tolist())
