@@ -9,17 +9,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. The flags that assume no NaN or infinity stay off.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+# Serial and without the GIL: numba's own thread pool can abort under concurrent calls.
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _compile(function: Function, **extra: Any) -> Function:
-    # Serial and without the GIL: numba's own thread pool can abort under concurrent calls.
-    options = {
-        "nogil": True,
-        "fastmath": _FAST_MATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        **extra,
-    }
+    options = _OPTIONS | extra
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No writable cache folder: compile at every start instead.
@@ -39,3 +34,9 @@ def finite_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A kernel's helper that is merged into its caller's loop, so that the loop still vectorises."""
     return _compile(function, inline="always")
+
+
+def step(function: Function) -> Function:
+    """A part of a `finite_kernel`, with loops of its own. It compiles far sooner than if it were inlined."""
+    bare = {"fastmath": True, "no_cpython_wrapper": True, "_nrt": False}  # It allocates nothing.
+    return cast(Function, numba.njit(**_OPTIONS | bare)(function))

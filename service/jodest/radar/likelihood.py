@@ -28,6 +28,7 @@ class Likelihood:
         self.scene, self._degrees = scene, front.unknown_noise_degrees
         self.bank = bank = FilterBank(scene, front.interference)
         self._ranks = (0,) * bank.rank
+        self._planes = np.stack([bank.basis.real, bank.basis.imag], axis=2)
         self.sites = np.vstack([scene.transmitters, scene.receivers])
         self.last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
         self._cross, self._cross_index = _cross_correlations(scene, bank)
@@ -59,12 +60,12 @@ class Likelihood:
             weights,
             scene.lengths,
             scene.frame_samples,
-            bank.basis,
+            self._planes,
             self._cross,
             self._cross_index,
             bank.first_lag,
             bank.leak,
-            np.empty((2, bank.basis.shape[2]), np.complex128),
+            np.empty((len(scene.lengths), 2, bank.basis.shape[2])),
             np.empty((len(scene.lengths), bank.leak.shape[-1]), np.complex128),
             gram,
         )

@@ -59,6 +59,7 @@ class RadarModel(Model):
             self.integrator = tone_table(scene, self.front) or Search(scene, self.front)
         else:
             self.integrator = FixedGrid(scene, self.front, spec.grid_step_m)
+        self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
         self._caveats = self.integrator.caveats()
         self._tail = TailSampler(self.integrator, self.front, self._score)
         self._dimensions = scene.region.dimensions

@@ -6,7 +6,7 @@ compiled for that length and unrolled.
 
 import numpy as np
 
-from jodest.compiled import finite_kernel, inlined
+from jodest.compiled import finite_kernel, inlined, step
 from jodest.core import Array, Floats
 from jodest.radar.vector_math import unknown_noise_term
 
@@ -50,7 +50,7 @@ def gram(
     weights: Array,
     lengths: Array,
     frame_samples: int,
-    basis: Array,
+    planes: Array,
     cross: Array,
     cross_index: Array,
     first_lag: Array,
@@ -64,9 +64,14 @@ def gram(
     removed = leak.shape[-1]
     for p in range(points):
         for n in range(receivers):
+            any_cut = False
+            for m in range(transmitters):
+                any_cut |= first[p, n, m] < 0 or first[p, n, m] + lengths[m] > frame_samples
             for m in range(transmitters):
                 start = first[p, n, m]
                 lag = start - first_lag[n, m]
+                if any_cut:
+                    _synthesise(planes[m], weights[p, n, m], lengths[m], pulses[m])
                 for r in range(removed):
                     total = 0j
                     for a in range(rank):
@@ -92,10 +97,7 @@ def gram(
                             total += weights[p, n, m, a].conjugate() * inner
                     elif max(begin, 0) < min(end, frame_samples):  # Cut by the frame: sum what is left.
                         begin, count = max(begin, 0), min(end, frame_samples) - max(begin, 0)
-                        _synthesise(basis[m], weights[p, n, m], begin - start, count, pulses[0])
-                        _synthesise(basis[other], weights[p, n, other], begin - other_start, count, pulses[1])
-                        for k in range(count):
-                            total += pulses[0, k].conjugate() * pulses[1, k]
+                        total = _overlap(pulses, m, begin - start, other, begin - other_start, count)
                     for r in range(removed):
                         total -= leaked[m, r].conjugate() * leaked[other, r]
                     result[p, n, m, other] = total
@@ -130,10 +132,10 @@ def log_ratios(
 
         peak, total_ratio = -1e300, 0.0
         for energy in energies:
-            log_ratio = 0.0
+            log_ratio, determinant = 0.0, 1.0
             for n in range(receivers):
                 # E·Q + I = L·D·Lᴴ, and y = L⁻¹R; then the quadratic form is E·Σ|y|²/D.
-                quadratic, determinant = 0.0, 1.0
+                quadratic = 0.0
                 for m in range(transmitters):
                     pivot, y = 1 + energy * gram[p, n, m, m].real, matched[n, m]
                     for j in range(m):
@@ -146,9 +148,11 @@ def log_ratios(
                     pivots[m], solved[m] = max(pivot, 1.0), y
                     quadratic += energy * _power(y) / pivots[m]
                     determinant *= pivots[m]
+                    if determinant > 1e200:
+                        log_ratio, determinant = log_ratio - np.log(determinant), 1.0
                 explained[n] = quadratic
-                term = unknown_noise_term(quadratic, degrees[n]) if degrees[n] > 0 else quadratic
-                log_ratio += term - np.log(determinant)
+                log_ratio += unknown_noise_term(quadratic, degrees[n]) if degrees[n] > 0 else quadratic
+            log_ratio -= np.log(determinant)
             if log_ratio > peak:
                 total_ratio = 1 + (
                     total_ratio * np.exp(max(peak - log_ratio, -700.0)) if total_ratio else 0.0
@@ -168,14 +172,29 @@ def log_ratios(
                 shares[p, n, m] = (slope * energies[-1] * _power(matched[n, m]) + own) / (1 + own)
 
 
-@inlined
-def _synthesise(basis: Array, weights: Array, offset: int, count: int, pulse: Array) -> None:
-    for k in range(count):
-        pulse[k] = 0
+@step
+def _synthesise(planes: Floats, weights: Array, length: int, pulse: Floats) -> None:
+    """Σ_a weights[a]·b_a. Real and imaginary parts lie in separate rows, so that the loops vectorise."""
+    for k in range(length):
+        pulse[0, k], pulse[1, k] = 0, 0
     for a in range(len(weights)):
-        weight, source = weights[a], basis[a, offset:]
-        for k in range(count):
-            pulse[k] += weight * source[k]
+        w_re, w_im = weights[a].real, weights[a].imag
+        for k in range(length):
+            pulse[0, k] += w_re * planes[a, 0, k] - w_im * planes[a, 1, k]
+        for k in range(length):
+            pulse[1, k] += w_re * planes[a, 1, k] + w_im * planes[a, 0, k]
+
+
+@step
+def _overlap(pulses: Floats, m: int, offset: int, other: int, other_offset: int, count: int) -> complex:
+    """Σ_k pulse_m[offset + k]* · pulse_other[other_offset + k]."""
+    a_re, a_im = pulses[m, 0, offset:], pulses[m, 1, offset:]
+    b_re, b_im = pulses[other, 0, other_offset:], pulses[other, 1, other_offset:]
+    real = imaginary = 0.0
+    for k in range(count):
+        real += a_re[k] * b_re[k] + a_im[k] * b_im[k]
+        imaginary += a_re[k] * b_im[k] - a_im[k] * b_re[k]
+    return complex(real, imaginary)
 
 
 @inlined

@@ -43,7 +43,7 @@ class Search(PointwiseIntegrator):
         self.lattices = Lattices(region, width)
         self.ceilings = Ceilings(self.likelihood, front, self.lattices)
         self.scorer = CellScorer(self.likelihood)
-        self.work = 1000 + scene.paths * (80 * len(scene.energies) ** 0.5 + 7e-5 * self.cells)
+        self.work = _work(scene, self.cells)
         self.scattered = region.sample(np.random.default_rng(0), _SCATTERED_POINTS)
 
     def evaluate(self, frame: Array) -> tuple[Cloud, Floats]:
@@ -51,3 +51,10 @@ class Search(PointwiseIntegrator):
         screening = Screening(self.scene.region, self.lattices, self.ceilings, self.scorer, outputs)
         cells = screening.survivors(self.scattered)
         return refine(self.scene.region, self.lattices, self.scorer, cells, outputs)
+
+
+def _work(scene: Scene, cells: int) -> float:
+    """A fit to measured scenes. Ceilings loosen as paths are added, and tones leave long thin ridges."""
+    screened = cells ** (1.0 if scene.region.dimensions == 2 else 0.8) * min(scene.paths / 12, 6) ** 2
+    exact = 50 if any(waveform.curvature for waveform in scene.waveforms) else 6000
+    return float(1000 + scene.paths * (exact * len(scene.energies) ** 0.5 + 1e-4 * screened))

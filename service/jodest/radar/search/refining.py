@@ -9,7 +9,7 @@ from jodest.radar.integrator import Cloud
 from jodest.radar.region import Region
 from jodest.radar.search.cells import Cells, Lattices
 from jodest.radar.search.exact import CellScorer
-from jodest.radar.search.thinning import BEAM, thin
+from jodest.radar.search.thinning import BEAM, floor_keeping, thin
 
 # A cell is certainly split if it holds the first share of L(X) or of C_o, or could hold the second.
 _HELD_SHARE = 3e-3
@@ -41,15 +41,25 @@ def refine(
             return cloud, scores
 
         far = ((points - cloud.mean) ** 2).sum(axis=1) / (cloud.covariance.trace() + spread.sum())
-        held = scores[:, 0] - math.log(_HELD_SHARE)
-        possible = _optimistic(scores[:, 0], slack) - math.log(_POSSIBLE_SHARE)
-        which, log_weight = thin(
-            np.maximum(held, possible) + log_prior + np.log1p(far), cloud.log_ratio, BEAM
-        )
-        crowded = crowded or len(which) >= BEAM - 1
+        log_share = log_prior + np.log1p(far) - cloud.log_ratio
+        held = scores[:, 0] + log_share - math.log(_HELD_SHARE)
+        possible = _optimistic(scores[:, 0], slack) + log_share - math.log(_POSSIBLE_SHARE)
+        which, log_weight = thin(np.maximum(held, possible), 0.0)
+        if len(which) > BEAM:
+            crowded, (which, log_weight) = True, _thin_crowd(held, possible, cells.log_weight)
         if not len(which):  # The likelihood is so large that rounding hides its differences.
             which, log_weight = cloud.probability.argmax(keepdims=True), np.zeros(1, np.float32)
         cells = lattices.children(cells.take(which, log_weight))
+
+
+def _thin_crowd(held: Floats, possible: Floats, log_weight: Array) -> tuple[Array, Array]:
+    """Where too many cells could matter, as along a ridge, the best centres are only the luckiest. So half
+    the beam goes to all of those cells alike, and the rest to the best by each measure."""
+    log_chance = np.minimum(np.maximum(held, possible) - log_weight, 0.0) + log_weight
+    log_chance -= floor_keeping(log_chance, BEAM // 2)
+    for value in (held, possible):
+        np.maximum(log_chance, value - max(floor_keeping(value, BEAM // 4), 0.0), out=log_chance)
+    return thin(log_chance, 0.0)
 
 
 def _is_smooth(cloud: Cloud, dimensions: int) -> bool:

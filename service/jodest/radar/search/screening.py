@@ -15,8 +15,8 @@ _PROBES = 32
 _PROBE_ABOVE = 3000
 _SLAB = 2**15
 # A cell is certainly kept if a peak at its ceiling, a radius away, would add this share to the C_o known so far.
-_SURE_SHARE = 0.5
-_MIN_SAMPLE = 400
+_SURE_SHARE = 6.0
+_MIN_SAMPLE = 900
 
 
 class Screening:
@@ -28,6 +28,7 @@ class Screening:
         self._region, self._lattices, self._ceilings, self._scorer = region, lattices, ceilings, scorer
         self._outputs, self._tables = outputs, ceilings.tables(outputs)
         self._found: list[tuple[Cells, Array]] = []
+        self._has_probed = False
         self._log_mass = self._floor = self._plateau = -np.inf
 
     def survivors(self, scattered: Floats) -> Cells:
@@ -45,7 +46,8 @@ class Screening:
         """Depth first, a slab at a time, so that memory does not follow the size of the region."""
         lattices = self._lattices
         ceilings = self._ceilings.of_children(parents, self._tables).ravel()
-        if parents.depth == 0 or np.count_nonzero(ceilings > self._floor) > _PROBE_ABOVE:
+        is_last_chance = not self._has_probed and parents.depth + 1 == lattices.handover
+        if is_last_chance or np.count_nonzero(ceilings > self._floor) > _PROBE_ABOVE:
             self._probe(parents, ceilings)
 
         # A plateau fills its cells, where a peak does not; so it is sampled by area, beside the peaks.
@@ -54,12 +56,10 @@ class Screening:
         np.maximum(log_chance, ceilings - self._floor, out=log_chance)
         log_chance += np.repeat(parents.log_weight, len(ceilings) // len(parents))
         which, log_weight = thin(log_chance, 0.0)
-        if (
-            len(which) < _MIN_SAMPLE
-        ):  # A long ridge has tight ceilings, and the floor alone leaves too little.
-            top = float(log_chance.max())
-            total = top + math.log(np.exp(np.maximum(log_chance - top, -30)).sum())
-            which, log_weight = thin(log_chance.astype(np.float64), min(total - math.log(_MIN_SAMPLE), 0.0))
+        if len(which) < _MIN_SAMPLE:  # Where ceilings are tight, as on a ridge, the floor leaves too few.
+            chance = np.minimum(log_chance, 0.0, dtype=np.float64)
+            expected = chance.max() + math.log(np.exp(np.maximum(chance - chance.max(), -30)).sum())
+            which, log_weight = thin(log_chance.astype(np.float64), expected - math.log(_MIN_SAMPLE))
         cells = lattices.children(parents, which, log_weight)
 
         if cells.depth == lattices.handover:
@@ -82,7 +82,7 @@ class Screening:
 
     def _probe(self, parents: Cells, ceilings: Array) -> None:
         """Follows the most promising child of each stretch down, to learn how much mass there is at least."""
-        lattices = self._lattices
+        lattices, self._has_probed = self._lattices, True
         seeds = min(_PROBES, len(ceilings))
         stride = len(ceilings) // seeds
         best = ceilings[: seeds * stride].reshape(seeds, stride).argmax(axis=1) + stride * np.arange(seeds)

@@ -1,1 +1,1 @@
-"""Tones in a plane: the likelihood is piecewise constant, so its pieces are tabulated once."""
+"""Tones: the likelihood is piecewise constant, so its pieces are tabulated once."""

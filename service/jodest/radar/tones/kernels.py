@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from jodest.compiled import finite_kernel, inlined
+from jodest.compiled import finite_kernel, step
 from jodest.core import Array, Floats
 from jodest.radar.vector_math import LOWEST, exp_negative, unknown_noise_term
 
 TERM_BLOCK = 64
 PIECE_BLOCK = 128
 _SKIPPED_SHARE = 1e-3
-# The sums are Σw, Σwx, Σwy, Σwxx, Σwxy, Σwyy, with w scaled by e^−peak; then these. Raw moments are safe
-# here: they are in double precision about the region's centre, and no piece is under 1e-5 of its width.
-_PEAK, _PEAK_PIECE, _PEAK_ENERGY, SUMS = range(6, 10)
+# The rows of a block of shapes; a plane stops before _Z. The sums are the same moments weighted by
+# L(X|θ)·e^−peak, and then the peak. Raw moments are safe here: they are in double precision about the
+# region's centre, and no piece is under 1e-6 of its width.
+_PRIOR, _X, _Y, _XX, _XY, _YY, _Z, _XZ, _YZ, _ZZ, _PEAK, _PEAK_PIECE, _PEAK_ENERGY, SUMS = range(14)
+CENTROID, VARIANCE = (_X, _Y, _Z), (_XX, _YY, _ZZ)
 
 
 @finite_kernel
@@ -52,18 +54,21 @@ def integrate(
                 terms[j], piece_terms, shapes, log_block_prior, ceilings, best, diameter, j, log_ratios, sums
             )
 
-        x, y = sums[1] / sums[0], sums[2] / sums[0]
+        mass = sums[_PRIOR]
+        x, y, z = sums[_X] / mass, sums[_Y] / mass, sums[_Z] / mass
         piece, j = int(sums[_PEAK_PIECE]), int(sums[_PEAK_ENERGY])
-        row[0], row[1], row[2] = sums[_PEAK] + np.log(sums[0] / energies), x, y
-        row[4], row[8] = sums[3] / sums[0] - x * x, sums[5] / sums[0] - y * y
-        row[5] = row[7] = sums[4] / sums[0] - x * y
-        row[13], row[14], row[15] = sums[_PEAK], members[piece, 0], members[piece, 1]
+        xx, xy, yy = sums[_XX] / mass - x * x, sums[_XY] / mass - x * y, sums[_YY] / mass - y * y
+        xz, yz, zz = sums[_XZ] / mass - x * z, sums[_YZ] / mass - y * z, sums[_ZZ] / mass - z * z
+        log_ratio = sums[_PEAK] + np.log(mass / energies)
+        for i, value in enumerate((log_ratio, x, y, z, xx, xy, xz, xy, yy, yz, xz, yz, zz, sums[_PEAK])):
+            row[i] = value
+        row[14], row[15], row[16] = members[piece, 0], members[piece, 1], members[piece, 2]
         for n in range(receivers):
             term = piece_terms[piece // PIECE_BLOCK, n, piece % PIECE_BLOCK]
             row[17 + n] = terms[j, term] + factors[j, term // TERM_BLOCK, -1, term % TERM_BLOCK]
 
 
-@inlined
+@step
 def _correlate(frame: Array, phasors: Array, windows: Array, running: Array, outputs: Array) -> None:
     """R = Σ_k s_m(k)* x_n[k] for each window (path, first, stop), as a difference of running sums."""
     transmitters, samples = phasors.shape
@@ -77,7 +82,7 @@ def _correlate(frame: Array, phasors: Array, windows: Array, running: Array, out
         outputs[w] = running[windows[w, 0], windows[w, 2]] - running[windows[w, 0], windows[w, 1]]
 
 
-@inlined
+@step
 def _receiver_terms(
     outputs: Array,
     term_windows: Array,
@@ -125,7 +130,7 @@ def _receiver_terms(
         tops[block] = top
 
 
-@inlined
+@step
 def _block_ceilings(tops: Array, spans: Array, ceilings: Array) -> int:
     """Bounds log L(X|θ) on each block of pieces by its receivers' largest terms. Returns the highest."""
     best = 0
@@ -142,7 +147,7 @@ def _block_ceilings(tops: Array, spans: Array, ceilings: Array) -> int:
     return best
 
 
-@inlined
+@step
 def _add_pieces(
     terms: Array,
     piece_terms: Array,
@@ -162,8 +167,8 @@ def _add_pieces(
     """
     blocks, receivers, _ = piece_terms.shape
     negligible = np.float64(LOWEST)
-    for step in range(blocks):
-        block = (best + step) % blocks
+    for offset in range(blocks):
+        block = (best + offset) % blocks
         if ceilings[block] + log_block_prior[block] < negligible and ceilings[block] <= sums[_PEAK]:
             continue
         for p in range(PIECE_BLOCK):
@@ -179,7 +184,7 @@ def _add_pieces(
                 if log_ratios[p] == top:
                     sums[_PEAK_PIECE] = block * PIECE_BLOCK + p
             rescale = np.exp(max(sums[_PEAK] - top, -500.0))
-            for i in range(6):
+            for i in range(_PEAK):
                 sums[i] *= rescale
             sums[_PEAK], sums[_PEAK_ENERGY] = top, energy
         elif top + log_block_prior[block] < negligible:
@@ -188,21 +193,30 @@ def _add_pieces(
         peak = np.float32(sums[_PEAK])
         for p in range(PIECE_BLOCK):
             log_ratios[p] = exp_negative(log_ratios[p] - peak)
-        mass = x = y = xx = xy = yy = 0.0
-        for p in range(PIECE_BLOCK):
-            weight = np.float64(log_ratios[p]) * shapes[block, 0, p]
-            at_x, at_y = np.float64(shapes[block, 1, p]), np.float64(shapes[block, 2, p])
-            mass += weight
-            x += weight * at_x
-            y += weight * at_y
-            xx += weight * (at_x * at_x + shapes[block, 3, p])
-            xy += weight * (at_x * at_y + shapes[block, 4, p])
-            yy += weight * (at_y * at_y + shapes[block, 5, p])
-        sums[0] += mass
-        sums[1] += x
-        sums[2] += y
-        sums[3] += xx
-        sums[4] += xy
-        sums[5] += yy
-        scatter = sums[3] + sums[5] - (sums[1] ** 2 + sums[2] ** 2) / sums[0]
-        negligible = sums[_PEAK] + np.log(_SKIPPED_SHARE / blocks * scatter / diameter**2)
+        _add_moments(log_ratios, shapes[block], sums)
+        first_moment = sums[_X] * sums[_X] + sums[_Y] * sums[_Y] + sums[_Z] * sums[_Z]
+        scatter = sums[_XX] + sums[_YY] + sums[_ZZ] - first_moment / sums[_PRIOR]
+        negligible = sums[_PEAK] + np.log(_SKIPPED_SHARE / blocks * scatter / (diameter * diameter))
+
+
+@step
+def _add_moments(ratios: Array, shapes: Array, sums: Floats) -> None:
+    mass = x = y = xx = xy = yy = 0.0
+    for p in range(PIECE_BLOCK):
+        weight = np.float64(ratios[p]) * shapes[_PRIOR, p]
+        at_x, at_y = np.float64(shapes[_X, p]), np.float64(shapes[_Y, p])
+        mass += weight
+        x += weight * at_x
+        y += weight * at_y
+        xx += weight * (at_x * at_x + shapes[_XX, p])
+        xy += weight * (at_x * at_y + shapes[_XY, p])
+        yy += weight * (at_y * at_y + shapes[_YY, p])
+    z = xz = yz = zz = 0.0
+    for p in range(PIECE_BLOCK if len(shapes) > _Z else 0):
+        weight, at_z = np.float64(ratios[p]) * shapes[_PRIOR, p], np.float64(shapes[_Z, p])
+        z += weight * at_z
+        xz += weight * (at_z * shapes[_X, p] + shapes[_XZ, p])
+        yz += weight * (at_z * shapes[_Y, p] + shapes[_YZ, p])
+        zz += weight * (at_z * at_z + shapes[_ZZ, p])
+    for i, moment in enumerate((mass, x, y, xx, xy, yy, z, xz, yz, zz)):
+        sums[i] += moment

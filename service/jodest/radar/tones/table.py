@@ -16,14 +16,14 @@ from jodest.radar.waveforms import Chirp
 _MAX_PIECES = 1_300_000
 _MAX_FACTOR_BYTES = 128e6
 _MAX_RUNNING_SUMS = 2**20
-_CLOUD_SIDE = 384
+_CLOUD_SIDE = {2: 384, 3: 64}
 
 
 def tone_table(scene: Scene, front: FrontEnd) -> "ToneTable | None":
-    """None where the scene is not one of tones in a plane, or its table would be too large."""
+    """None where the scene is not one of tones, or its table would be too large."""
     tones = all(isinstance(pulse, Chirp) and pulse.start == pulse.stop for pulse in scene.waveforms)
     running_sums = scene.paths * scene.frame_samples * (1 + front.interference.basis.shape[1])
-    if not tones or scene.region.dimensions != 2 or running_sums > _MAX_RUNNING_SUMS:
+    if not tones or running_sums > _MAX_RUNNING_SUMS:
         return None
     # A piece takes one path loss for each sample of delay, so that loss must change slowly.
     if (np.mean(scene.delay_range(), axis=0) - scene.offsets).min() < 50 * scene.path_loss_exponent:
@@ -71,7 +71,9 @@ class ToneTable(Integrator):
 
         piece_terms = np.stack([index for _, index in terms], axis=1) + np.cumsum([0, *sizes[:-1]])
         order = _pad(np.argsort(piece_terms[:, 0], kind="stable"), PIECE_BLOCK)
-        shapes = np.vstack([pieces.prior, pieces.centroid, pieces.spread]).astype(np.float32).T[order]
+        (x, y, z), spread = pieces.centroid, pieces.spread
+        height = [z, *spread[3:]] if scene.region.dimensions == 3 else []
+        shapes = np.array([pieces.prior, x, y, *spread[:3], *height], np.float32).T[order]
         shapes[self.cells :, 0] = 0
         self._piece_terms = _blocked(piece_terms[order].astype(np.uint32), PIECE_BLOCK)
         self._shapes = _blocked(shapes, PIECE_BLOCK)
@@ -93,20 +95,23 @@ class ToneTable(Integrator):
         _, terms = self._run(frame[None])
         by_energy = terms[:, self._piece_terms].sum(axis=2, dtype=np.float64).reshape(len(terms), -1)
         log_ratios = np.logaddexp.reduce(by_energy[:, : self.cells], axis=0)
-        prior, x, y, xx, _, yy = self._shapes.swapaxes(0, 1).reshape(6, -1)[:, : self.cells].astype(float)
+        shapes = np.hstack(list(self._shapes))[:, : self.cells].astype(np.float64)
+        prior, region = shapes[0], self.scene.region
         mass = prior * np.exp(log_ratios - log_ratios.max())
-        axes = []
-        for centre, variance, half in zip((x, y), (xx, yy), self.scene.region.half_extent, strict=False):
-            low = max(central_range(centre - 2.5 * np.sqrt(variance), mass)[0], -half)
-            high = min(central_range(centre + 2.5 * np.sqrt(variance), mass)[1], half)
-            axes.append(low + (np.arange(_CLOUD_SIDE) + 0.5) * (high - low) / _CLOUD_SIDE)
+        axes, cell, side = [np.zeros(1)] * 3, np.zeros(3), _CLOUD_SIDE[region.dimensions]
+        for axis in range(region.dimensions):
+            centre, reach = shapes[kernels.CENTROID[axis]], 2.5 * np.sqrt(shapes[kernels.VARIANCE[axis]])
+            low = max(central_range(centre - reach, mass)[0], -region.half_extent[axis])
+            high = min(central_range(centre + reach, mass)[1], region.half_extent[axis])
+            cell[axis] = (high - low) / side
+            axes[axis] = low + (np.arange(side) + 0.5) * cell[axis]
 
         naming = Keys(self.scene)
-        keys = np.concatenate([naming.along_row(axes[0], row) for row in axes[1]])
-        points = np.stack([*np.meshgrid(*axes), np.zeros((_CLOUD_SIDE,) * 2)], axis=-1).reshape(-1, 3)
+        keys = np.concatenate([naming.along_row(axes[0], y, z) for z in axes[2] for y in axes[1]])
+        points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, 3)
         order = np.argsort(self._keys)
         piece = order.take(np.searchsorted(self._keys[order], keys), mode="clip")
-        known = (self._keys[piece] == keys) & self.scene.region.contains(points)
+        known = (self._keys[piece] == keys) & region.contains(points)
         # Each piece's mass is shared among the points that hit it; one that none hit keeps its own point.
         hits = np.bincount(piece[known], minlength=self.cells)
         missed = (hits == 0) & (mass > 1e-3 * mass.sum())
@@ -114,7 +119,7 @@ class ToneTable(Integrator):
         return Cloud(
             np.vstack([points[known], self._members[: self.cells][missed]]),
             np.concatenate([log_mass[piece[known]], log_mass[missed]]),
-            np.array([axes[0][1] - axes[0][0], axes[1][1] - axes[1][0], 0]),
+            cell,
         )
 
     def _run(self, frames: Array) -> tuple[Integrals, Array]:
