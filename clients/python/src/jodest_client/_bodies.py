@@ -120,6 +120,8 @@ def _plain(value: Any) -> Any:
 def _numbers(data: Any) -> NDArray[Any]:
     try:
         values = np.asarray(data)
+        if values.dtype.kind == "O" and any(isinstance(value, str) for value in values.flat):
+            raise TypeError("it holds text")
         if values.dtype.kind in "Ob":
             values = values.astype(np.float64)  # None becomes NaN, which is a gap
     except (TypeError, ValueError) as cause:
@@ -149,6 +151,14 @@ def _timestamps(index: Any) -> list[Any] | None:
     """The index's labels as JSON; None for pandas' default 0, 1, 2, …, which says nothing."""
     if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
         return None
-    if index.dtype.kind in "iuf":
-        return list(index.tolist())
-    return [label.isoformat() if hasattr(label, "isoformat") else str(label) for label in index]
+    labels = index.to_flat_index()
+    return [
+        None if missing else _label(label)
+        for label, missing in zip(labels.tolist(), labels.isna(), strict=True)
+    ]
+
+
+def _label(label: Any) -> Any:
+    if isinstance(label, int | float):
+        return label
+    return label.isoformat() if hasattr(label, "isoformat") else str(label)

@@ -1,5 +1,6 @@
 """Calibration jobs and their results, as the service reports them."""
 
+from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import Field
@@ -78,8 +79,16 @@ class Calibration(Reply):
     progress: float
     """From 0 to 1."""
     request: dict[str, Any]
-    result: CalibrationResult | None = None
-    error: str | None = None
+    result: CalibrationResult | None
+    error: str | None
+    active: bool
+    """Whether the detector uses it now."""
+    origin: str
+    """`simulation`, `kept_trials`, `import` or `shipped`."""
+    definition_hash: str
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
 
     @property
     def finished(self) -> bool:

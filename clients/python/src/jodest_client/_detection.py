@@ -19,7 +19,7 @@ from jodest_client._bodies import (
     observations,
     single_body,
 )
-from jodest_client._errors import InvalidInputError
+from jodest_client._errors import InvalidInputError, foreign_reply
 from jodest_client._session import Flow, Session
 from jodest_client._types import Estimate, Limits, Result, Simulation
 
@@ -95,6 +95,8 @@ def simulate(
     body = json_body(request)
     body["headers"]["Accept"] = NPY
     response = yield from self.send("POST", *path, **body)
+    if "jodest-seed" not in response.headers:
+        raise foreign_reply(response)
     seed = int(response.headers["jodest-seed"])
     truths: list[Estimate] = []
     if hypothesis == "H1" and count is None:

@@ -75,7 +75,7 @@ _BY_STATUS: dict[int, type[JodestError]] = {
 def error_from(response: httpx.Response) -> JodestError:
     """A gateway's own error page is no problem document, so every field may be absent."""
     problem = _problem(response)
-    fallback = f"{response.status_code} {response.reason_phrase} from {response.request.url}"
+    fallback = f"{response.status_code} {response.reason_phrase} from {_address(response)}"
     error = _BY_STATUS.get(response.status_code, JodestError)(str(problem.get("detail", fallback)))
     error.status = response.status_code
     error.code = problem.get("code")
@@ -85,6 +85,15 @@ def error_from(response: httpx.Response) -> JodestError:
     if isinstance(error, InvalidInputError):
         error.item = problem.get("item")
     return error
+
+
+def foreign_reply(response: httpx.Response) -> JodestError:
+    return JodestError(f"The reply from {_address(response)} is not Jodest's. Check the URL.")
+
+
+def _address(response: httpx.Response) -> httpx.URL:
+    """Without any password that the URL holds for a gateway."""
+    return response.request.url.copy_with(userinfo=b"")
 
 
 def _problem(response: httpx.Response) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from urllib.parse import quote
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from jodest_client._errors import InvalidInputError, JodestError, UnavailableError, error_from
+from jodest_client._errors import InvalidInputError, JodestError, UnavailableError, error_from, foreign_reply
 from jodest_client._types import Limits
 from jodest_client._version import VERSION
 
@@ -75,9 +75,7 @@ class Session:
         try:
             return reply.model_validate_json(response.content)
         except ValidationError as cause:
-            raise JodestError(
-                f"The reply from {response.request.url} is not Jodest's. Check the URL."
-            ) from cause
+            raise foreign_reply(response) from cause
 
     def _unreached(self, cause: httpx.RequestError | None) -> UnavailableError:
         mend = "Raise `timeout`." if isinstance(cause, httpx.ReadTimeout) else "Is the service running there?"

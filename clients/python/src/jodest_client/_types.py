@@ -80,8 +80,10 @@ class Simulation:
 class DetectorSummary(Reply):
     name: str
     kind: str
-    data_kind: str
+    data_kind: str | None
     """`iq` or `series`."""
+    error: str | None = None
+    """Why a stored detector could not be loaded."""
     builtin: bool
     calibration_id: str | None
     """None until it is calibrated."""

@@ -30,12 +30,12 @@ function summary({ kind, model, grid }) {
 }
 
 function list(detectors, openName) {
-  const link = ({ name, calibration_id }) =>
+  const link = ({ name, calibration_id, error }) =>
     html(
       "a",
       { href: `#${encodeURIComponent(name)}`, "aria-current": name === openName ? "page" : null },
       name,
-      !calibration_id && html("small", {}, "not calibrated"),
+      (error || !calibration_id) && html("small", {}, error ? "cannot be loaded" : "not calibrated"),
     );
   const group = (kind) => [
     html("p", {}, GROUPS[kind] ?? kind),

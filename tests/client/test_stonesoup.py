@@ -1,0 +1,56 @@
+import re
+import subprocess
+import sys
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from jodest_client import InvalidInputError, Result
+from tests.client.stage import RESULT
+from tests.docs.pages import ROOT
+from tests.support.server import clean_environment, live_server
+
+pytestmark = pytest.mark.acceptance
+
+NOW = datetime(2030, 1, 1)
+
+
+def fix(**estimate):
+    return Result.model_validate(RESULT | {"decision": "H1u", "estimate": estimate, "posterior_cost": 1})
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_the_kalman_update_uses_the_covariance_of_the_fix(dimensions):
+    from stonesoup.types.hypothesis import SingleHypothesis
+    from stonesoup.types.prediction import GaussianStatePrediction
+    from stonesoup.updater.kalman import KalmanUpdater
+
+    from jodest_client.stonesoup import to_detection
+
+    position, noise = np.arange(1.0, dimensions + 1), np.diag(np.arange(1.0, dimensions + 1)) + 0.5
+    detection = to_detection(fix(position_m=position.tolist(), covariance_m2=noise.tolist()), NOW)
+    prior = GaussianStatePrediction(np.zeros(2 * dimensions), 4 * np.eye(2 * dimensions), timestamp=NOW)
+    updated = KalmanUpdater(None).update(SingleHypothesis(prior, detection))
+
+    gain = 4 * np.linalg.inv(4 * np.eye(dimensions) + noise)
+    np.testing.assert_allclose(np.ravel(updated.state_vector)[::2], gain @ position)
+    assert detection.metadata["decision"] == "H1u"
+
+
+def test_only_a_position_becomes_a_detection():
+    from jodest_client.stonesoup import to_detection
+
+    assert to_detection(Result.model_validate(RESULT), NOW) is None
+    with pytest.raises(InvalidInputError, match="no position"):
+        to_detection(fix(tau=3), NOW)
+
+
+def test_the_example_tracks_better_than_its_fixes(tmp_path):
+    with live_server(tmp_path, env={"JODEST_CALIBRATION_WORKERS": "0"}) as server:
+        command = [sys.executable, "-W", "error", ROOT / "examples/track_target.py"]
+        printed = subprocess.check_output(command, env=clean_environment(JODEST_URL=server.url), text=True)
+    rows = re.findall(r"(\w+): (\d+) positions, RMS error ([\d.]+) m", printed)
+    counts, errors = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
+    assert min(counts["H1r"], counts["H1u"]) >= 10
+    assert errors["track"] < errors["H1r"] < min(15, errors["H1u"])
