@@ -1,11 +1,12 @@
 """What every reader takes and gives."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field
 
-from jodest.core import InvalidInputError, LimitError, Observation
+from jodest.core import Caveat, InvalidInputError, LimitError, Model, Observation
 from jodest.schema import Document
 
 Bytes: TypeAlias = bytes | bytearray | memoryview
@@ -14,6 +15,10 @@ Label: TypeAlias = str | int | float | None
 
 class UnsupportedFormatError(InvalidInputError):
     """A kind of body or file that this detector cannot take."""
+
+
+class ChannelError(InvalidInputError):
+    """Samples that are not laid out for the detector's number of receivers."""
 
 
 class ItemError(InvalidInputError):
@@ -31,6 +36,28 @@ class Item:
     observation: Observation
     frame_id: Label = None
     frame_time: Label = None
+    warnings: tuple[Caveat, ...] = ()
+    """What the reader had to assume."""
+    quantity: str = ""
+    """What the values are, where the file names them."""
+
+
+@dataclass(frozen=True, slots=True)
+class Items:
+    """The frames or series of one recording, each read when it is asked for."""
+
+    count: int
+    get: Callable[[int], Item]
+    leftover: int = 0
+    """Samples of each receiver that fill no whole frame."""
+    name: str = ""
+
+    @classmethod
+    def of(cls, items: Sequence[Item]) -> "Items":
+        return cls(len(items), items.__getitem__)
+
+    def __iter__(self) -> Iterator[Item]:
+        return map(self.get, range(self.count))
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +79,7 @@ class Caps:
             raise LimitError(f"The batch has {count:,} items, and the limit is {self.max_items:,}. Split it.")
 
 
-def _listed(value: object) -> object:
+def _as_tuple(value: object) -> object:
     return (value,) if isinstance(value, str) else value
 
 
@@ -61,12 +88,13 @@ class Options(Document):
 
     datatype: str | None = Field(None, examples=["ci16_le"])
     """Raw IQ: the sample type, by its SigMF name, such as `cf32_le`, `ci16_le` or `cu8`."""
-    layout: Literal["interleaved", "planar"] | None = None
+    layout: Literal["interleaved", "planar", "per_receiver"] | None = None
     """Raw IQ: `interleaved` (the default) has every receiver's first sample, then every receiver's second;
-    `planar` has a frame of the first receiver, then the same frame of the second."""
+    `planar` has a frame of the first receiver, then the same frame of the second; `per_receiver` has one file
+    for each receiver."""
     variable: str | None = None
-    """MATLAB: the variable to read, with dots for the fields of a struct."""
-    column: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    """MATLAB and .npz: the variable to read, with dots for the fields of a struct."""
+    column: Annotated[tuple[str, ...], BeforeValidator(_as_tuple)] = ()
     """CSV: the column of values, by name or by position from 1. Repeat it for several dimensions."""
     time_column: str | None = None
     """CSV: the column of timestamps, by name or by position from 1, or `none`."""
@@ -82,3 +110,46 @@ class Options(Document):
     """CSV: the order of day, month and year in a date such as 01/02/03."""
     row_order: Literal["time", "file"] | None = None
     """CSV: `time` sorts the rows by their timestamps; `file` keeps them as they stand."""
+
+
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """What a reader is asked for."""
+
+    model: Model
+    options: Options
+    caps: Caps
+    files: int = 1
+    """How many files share the receivers between them."""
+    every_column: bool = False
+    """Whether each column of a table is a series, where `column` names none."""
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        """The receivers and samples that one file holds of one frame."""
+        shape = self.model.shape
+        if shape is None or len(shape) != 2:
+            raise UnsupportedFormatError("This detector has no fixed frame of receivers × samples to fill.")
+        return shape[0] // self.files, shape[1]
+
+    @property
+    def dimensions(self) -> int:
+        """How many numbers a series has at each time."""
+        shape = self.model.shape
+        if shape is None:
+            return int(self.model.describe().get("dimensions", 1))
+        return shape[1] if len(shape) > 1 else 1
+
+
+def quoted(text: object, limit: int = 60) -> str:
+    """A user's text for a message: short, and free of control characters."""
+    text = str(text)
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def listed(texts: Sequence[object], limit: int = 12) -> str:
+    return ", ".join(map(quoted, texts[:limit])) + (", ..." if len(texts) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
