@@ -5,6 +5,8 @@ from typing import Annotated
 import typer
 
 from jodest import __version__
+from jodest.cli.calibrate import calibrate
+from jodest.cli.transfer import export, import_
 
 app = typer.Typer(
     help="Joint detection and estimation at a known false-alarm rate.",
@@ -12,6 +14,9 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(calibrate)
+app.command()(export)
+app.command("import")(import_)
 
 
 def _print_version(asked: bool) -> None:

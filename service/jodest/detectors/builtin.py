@@ -1,0 +1,42 @@
+"""The built-in detectors, and the calibrations that ship with them. `shipping` makes those."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+from jodest.changepoint import builtin as changepoint
+from jodest.detectors.blueprint import Blueprint
+from jodest.detectors.definition import parse_definition
+from jodest.detectors.job import content_id, outcome_of, read_calibration, unstored_record
+from jodest.radar import builtin as radar
+from jodest.store.records import JobRecord, Outcome
+
+DEFINITIONS = {**radar.DEFINITIONS, **changepoint.DEFINITIONS}
+FOLDER = Path(__file__).with_name("shipped")
+
+
+@dataclass(frozen=True, slots=True)
+class Shipped:
+    name: str
+    id: str
+    blueprint: Blueprint
+    outcome: Outcome
+
+    def record(self) -> JobRecord:
+        return unstored_record(self.id, self.name, self.blueprint.hash, self.outcome)
+
+    def trials(self) -> bytes | None:
+        file = FOLDER / f"{self.name}.npz"
+        return file.read_bytes() if file.exists() else None
+
+
+def blueprint(name: str) -> Blueprint:
+    return Blueprint.of(parse_definition(DEFINITIONS[name]))
+
+
+@functools.cache
+def shipped(name: str) -> Shipped:
+    text = (FOLDER / f"{name}.json").read_text(encoding="utf-8")
+    job_id = content_id("shipped", name, text)
+    outcome = outcome_of("shipped", read_calibration(text), trials_id=job_id)
+    return Shipped(name, job_id, blueprint(name), outcome)

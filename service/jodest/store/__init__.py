@@ -1,0 +1,1 @@
+"""Detectors, calibrations and jobs in SQL. Documents are opaque text here; each call is one transaction."""
