@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -51,6 +52,11 @@ class Server:
     def log(self):
         """All that the server has printed so far."""
         return self.log_file.read_text(encoding="utf-8")
+
+    def memory_bytes(self, field="VmRSS"):
+        """Resident now, or with "VmHWM" at its peak. Linux only."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text(encoding="utf-8")
+        return int(re.search(rf"{field}:\s*(\d+) kB", status)[1]) * 1024
 
     def wait_ready(self, path="/readyz"):
         def answers():

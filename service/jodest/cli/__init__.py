@@ -6,6 +6,7 @@ import typer
 
 from jodest import __version__
 from jodest.cli.calibrate import calibrate
+from jodest.cli.serve import serve
 from jodest.cli.transfer import export, import_
 
 app = typer.Typer(
@@ -14,6 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command()(serve)
 app.command()(calibrate)
 app.command()(export)
 app.command("import")(import_)

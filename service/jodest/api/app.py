@@ -1,0 +1,67 @@
+"""Puts the application together."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import AsyncIterator, Callable
+from typing import NoReturn
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.routing import Match
+
+from jodest.api.documents import invalid
+from jodest.api.front import Front
+from jodest.api.problems import ProblemError
+from jodest.api.routes import calibrations, detection, detectors, monitoring, simulation
+from jodest.api.routes.pages import add_pages
+from jodest.api.runtime import Runtime
+from jodest.api.spec.document import Api
+
+_METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE")
+
+
+async def _as_problem(request: Request, error: Exception) -> NoReturn:
+    """The framework's own refusals, raised again for `Front` to answer like any other."""
+    if isinstance(error, RequestValidationError):
+        raise invalid(error.errors())
+    if isinstance(error, HTTPException) and error.status_code == 405:
+        allowed = ", ".join(method for method in _METHODS if _allows(request, method)) or "GET, HEAD"
+        raise ProblemError("method_not_allowed", f"This route takes {allowed}.", headers={"Allow": allowed})
+    if isinstance(error, HTTPException) and error.status_code in (
+        401,
+        404,
+    ):  # 401: a file that cannot be read.
+        raise ProblemError("not_found", "There is no such route. /docs lists them all.")
+    raise error
+
+
+def _allows(request: Request, method: str) -> bool:
+    scope = {**request.scope, "method": method}
+    return any(route.matches(scope)[0] == Match.FULL for route in request.app.routes)
+
+
+def create_api() -> FastAPI:
+    """The routes alone."""
+    api = Api()
+    for routes in (detection, simulation, detectors, calibrations, monitoring):
+        api.include_router(routes.router)
+    add_pages(api)
+    for kind in (HTTPException, RequestValidationError):
+        api.add_exception_handler(kind, _as_problem)
+    return api
+
+
+def create_app(runtime: Runtime, start: Callable[[], None]) -> Front:
+    """`start` loads the detectors. It gets a thread of its own, so that /healthz answers meanwhile."""
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        threading.Thread(target=start, name="jodest-start", daemon=True).start()
+        yield
+        await asyncio.to_thread(runtime.close)
+
+    api = create_api()
+    api.router.lifespan_context = lifespan
+    return Front(api, runtime)

@@ -1,0 +1,1 @@
+"""The OpenAPI specification: schemas, examples, and what a route declares about itself."""
