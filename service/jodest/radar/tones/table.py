@@ -87,8 +87,13 @@ class ToneTable(Integrator):
         return self._run(frames)[0]
 
     def gram(self, points: Floats) -> Array:
-        windows = self._windows.of(self.scene.delays(self.scene.path_lengths(points)))
-        return np.stack([self._windows.gram(windows[:, n], n) for n in range(windows.shape[1])], axis=1)
+        delays = self.scene.delays(self.scene.path_lengths(points))
+        windows = self._windows.of(delays)
+        gram = np.stack([self._windows.gram(windows[:, n], n) for n in range(windows.shape[1])], axis=1)
+        # A window has neither the phase that the delay gives its tone, nor the exact path loss.
+        turn = np.exp(-2j * np.pi * self._windows.frequencies * delays)
+        factors = turn * self.scene.gains(delays) / self._windows.gains[windows]
+        return np.asarray(factors.conj()[..., :, None] * gram * factors[..., None, :])
 
     def cloud(self, frame: Array) -> Cloud:
         """Pieces are long thin arcs, so the picture looks them up from a lattice over the likely ones."""

@@ -14,6 +14,7 @@ class ToneWindows:
     def __init__(self, scene: Scene, interference: Interference) -> None:
         tones = [pulse for pulse in scene.waveforms if isinstance(pulse, Chirp)]
         samples = scene.frame_samples
+        self.frequencies = np.array([tone.start for tone in tones])
         self.phasors = np.array([tone.phasor(np.arange(samples, dtype=np.float64)) for tone in tones])
         self._cross = _running_sum(self.phasors[:, None].conj() * self.phasors)
         self._leak = _running_sum(interference.basis[:, None].conj() * self.phasors[:, None])
