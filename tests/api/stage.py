@@ -105,7 +105,7 @@ def client(url, **options):
 
 @contextlib.contextmanager
 def serving(service, **settings):
-    """A client of a server with these settings, around a service that is already started. It has `.runtime`."""
+    """A client of a server with these settings, around a started service. It has `.runtime`."""
     runtime = Runtime(ServerSettings(data_dir=service.settings.data_dir, **settings))
     own_service, runtime.service = runtime.service, service
     config = uvicorn.Config(

@@ -23,7 +23,7 @@ _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE")
 
 
 async def _as_problem(request: Request, error: Exception) -> NoReturn:
-    """The framework's own refusals, raised again for `Front` to answer like any other."""
+    """Raises every failure on for `Front` to answer, the framework's own refusals among them."""
     if isinstance(error, RequestValidationError):
         raise invalid(error.errors())
     if isinstance(error, HTTPException) and error.status_code == 405:
@@ -48,7 +48,7 @@ def create_api() -> FastAPI:
     for routes in (detection, simulation, detectors, calibrations, monitoring):
         api.include_router(routes.router)
     add_pages(api)
-    for kind in (HTTPException, RequestValidationError):
+    for kind in (HTTPException, RequestValidationError, Exception):
         api.add_exception_handler(kind, _as_problem)
     return api
 

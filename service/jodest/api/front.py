@@ -1,7 +1,7 @@
 """What every request passes through: its id, the path prefix, keys, problems, metrics and the access log.
 
-It is pure ASGI, and takes `detect` straight to its endpoint: FastAPI's routing and dependencies cost more than
-a small frame's decision.
+It is pure ASGI, and takes `detect` straight to its endpoint: FastAPI's routing and dependencies cost more
+than a small frame's decision.
 """
 
 import asyncio
@@ -49,6 +49,12 @@ class _Exchange:
         await self._send(message)
 
 
+def _drop_tracebacks(error: BaseException | None) -> None:
+    """Their frames would keep the body alive in a reference cycle, until the next full collection."""
+    while error:
+        error.__traceback__, error = None, error.__context__
+
+
 class Front:
     def __init__(self, api: ASGIApp, runtime: Runtime) -> None:
         self._api, self.runtime = api, runtime
@@ -74,6 +80,7 @@ class Front:
             exchange.status = _CLIENT_LEFT
         except Exception as error:
             await self._refuse(ProblemError.of(error), exchange, scope, receive)
+            _drop_tracebacks(error)
         finally:
             self.runtime.intake.release(scope)
             logs.current_request_id.reset(token)
@@ -109,8 +116,6 @@ class Front:
     ) -> None:
         exchange.problem = problem.code
         response = problem.response(exchange.id)
-        # Its traceback would keep the body alive in a reference cycle, until the next full collection.
-        problem.__traceback__ = None
         if header(scope, b"expect"):  # The sender may now never send the body that it announced.
             response.headers["Connection"] = "close"
         if not exchange.status:

@@ -95,7 +95,9 @@ class Pool:
 
         await asyncio.gather(*(lane() for _ in range(min(self._threads, len(inputs)))))
         if failures:
-            raise failures[min(failures)]
+            first = failures[min(failures)]
+            failures.clear()  # The others' tracebacks refer back to this dict, and to the inputs.
+            raise first
         return [outputs[index] for index in range(len(inputs))]
 
     def close(self) -> None:

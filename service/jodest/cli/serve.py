@@ -31,7 +31,7 @@ def serve(
 
     Secrets are variables only: JODEST_API_KEYS, JODEST_READ_ONLY_API_KEYS and JODEST_DATABASE_URL.
     """
-    # Requests already run side by side, and BLAS's threads would multiply with ours. It reads these on import.
+    # Requests already run side by side, and BLAS's threads would multiply with ours. Read on import.
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 

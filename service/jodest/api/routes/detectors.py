@@ -128,6 +128,6 @@ async def export_detector(name: AnyName, runtime: Running) -> Response:
     ),
 )
 async def import_detector(request: Request, name: OwnName, runtime: Running) -> Response:
-    """Creates or replaces a detector from an exported file. It detects at once, with the file's calibration."""
+    """Creates or replaces a detector from an exported file. It detects at once, with no calibrating."""
     content = await runtime.intake.read_as(request, BINARY)
     return await runtime.manage(lambda: _stored(*runtime.service.import_(name, bytes(content))))

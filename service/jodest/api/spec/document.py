@@ -102,7 +102,7 @@ def _completed(document: dict[str, Any]) -> dict[str, Any]:
             "key": {
                 "type": "http",
                 "scheme": "bearer",
-                "description": "A key from JODEST_API_KEYS or JODEST_READ_ONLY_API_KEYS, where either is set.",
+                "description": "From JODEST_API_KEYS or JODEST_READ_ONLY_API_KEYS, where either is set.",
             }
         },
     }

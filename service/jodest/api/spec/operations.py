@@ -21,7 +21,7 @@ _FILES_SCHEMA = {
     "type": "object",
     "required": ["file"],
     "properties": {"file": {"type": "array", "items": BYTES_SCHEMA, "minItems": 1}},
-    "description": "One file, a SigMF pair or collection, or a file for each receiver in the detector's order.",
+    "description": "One file, a SigMF pair or collection, or a file for each receiver, in order.",
 }
 _DATA_DESCRIPTION = (
     "A radar takes {iq}. A series takes {series}. Either takes files as `multipart/form-data`. "
