@@ -84,6 +84,17 @@ class Model(ABC):
             raise InvalidInputError("The values are too large for this model to score. Check their units.")
         return Finding(float(scores[0]), float(scores[1]), float(scores[2]), self.label(estimate[0]))
 
+    def examine_all(
+        self,
+        observations: Sequence[Observation],
+        *,
+        maximum_likelihood: bool = False,
+        with_posterior: bool = False,
+    ) -> list[Finding]:
+        """`examine` for each. A model overrides this where several at once cost less."""
+        options = {"maximum_likelihood": maximum_likelihood, "with_posterior": with_posterior}
+        return [self.examine(observation, **options) for observation in observations]
+
     def label(self, theta: Array) -> dict[str, Any]:
         """One θ as JSON, for an estimate or a simulation's truth."""
         return {"theta": theta.tolist()}

@@ -1,6 +1,6 @@
 """Turns frames as recorded into the unit-noise, interference-free frames that Theorem 2 assumes."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ _LOUDEST = 1e16
 _LARGEST_EXCESS = 1e200
 
 
-@dataclass(frozen=True, slots=True)
-class Whitened:
+class Whitened(NamedTuple):
     frames: Array
     scale: Floats
     """What each receiver's samples were multiplied by, shape (batch, receivers)."""
@@ -37,7 +36,9 @@ class FrontEnd:
 
     def whiten(self, frames: Array) -> Whitened:
         """`frames` is finite, with shape (batch, receivers, samples), and is left as it was."""
-        frames = np.array(frames, np.complex128, order="C")
+        return self.whiten_in_place(np.array(frames, np.complex128, order="C"))
+
+    def whiten_in_place(self, frames: Array) -> Whitened:
         if self.interference.basis.size:
             self.interference.remove_from(frames)
         scale, energy, excess = np.empty(frames.shape[:2]), np.empty(frames.shape[:2]), np.empty(len(frames))

@@ -1,5 +1,6 @@
 """The radar as a `Model`: front end, integrator and simulator put together."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jodest.core import (
     Trials,
 )
 from jodest.radar import simulator
-from jodest.radar.checks import checked_frames, frame_caveats
+from jodest.radar.checks import FrameInspector, checked_frames
 from jodest.radar.frontend import FrontEnd, Whitened
 from jodest.radar.geodesy import geodetic_position
 from jodest.radar.grid import FixedGrid
@@ -48,7 +49,7 @@ class RadarModel(Model):
         if background is not None:
             for index, frame in enumerate(background):
                 try:
-                    checked_frames(frame[None], self.shape)
+                    checked_frames([frame], self.shape)
                 except InvalidInputError as error:
                     raise InvalidInputError(f"Background frame {index}: {error}") from None
             learning, self._held_out = split_background(background)
@@ -61,6 +62,7 @@ class RadarModel(Model):
             self.integrator = FixedGrid(scene, self.front, spec.grid_step_m)
         self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
         self._caveats = self.integrator.caveats()
+        self._inspector = FrameInspector(self.front, spec.frame_samples)
         self._tail = TailSampler(self.integrator, self.front, self._score)
         self._dimensions = scene.region.dimensions
 
@@ -80,28 +82,45 @@ class RadarModel(Model):
     def examine(
         self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False
     ) -> Finding:
-        frames = checked_frames(observation.values[None], self.shape)
-        whitened = self.front.whiten(frames)
-        integrals = self.integrator.integrate(whitened.frames)
+        return self.examine_all(
+            [observation], maximum_likelihood=maximum_likelihood, with_posterior=with_posterior
+        )[0]
 
-        point, covariance = integrals.mean[0], integrals.covariance[0]
+    def examine_all(
+        self,
+        observations: Sequence[Observation],
+        *,
+        maximum_likelihood: bool = False,
+        with_posterior: bool = False,
+    ) -> list[Finding]:
+        frames, levels = checked_frames([observation.values for observation in observations], self.shape)
+        whitened = self.front.whiten_in_place(frames)
+        integrals = self.integrator.integrate(frames)
+        points, covariances = integrals.mean, integrals.covariance
         if maximum_likelihood:
-            offset = integrals.peak[0] - point
-            point, covariance = integrals.peak[0], covariance + np.outer(offset, offset)
-        estimate = self.label(self._positions(point))
-        estimate["covariance_m2"] = rows = covariance[: self._dimensions, : self._dimensions].tolist()
+            offsets = integrals.peak - points
+            points, covariances = integrals.peak, covariances + offsets[:, :, None] * offsets[:, None, :]
 
-        noise_ratio = (whitened.energy[0] - integrals.explained[0]) / self.front.degrees
-        cloud = self.integrator.cloud(whitened.frames[0]) if with_posterior else None
-        excess = float(whitened.excess[0])
-        return Finding(
-            log_likelihood_ratio=float(integrals.log_ratio[0]) * excess,
-            max_log_likelihood_ratio=float(integrals.peak_log_ratio[0]) * excess,
-            posterior_cost=sum(row[axis] for axis, row in enumerate(rows)),
-            estimate=estimate,
-            warnings=self._caveats + frame_caveats(observation, frames[0], noise_ratio, excess, self.front),
-            posterior=None if cloud is None else posterior_map(cloud, self.scene.region.centre),
-        )
+        size, findings = self._dimensions, []
+        for index, observation in enumerate(observations):
+            excess = whitened.excess.item(index)
+            estimate = self.label(self._positions(points[index]))
+            estimate["covariance_m2"] = rows = covariances[index, :size, :size].tolist()
+            unexplained = (whitened.energy[index] - integrals.explained[index]).tolist()
+            caveats = self._inspector.caveats(
+                levels[index].tolist(), unexplained, excess, observation.full_scale
+            )
+            cloud = self.integrator.cloud(frames[index]) if with_posterior else None
+            finding = Finding(
+                log_likelihood_ratio=integrals.log_ratio.item(index) * excess,
+                max_log_likelihood_ratio=integrals.peak_log_ratio.item(index) * excess,
+                posterior_cost=sum([rows[axis][axis] for axis in range(size)]),
+                estimate=estimate,
+                warnings=self._caveats + caveats,
+                posterior=None if cloud is None else posterior_map(cloud, self.scene.region.centre),
+            )
+            findings.append(finding)
+        return findings
 
     def label(self, theta: Array) -> dict[str, Any]:
         position = theta.tolist()
@@ -153,4 +172,5 @@ class RadarModel(Model):
         )
 
     def _positions(self, points: Array) -> Array:
-        return np.asarray((points + self.scene.region.centre)[..., : self._dimensions])
+        positions: Array = points + self.scene.region.centre
+        return positions[..., : self._dimensions]

@@ -74,7 +74,7 @@ def _correlate(frame: Array, phasors: Array, windows: Array, running: Array, out
     transmitters, samples = phasors.shape
     for n in range(len(frame)):
         for m in range(transmitters):
-            total = 0j
+            running[n * transmitters + m, 0] = total = 0j
             for k in range(samples):
                 total += phasors[m, k].conjugate() * frame[n, k]
                 running[n * transmitters + m, k + 1] = total

@@ -58,7 +58,7 @@ class ToneTable(Integrator):
         terms: list[tuple[Array, Array]],
     ) -> None:
         self.scene, self._windows = scene, windows
-        self.cells = len(pieces.prior)
+        self.cells, self._diameter = len(pieces.prior), scene.region.diameter
 
         rows = [_pad(distinct, TERM_BLOCK) for distinct, _ in terms]
         sizes = [len(padded) for padded in rows]
@@ -145,9 +145,9 @@ class ToneTable(Integrator):
             self._shapes,
             self._log_block_prior,
             self._members,
-            scene.region.diameter,
+            self._diameter,
             np.empty((5 + 2 * len(scene.waveforms), width), np.float32),
-            np.zeros((scene.paths, scene.frame_samples + 1), np.complex128),
+            np.empty((scene.paths, scene.frame_samples + 1), np.complex128),
             np.empty(len(windows.bounds), np.complex64),
             terms,
             integrals.rows,
