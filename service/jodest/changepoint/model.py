@@ -35,7 +35,7 @@ class ChangepointModel(Model):
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
         length = self.length or USUAL_LENGTH
-        places = draw_places(rng, count, self.family.first_tau, length, self.weights)
+        places = draw_places(rng, count, self.family, length, self.weights)
         blocks = draw(rng, self.family, np.arange(length + 1), places, present)
         return Simulation(blocks.sums, places if present else None)
 

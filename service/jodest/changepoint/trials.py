@@ -15,19 +15,20 @@ from jodest.changepoint.posterior import Posterior
 from jodest.core import Array, Cost, Evidence, Floats, Trials
 
 LONGEST_PLAIN = 512
-_GROWTH = 0.06
-_TRIALS_PER_GRID = 8
+_GROWTH = 0.08
+_TRIALS_PER_GRID = 16
 _VALUES_AT_ONCE = 50_000
 # Siegmund's constant: how far a random walk's maximum falls short of its Brownian limit's, in steps' deviations.
 _SHORTFALL = 0.5826
+_OFFSETS = np.unique(np.r_[0, np.exp(np.arange(0, 24, _GROWTH))].astype(np.int64))
 
 
 def draw_places(
-    rng: np.random.Generator, count: int, first: int, length: int, weights: Floats | None
+    rng: np.random.Generator, count: int, family: Family, length: int, weights: Floats | None
 ) -> Array:
     if weights is None:
-        return rng.integers(first, length, count)
-    return first + rng.choice(len(weights), count, p=weights / weights.sum())
+        return rng.integers(family.first_tau + family.margin, length - family.margin, count)
+    return family.first_tau + rng.choice(len(weights), count, p=weights / weights.sum())
 
 
 def draw(rng: np.random.Generator, family: Family, edges: Array, places: Array, present: bool) -> Blocks:
@@ -44,7 +45,7 @@ def run_trials(
     length: int,
     weights: Floats | None,
 ) -> Trials:
-    places = draw_places(rng, count, family.first_tau, length, weights)
+    places = draw_places(rng, count, family, length, weights)
     score, at_once = _plain, _VALUES_AT_ONCE // (length * family.dimensions) + 1
     if weights is None and family.draws_runs and length > LONGEST_PLAIN:
         score, at_once = _thinned, _TRIALS_PER_GRID if present else 128 // family.dimensions
@@ -99,14 +100,13 @@ def _thinned(
 
 def thinned_edges(length: int, place: int | None) -> Array:
     """Boundaries that are one apart near both ends and near `place`, and ever wider in between."""
-    steps = np.arange(np.log(length) / _GROWTH + 1)
-    offsets = np.unique(np.r_[0, np.exp(_GROWTH * steps)].astype(np.int64))
     anchors = [0, length] if place is None else [0, place, length]
     pieces = []
     for start, stop in pairwise(anchors):
-        near = offsets[offsets <= (stop - start) // 2]
-        pieces += [start + near, stop - near]
-    return np.unique(np.concatenate(pieces))
+        near = _OFFSETS[_OFFSETS <= (stop - start) // 2]
+        pieces += [start + near, stop - near[::-1]]
+    edges = np.concatenate(pieces)
+    return edges[np.r_[True, edges[1:] > edges[:-1]]]
 
 
 def _maxima_between(log_ratios: Floats, widths: Floats) -> Floats:

@@ -31,8 +31,9 @@ def log(x: float) -> float:
     m = _from_bits(_bits(x) - (exponent << _MANTISSA_BITS))
     s = (m - 1.0) / (m + 1.0)
     z = s * s
-    tail = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15 + z / 17)))
-    series = 1.0 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail)))
+    zz = z * z  # Even and odd powers apart: two short chains run side by side.
+    even = 1.0 + zz * (1 / 5 + zz * (1 / 9 + zz * (1 / 13 + zz / 17)))
+    series = even + z * (1 / 3 + zz * (1 / 7 + zz * (1 / 11 + zz / 15)))
     return np.int32(exponent) * _LOG_2 + 2.0 * s * series  # type: ignore[no-any-return]
 
 

@@ -50,6 +50,8 @@ class Reading:
 class Family(ABC):
     name: str
     first_tau: int = 1
+    margin: int = 0
+    """Further places at each end where no change can be."""
     dimensions: int = 1
     min_length: int = MIN_LENGTH
     draws_runs: bool = True

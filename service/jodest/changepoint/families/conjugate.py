@@ -7,20 +7,19 @@ import numpy as np
 
 from jodest.changepoint.families.base import from_each_on
 from jodest.changepoint.vector_math import log
-from jodest.compiled import kernel
+from jodest.compiled import inlined, kernel
 from jodest.core import Floats
 
 
-@kernel
+@inlined
 def _log_gamma_excess(z: float) -> float:
     """log Γ(z) − (z·log z − z), from Stirling's series at z + 6."""
     w = z + 6.0
     u = 1.0 / (w * w)
     series = (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680))) / w
     shift = z * (z + 1.0) * (z + 2.0) * (z + 3.0) * (z + 4.0) * (z + 5.0) * u * u * u
-    # Past 1e8, z·log(w/z) has reached 6 but its rounding has not stopped growing.
-    growth = z * log(w / z) - 6.0 if z < 1e8 else 0.0
-    return growth - 0.5 * log(w * shift * shift) + series + 0.9189385332046727
+    near = min(z, 1e8)  # Further out, z·log(w/z) has reached 6 and only its rounding error grows.
+    return near * log(1.0 + 6.0 / near) - 6.0 - 0.5 * log(w * shift * shift) + series + 0.9189385332046727
 
 
 @kernel

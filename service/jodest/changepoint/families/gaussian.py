@@ -10,10 +10,18 @@ from jodest.changepoint.spec import Law
 from jodest.core import Array, Floats
 
 
+def _along_runs(widths: Floats, batch: Floats) -> Floats:
+    return widths if batch.ndim == 2 else widths[:, None]
+
+
+def draw_sums(rng: np.random.Generator, widths: Floats, mean: Floats, std: Floats | float) -> Floats:
+    w = _along_runs(widths, mean)
+    return w * mean + np.sqrt(w) * std * rng.standard_normal(mean.shape)
+
+
 def draw_runs(rng: np.random.Generator, widths: Floats, mean: Floats, std: Floats) -> Blocks:
     """A run's sum is N(wμ, wσ²), and its scatter σ²·χ²(w − 1) independently of it."""
-    w = widths.reshape(-1, *[1] * (mean.ndim - 2))
-    sums = w * mean + np.sqrt(w) * std * rng.standard_normal(mean.shape)
+    sums, w = draw_sums(rng, widths, mean, std), _along_runs(widths, mean)
     if widths.max() == 1:
         return Blocks(sums)
     return Blocks(sums, widths, 2 * std**2 * rng.standard_gamma((w - 1) / 2, mean.shape))
@@ -23,7 +31,7 @@ def squares_about(blocks: Blocks, mean: Any) -> Floats:
     """Σ(x − mean)² over each run."""
     if blocks.widths is None:
         return np.asarray((blocks.sums - mean) ** 2)
-    w = blocks.widths.reshape(-1, *[1] * (blocks.sums.ndim - 2))
+    w = _along_runs(blocks.widths, blocks.sums)
     return np.asarray((blocks.sums - w * mean) ** 2 / w + blocks.scatter)
 
 
@@ -35,7 +43,7 @@ def level(law: Law, dimensions: int) -> Floats:
 
 def sample_mean(blocks: Blocks) -> Floats:
     """Taken about the first run, so that a constant series leaves exact zeros however large it is."""
-    w = blocks.sizes().reshape(-1, *[1] * (blocks.sums.ndim - 2))
+    w = _along_runs(blocks.sizes(), blocks.sums)
     pivot = blocks.sums[:, :1] / w[0]
     return np.asarray(pivot + (blocks.sums - w * pivot).sum(axis=1, keepdims=True) / w.sum())
 

@@ -19,7 +19,7 @@ from jodest.changepoint.families.base import (
     Family,
     from_each_on,
 )
-from jodest.changepoint.families.gaussian import draw_runs, level, sample_mean
+from jodest.changepoint.families.gaussian import draw_sums, level, sample_mean
 from jodest.changepoint.lengths import MIN_LENGTH
 from jodest.changepoint.spec import Law
 from jodest.changepoint.vector_math import log
@@ -55,16 +55,17 @@ def _scalar_scores(data: Floats, known_mean: float, known_variance: float, score
 @kernel
 def _to_log_ratios(scores: Floats, places: Floats, n: float, first_tau: int, d: int, nu: float) -> None:
     """The module's equations, in place. `nu` is 0 where Σ is known."""
-    thinned = len(places) > 0
+    thinned, share = len(places) > 0, first_tau / n
     for row in range(len(scores)):
         out = scores[row]
         for i in range(len(out)):
             tau = places[i] if thinned else float(np.int32(i + first_tau))
-            k = (n - tau) * (tau / n if first_tau else 1.0)
-            inflation = 1.0 + EFFECT_VARIANCE * k
-            q = EFFECT_VARIANCE / inflation * out[i]
-            fit = -nu * log(max(1.0 - q, 1e-300)) if nu else q
-            out[i] = 0.5 * (fit - d * log(inflation))
+            inflation = 1.0 + EFFECT_VARIANCE * (n - tau) * (tau * share + (1 - first_tau))
+            explained = EFFECT_VARIANCE * out[i]
+            if nu:
+                out[i] = 0.5 * ((nu - d) * log(inflation) - nu * log(max(inflation - explained, 1e-300)))
+            else:
+                out[i] = 0.5 * (explained / inflation - d * log(inflation))
 
 
 class GaussianMean(Family):
@@ -78,13 +79,13 @@ class GaussianMean(Family):
     def draw(self, rng: np.random.Generator, widths: Floats, changed: Array, present: bool) -> Blocks:
         count, d, std = len(changed), self.dimensions, self.std or 1.0
         mean = self.mean + changed[..., None] * rng.normal(0, std * EFFECT_VARIANCE**0.5, (count, 1, d))
-        blocks = draw_runs(rng, widths, mean if d > 1 else mean[..., 0], np.array(std))
-        if blocks.widths is None:
-            return blocks
+        sums = draw_sums(rng, widths, mean if d > 1 else mean[..., 0], std)
+        if widths.max() == 1:
+            return Blocks(sums)
         # Only the total scatter matters here. It is Wishart, by Bartlett's decomposition.
         root = np.tril(rng.standard_normal((count, d, d)), -1)
         root[:, range(d), range(d)] = np.sqrt(rng.chisquare((widths - 1).sum() - np.arange(d), (count, d)))
-        return Blocks(blocks.sums, widths, std**2 * root @ root.mT)
+        return Blocks(sums, widths, std**2 * root @ root.mT)
 
     def log_ratios(self, blocks: Blocks) -> Floats:
         count, runs = blocks.sums.shape[:2]

@@ -32,7 +32,7 @@ class Robust(Family):
     """Of the noise that H0 is simulated with."""
     trend: float = 0.0
     """Its slope, in standard errors of a slope."""
-    name, draws_runs = "robust", False
+    name, draws_runs, margin = "robust", False, priors.SHORTEST_SEGMENT - 1
 
     def draw(self, rng: np.random.Generator, widths: Floats, changed: Array, present: bool) -> Blocks:
         count, n = changed.shape
