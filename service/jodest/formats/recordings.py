@@ -16,7 +16,7 @@ from jodest.formats.samples import read_raw
 from jodest.formats.sigmf.files import COLLECTION, DATA, META, Finder, Pair
 from jodest.formats.sigmf.recording import read_recording
 from jodest.formats.sources import Source, naming
-from jodest.formats.table import read_csv
+from jodest.formats.table.series import read_csv
 from jodest.formats.types import ChannelError, Items, UnsupportedFormatError, Wanted, counted, listed, quoted
 from jodest.formats.wav import read_wav
 

@@ -1,0 +1,111 @@
+"""The timestamps of a table's rows, in whichever form it has them."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any
+
+from jodest.core import Caveat, Floats, InvalidInputError
+from jodest.formats.table import words
+from jodest.formats.table.cells import Look
+from jodest.formats.table.column import Column
+from jodest.formats.table.dates import Dates, has_nanoseconds, read_dates
+from jodest.formats.table.layout import Table
+from jodest.formats.table.spellings import split_clock
+from jodest.formats.types import Label, Options
+
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_SPREADSHEET_DAYS = 10_000, 80_000
+_NUMERIC_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d|(0\d|1[012])\.(1[6-9]|2[01])\d\d")
+
+
+@dataclass(frozen=True, slots=True)
+class Timeline:
+    column: Column
+    label: Callable[[int], Label]
+    keys: Sequence[Any] | None = None
+    """What puts the rows in order, with None for a row that has no time; None for labels that tell no order."""
+    may_sort: bool = True
+    """False where the keys wrap round, as two-digit years do."""
+    caveats: tuple[Caveat, ...] = ()
+    has_dates: bool = False
+
+
+def read_timeline(
+    table: Table, times: list[int], options: Options, numbers: Callable[[Column], Floats]
+) -> Timeline:
+    column, look = table.column(times[0]), table.looks[times[0]]
+    if len(times) > 1:
+        column, look = _joined(table, times), Look.DATE
+    elif look is Look.NUMBER and all(_NUMERIC_DATE.fullmatch(cell) for cell in column.cells):
+        look = Look.DATE
+    as_written = Timeline(column, lambda row: column.cells[row] or None)
+    try:
+        if look is Look.DATE:
+            dates = read_dates(column, options.date_order)
+            if dates.short_years and options.row_order == "file" and not options.date_order:
+                return as_written
+            return _dated(column, dates, as_written.label if has_nanoseconds(column) else dates.label)
+        if look is Look.NUMBER:
+            return _numbered(column, numbers(column), words.bare(table.name(times[0])))
+    except InvalidInputError:
+        if options.row_order != "file":
+            raise
+        return as_written
+
+    if look is Look.CLOCK:
+        clocks = [split_clock(cell)[1] for cell in column.cells]
+        keys = [clock and clock.since_midnight for clock in clocks]
+        # Times of day start again at midnight, so they only tell whether the file runs backwards.
+        known = [key for key in keys[:50] if key is not None]
+        backwards = 2 * sum(later < earlier for earlier, later in zip(known, known[1:], strict=False)) > len(
+            known
+        )
+        return replace(as_written, keys=range(len(keys), 0, -1) if backwards else None)
+    if options.row_order is None and re.search(r"\d{4}|\d[-/.]\d|\d-\w{3}", column.cells[0]):
+        message = (
+            f"The labels in column {column.label} could not be read as dates, so the rows were taken as they "
+            "stand. Check that the oldest comes first, or write the dates as 2024-01-31."
+        )
+        return replace(as_written, caveats=(Caveat("times_not_read", message),))
+    return as_written
+
+
+def _dated(column: Column, dates: Dates, label: Callable[[int], Label]) -> Timeline:
+    return Timeline(column, label, dates.keys(), may_sort=not dates.short_years, has_dates=True)
+
+
+def _joined(table: Table, times: list[int]) -> Column:
+    """A date and a time of day, or a year with its month, day and hour, as one column."""
+    first, *rest = (table.column(column) for column in times)
+    if table.looks[times[0]] is Look.DATE:
+        form = "{} {}"
+    else:
+        part = words.bare(table.name(times[1]))
+        form = "{}-Q{}" if part in words.QUARTER else "{}-W{}" if part in words.WEEK else "{}-{}"
+        form += ("", "-{}", "-{} {}:00")[len(times) - 2] if part in words.MONTH else ""
+    rows = zip(first.cells, *(column.cells for column in rest), strict=True)
+    cells = [
+        form.format(*parts).replace("QQ", "Q").replace("WW", "W").strip() if parts[0] else ""
+        for parts in rows
+    ]
+    return replace(first, cells=cells)
+
+
+def _numbered(column: Column, values: Floats, name: str) -> Timeline:
+    keys: list[Any] = [None if value != value else value for value in values.tolist()]
+    known = [key for key in keys if key is not None]
+    low, high = _SPREADSHEET_DAYS
+    if name in words.DATE - {"timestamp"} and known and low < min(known) and max(known) < high:
+        moments = [key and _SPREADSHEET_EPOCH + timedelta(seconds=round(key * 86_400)) for key in keys]
+        dates = Dates(moments, "day" if all(key.is_integer() for key in known) else None)
+        return _dated(column, dates, dates.label)
+
+    whole = all(key.is_integer() and abs(key) < 2**63 for key in known)
+    if whole:  # A count of nanoseconds has more digits than a float.
+        keys = [
+            None if key is None else int(cell) if cell.isdecimal() and len(cell) < 20 else int(key)
+            for key, cell in zip(keys, column.cells, strict=True)
+        ]
+    return Timeline(column, keys.__getitem__, keys, may_sort=whole)
