@@ -6,6 +6,7 @@ import typer
 
 from jodest import __version__
 from jodest.cli.calibrate import calibrate
+from jodest.cli.reproduce import reproduce
 from jodest.cli.serve import serve
 from jodest.cli.transfer import export, import_
 
@@ -19,6 +20,7 @@ app.command()(serve)
 app.command()(calibrate)
 app.command()(export)
 app.command("import")(import_)
+app.command()(reproduce)
 
 
 def _print_version(asked: bool) -> None:
