@@ -14,6 +14,8 @@ from jodest.schema import ModelSpec
 _CHUNK_SECONDS = 0.2
 _MOST_PER_CHUNK = 4096
 _VALUES_AT_ONCE = 2**19
+# A call for weighted trials sets up its proposal first, so those come in larger batches.
+_TAIL_VALUES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,8 +76,9 @@ class Simulator:
         model = self._laws[stream.stratum][stream.null]
         key = stream.stratum, stream.null, int(stream.draw), int(stream.held_out), chunk.index
         rng = np.random.default_rng(np.random.SeedSequence(chunk.seed, spawn_key=key))
-        # A model that overrides `trials` may never form its observations, so a floor keeps its batches useful.
-        at_once = max(_VALUES_AT_ONCE // math.prod(model.shape or (1,)), 32)
+        # A model that overrides `trials` may never form its observations, hence the floor.
+        values = _TAIL_VALUES_AT_ONCE if stream.draw is Draw.TAIL else _VALUES_AT_ONCE
+        at_once = max(values // math.prod(model.shape or (1,)), 32)
         counts = [min(at_once, chunk.count - start) for start in range(0, chunk.count, at_once)]
         if stream.draw is Draw.TAIL:
             return _checked(joined([model.tail_trials(rng, count, chunk.alpha) for count in counts]))
@@ -87,7 +90,7 @@ def _checked(trials: Trials) -> Trials:
         # A weight of zero is a fair answer, and its log is −∞.
         if not np.isfinite(np.maximum(column, 0) if name == "log_weight" else column).all():
             raise InvalidInputError(
-                f"The model gave NaN or infinity for `{name}` on its own trials. Check the definition's units "
-                "and signal strength."
+                f"The model gave NaN or infinity for `{name}` on its own trials. Check the definition's "
+                "units and signal strength."
             )
     return trials

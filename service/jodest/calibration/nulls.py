@@ -27,7 +27,7 @@ class NullSample:
         The j-th largest of n plain trials is exceeded with chance j/(n + 1), whatever their law. An atom
         that straddles the level goes wholly to H0.
         """
-        order = np.argsort(-statistic, kind="stable")
+        order = np.argsort(-statistic)
         within = np.searchsorted(np.cumsum(self.weight[order]), levels * (self.count + 1) + 1e-9, "right")
         ranked = np.r_[statistic[order], -np.inf]
         chosen = np.where(np.isfinite(ranked[within]), ranked[np.maximum(within - 1, 0)], -np.inf)
@@ -44,7 +44,7 @@ class NullSample:
 
         The trial that takes the tail past α counts too: if it is heavy, the threshold hangs on it alone.
         """
-        order = np.argsort(-statistic, kind="stable")
+        order = np.argsort(-statistic)
         crossing = int(np.searchsorted(np.cumsum(self.weight[order]), alpha * self.count - 1e-9))
         if crossing == len(order):  # The proposal never comes down to the threshold.
             return math.inf

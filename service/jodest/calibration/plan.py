@@ -135,14 +135,14 @@ def _check_plain(request: CalibrationRequest, trials: int, most: int) -> None:
     mend = "Leave `sampling` out, or ask" if request.sampling == "plain" else "Ask"
     if trials < fewest <= most:
         raise UnreachableError(
-            f"{trials:,} plain trials cannot certify α = {alpha:g}: fewer than {_FEWEST_FALSE_ALARMS} would be "
-            f"false alarms. {mend} for at least {fewest:,} `trials`."
+            f"{trials:,} plain trials cannot certify α = {alpha:g}: fewer than {_FEWEST_FALSE_ALARMS} "
+            f"would be false alarms. {mend} for at least {fewest:,} `trials`."
         )
     precision = request.precision or DEFAULT_PRECISION
     smallest = rounded_up(((Z / precision) ** 2 + 1) / most)
     raise UnreachableError(
-        f"α = {alpha:g} to a precision of {precision:g} takes {plain_trials(alpha, precision):,} plain trials, "
-        f"and this detector's limit is {most:,}. {mend} for an `alpha` of at least {smallest:g}"
+        f"α = {alpha:g} to a precision of {precision:g} takes {plain_trials(alpha, precision):,} plain "
+        f"trials, and this detector's limit is {most:,}. {mend} for an `alpha` of at least {smallest:g}"
         + (" and leave `trials` out." if request.trials else ".")
     )
 

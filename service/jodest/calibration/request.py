@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from jodest.core.rules import Rule
 from jodest.schema import Document
@@ -16,7 +16,6 @@ class CalibrationRequest(Document):
     """A rule, its false-alarm rate, and at most one of `beta`, `reliable_fraction` and `max_cost`."""
 
     model_config = ConfigDict(
-        strict=True,
         json_schema_extra={
             "examples": [{"rule": "two_step", "alpha": 1e-3, "reliable_fraction": 0.5, "seed": 1}]
         },
@@ -45,6 +44,13 @@ class CalibrationRequest(Document):
     """`recorded` sets γ from the detector's uploaded target-free frames instead of simulated noise."""
     sampling: Literal["auto", "plain", "importance"] = "auto"
     """How H0 is simulated. `auto` takes importance sampling where plain Monte Carlo would be slow."""
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _not_a_truth_value(cls, value: object) -> object:
+        if isinstance(value, bool):  # It would pass for 0 or 1.
+            raise ValueError("Expected a number or a name, not true or false")
+        return value
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -29,11 +29,12 @@ def confirm_alpha(
         start = f"α = {alpha:g} cannot be certified: the threshold gives a false-alarm rate of {rate:.2g} on"
         if sampling == "recorded":
             raise UnreachableError(
-                f"{start} the last third of the recorded frames. Their noise changes over time, or some hold a "
-                "target. Record again in steady conditions."
+                f"{start} the last third of the recorded frames. Their noise changes over time, or some "
+                "hold a target. Record again in steady conditions."
             )
         raise UnreachableError(
-            f'{start} other trials, so importance sampling misses some false alarms. Use `"sampling": "plain"`.'
+            f"{start} other trials, so importance sampling misses some false alarms. "
+            'Use `"sampling": "plain"`.'
         )
 
 
@@ -68,8 +69,8 @@ def warnings(
     elif (place := where(lambda stratum: stratum.reliable_rate.value == 0)) is not None:
         yield CalibrationWarning(
             code="nothing_reliable",
-            message=f"No held-out trial was H1r{place}. Check that `max_cost` is in the cost's own units, which "
-            "for a squared cost are squared; `trade_off` shows the λ that can be met.",
+            message=f"No held-out trial was H1r{place}. Check that `max_cost` is in the cost's own units, "
+            "which for a squared cost are squared; `trade_off` shows the λ that can be met.",
         )
     if sampling == "recorded":
         yield CalibrationWarning(

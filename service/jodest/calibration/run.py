@@ -114,7 +114,7 @@ class _Run:
             if request.trials or request.precision or reached <= AIMED_PRECISION:
                 return drawn
             return min(growing_to(AIMED_PRECISION), plan.affordable)
-        # An early estimate of the error is itself rough, so only a hopeless one ends the run before its limit.
+        # An early estimate of the error is itself rough, so only a hopeless one ends the run early.
         hopeless = drawn >= 20_000 and min(reached / required, 1e6) ** 2 * drawn > 100 * plan.most
         if drawn >= plan.most or hopeless:
             raise UnreachableError(_uncertified(request, drawn, reached))
@@ -131,9 +131,9 @@ class _Run:
         reached = setting.precision(setting.trials.log_likelihood_ratio, request.alpha)
         if request.precision and reached > request.precision:
             raise UnreachableError(
-                f"{len(frames):,} recorded frames fix α = {request.alpha:g} to a precision of {reached:.2g}, not "
-                f"{request.precision:g}. Upload {rounded_up((reached / request.precision) ** 2):g} times as "
-                "many, or leave `precision` out."
+                f"{len(frames):,} recorded frames fix α = {request.alpha:g} to a precision of "
+                f"{reached:.2g}, not {request.precision:g}. Upload "
+                f"{rounded_up((reached / request.precision) ** 2):g} times as many, or leave `precision` out."
             )
         sampler.draw(present | _held_out(present))
         targets, held_targets = (sampler.trials(Stream(0, 0, Draw.PRESENT, held)) for held in (False, True))
@@ -157,6 +157,6 @@ def _uncertified(request: CalibrationRequest, drawn: int, reached: float) -> str
     needed = rounded_up(drawn * (reached / required_precision(request)) ** 2)
     mend = "Leave `trials` out" if request.trials else "Ask for a larger `alpha` or a looser `precision`"
     return (
-        f"{start}the false-alarm rate is known only to {reached:.0%}, and about {needed:,.0f} trials would be "
-        f"needed. {mend}."
+        f"{start}the false-alarm rate is known only to {reached:.0%}, and about {needed:,.0f} trials "
+        f"would be needed. {mend}."
     )

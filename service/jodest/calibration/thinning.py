@@ -12,7 +12,7 @@ from jodest.calibration.nulls import NullSample, joined, select
 from jodest.core import Floats, Trials
 
 _MARGIN = 2.0
-_TAIL_RESOLUTION = 50_000
+_TAIL_RESOLUTION = 20_000
 _BODY_RESOLUTION = 200
 _PENDING = 50_000
 
@@ -46,13 +46,16 @@ def _thinned(sample: NullSample, alpha: float) -> NullSample:
     trials, weight = select(sample.trials, order), sample.weight[order]
     tail = _MARGIN * alpha * sample.count
     depth = np.minimum(_dominating(trials.posterior_cost, weight, tail), _above(trials, weight))
-    least = depth / np.where(depth <= tail, _TAIL_RESOLUTION, _BODY_RESOLUTION)
+    least = depth / _BODY_RESOLUTION
+    least = np.where(depth <= tail, np.minimum(least, tail / _TAIL_RESOLUTION), least)
 
-    # Systematic sampling in order of L keeps each trial with chance weight/least, and adds little noise.
-    whole = weight >= least
-    chance = np.divide(weight, least, out=np.zeros(len(weight)), where=~whole)
+    # Each lighter trial stays with chance weight/least. Sampling systematically, among those of like weight
+    # and in order of L, adds little noise.
+    keep = weight >= least
+    light = np.flatnonzero(~keep)
+    light = light[np.argsort(np.frexp(least[light])[1].astype(np.int16), kind="stable")]
     start = np.random.default_rng(sample.count).random()
-    keep = whole | (np.diff(np.floor(start + np.cumsum(chance)), prepend=0.0) > 0)
+    keep[light] = np.diff(np.floor(start + np.cumsum(weight[light] / least[light])), prepend=0.0) > 0
     return NullSample(select(trials, keep), np.maximum(weight, least)[keep], sample.count)
 
 
@@ -71,11 +74,12 @@ def _dominating(cost: Floats, weight: Floats, tail: float) -> Floats:
     """
     order = np.argsort(cost, kind="stable")
     cheaper = np.cumsum(weight[order])
-    edges = np.r_[tail * 1.5 ** np.arange(60), cheaper[-1] * np.linspace(0.5, 0.95, 10)]
+    edges = np.r_[tail * 1.5 ** np.arange(-20, 60), cheaper[-1] * np.linspace(0.5, 0.95, 10)]
     band = np.empty(len(cost), np.intp)
     band[order] = np.searchsorted(np.sort(edges), cheaper)
-    depth = np.empty(len(cost))
-    for index in np.unique(band):
-        inside = band == index
-        depth[inside] = np.cumsum(weight * (band < index))[inside]
+    depth, rest = np.empty(len(cost)), np.arange(len(cost))
+    while len(rest):
+        cheap = band[rest] < band[rest].max()
+        depth[rest[~cheap]] = np.cumsum(weight[rest] * cheap)[~cheap]
+        rest = rest[cheap]
     return depth

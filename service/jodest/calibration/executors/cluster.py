@@ -57,7 +57,7 @@ class _Session:
                     yield trials
             except self._dask.KilledWorker:
                 raise ExecutorError(
-                    "Dask's workers keep dying on these trials, most likely for lack of memory. Give them more."
+                    "Dask's workers keep dying on these trials, probably for lack of memory. Give them more."
                 ) from None
             except (OSError, CancelledError, self._dask.client.ClosedClientError):
                 # The scheduler forgets everything when it restarts, so the rest is sent afresh.

@@ -114,8 +114,8 @@ class _Pool:
         self._deaths += 1
         if self._deaths >= _DEATHS_EACH * self._size:
             raise ExecutorError(
-                f"The processes that run the trials died {self._deaths} times, most likely for lack of memory. "
-                "Use fewer workers or a smaller definition."
+                f"The processes that run the trials died {self._deaths} times, probably for lack of "
+                "memory. Use fewer workers or a smaller definition."
             )
         return worker.queue
 
