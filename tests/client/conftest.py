@@ -9,7 +9,7 @@ from jodest_client import _clients
 from tests.client.stage import CLIENTS, URL, Stage
 from tests.support.server import live_server
 
-SMALL_BATCH = 7
+SMALL_BATCH = 16
 
 
 @pytest.fixture(autouse=True)

@@ -14,11 +14,21 @@ RESULT = {
     "estimate": None,
     "posterior_cost": None,
     "log_likelihood_ratio": -3.0,
+    "p_value": 0.5,
     "thresholds": {"log_gamma": 1.0, "lambda": 2.0},
     "detector": "d",
     "calibration_id": "c",
     "warnings": [],
 }
+
+
+def limits(body=10**6, json=10**6, batch=4, posterior=4):
+    return {
+        "max_body_bytes": body,
+        "max_json_bytes": json,
+        "max_batch_items": batch,
+        "max_posterior_items": posterior,
+    }
 
 
 def job(status, progress=0.0, error=None):

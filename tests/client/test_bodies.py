@@ -9,9 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest_client import Client, InvalidInputError
-from tests.client.stage import RESULT, URL, Stage, problem
-
-LIMITS = {"max_body_bytes": 10**6, "max_batch_items": 4}
+from tests.client.stage import RESULT, URL, Stage, limits, problem
 
 
 def sent(request):
@@ -98,28 +96,34 @@ def test_what_is_not_numbers_is_refused_before_it_is_sent(staged, data, message)
     assert requests == []
 
 
-@given(st.lists(st.integers(1, 40), max_size=30), st.booleans(), st.integers(600, 3000), st.integers(1, 9))
-def test_a_batch_is_split_within_the_limits_and_keeps_its_order(lengths, ragged, max_bytes, max_items):
+@given(
+    st.lists(st.integers(1, 40), max_size=30),
+    st.booleans(),
+    st.booleans(),
+    st.integers(600, 3000),
+    st.integers(1, 9),
+)
+def test_a_batch_is_split_within_the_limits_and_keeps_its_order(lengths, ragged, posterior, size, count):
     items = [np.full(length if ragged else 20, float(index)) for index, length in enumerate(lengths)]
-    stage = Stage({"max_body_bytes": max_bytes, "max_batch_items": max_items}, echo)
+    stage = Stage(limits(body=2 * size, json=size, batch=2 * count, posterior=count), echo)
     with Client(URL, transport=httpx.MockTransport(stage)) as client:
-        results = client.detect_batch("d", items)
+        results = client.detect_batch("d", items, posterior=posterior)
     assert [result.frame_id for result in results] == list(range(len(items)))
     for request in stage.requests[1:]:
-        assert len(request.content) <= max_bytes
-        assert len(first_values(request)) <= max_items
+        assert len(request.content) <= (size if isinstance(sent(request), dict) else 2 * size)
+        assert len(first_values(request)) <= (count if posterior else 2 * count)
 
 
 def test_a_gateway_with_a_smaller_limit_gets_smaller_requests(staged):
     client, _ = staged(
-        LIMITS, lambda request: httpx.Response(413) if len(sent(request)) > 1 else echo(request)
+        limits(), lambda request: httpx.Response(413) if len(sent(request)) > 1 else echo(request)
     )
     results = client.detect_batch("d", np.arange(6.0)[:, None])
     assert [result.frame_id for result in results] == list(range(6))
 
 
 def test_a_bad_item_is_numbered_in_the_whole_batch(staged):
-    client, _ = staged(LIMITS, echo, problem(422, item=1, detail="Item 1: too short."))
+    client, _ = staged(limits(), echo, problem(422, item=1, detail="Item 1: too short."))
     with pytest.raises(InvalidInputError, match=r"^Item 5: too short") as caught:
         client.detect_batch("d", np.zeros((8, 3)))
     assert caught.value.item == 5

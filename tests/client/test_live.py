@@ -55,11 +55,11 @@ def test_pandas_timestamps_come_back(client):
 
 
 def test_series_of_different_lengths_share_a_batch(client):
-    items = [step(10 + index, 50 + index) for index in range(9)]
-    assert [result.estimate.tau for result in client.detect_batch("mean-shift", items)] == list(range(10, 19))
-    with pytest.raises(InvalidInputError, match="Item 9") as caught:
+    items = [step(10 + index, 50 + index) for index in range(18)]
+    assert [result.estimate.tau for result in client.detect_batch("mean-shift", items)] == list(range(10, 28))
+    with pytest.raises(InvalidInputError, match="Item 18") as caught:
         client.detect_batch("mean-shift", [*items, [1, 2, 3]])
-    assert caught.value.item == 9
+    assert caught.value.item == 18
 
 
 def test_the_life_of_a_detector(client, tmp_path):
@@ -101,8 +101,8 @@ def test_background_frames(client):
     definition = client.get_detector("paper-2x2").definition
     definition["model"]["grid_step_m"] = 30_000
     client.put_detector("cluttered", definition)
-    quiet = client.simulate("paper-2x2", "H0", seed=3, count=6).data
-    assert client.put_background("cluttered", quiet).background_frames == 6
+    quiet = client.simulate("paper-2x2", "H0", seed=3, count=16).data
+    assert client.put_background("cluttered", quiet).background_frames == 16
     assert client.delete_background("cluttered").background_frames == 0
     client.delete_detector("cluttered")
 

@@ -27,13 +27,17 @@ class BatchEncoder:
             return npy_body(np.stack([self._items[index].values for index in span]))
         return typed_body(JSON, b'{"items":[%b]}' % b",".join(self._json[span.start : span.stop]))
 
-    def spans(self, limits: Limits) -> Iterator[range]:
+    def spans(self, limits: Limits, posterior: bool) -> Iterator[range]:
         """Consecutive runs of items. One that is too large even alone is sent, for the service to explain."""
-        room = min(limits.max_body_bytes, PREFERRED_BYTES) - ENVELOPE_BYTES
+        max_bytes = limits.max_body_bytes if self._json is None else limits.max_json_bytes
+        room = min(max_bytes, PREFERRED_BYTES) - ENVELOPE_BYTES
+        max_items = (
+            min(limits.max_batch_items, limits.max_posterior_items) if posterior else limits.max_batch_items
+        )
         start = used = 0
         for index, item in enumerate(self._items):
             size = item.values.nbytes if self._json is None else len(self._json[index]) + 1
-            if index > start and (used + size > room or index - start == limits.max_batch_items):
+            if index > start and (used + size > room or index - start == max_items):
                 yield range(start, index)
                 start, used = index, 0
             used += size

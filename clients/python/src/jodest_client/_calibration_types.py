@@ -59,7 +59,7 @@ class CalibrationResult(Performance):
     rule: str
     alpha: float
     trade_off: list[OperatingPoint] = Field(repr=False)
-    glrt: Glrt
+    glrt: Glrt | None
     strata: list[Performance] = Field(repr=False)
     """One for each calibrated size; empty where the data have only one."""
     sampling: str

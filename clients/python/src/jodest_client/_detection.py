@@ -62,7 +62,7 @@ def detect_batch(
     if is_files(items):
         return (yield from _post_batch(self, detector, _asking(files_body(items), posterior)))
     encoder = BatchEncoder(observations(items))
-    pending = list(encoder.spans(self.limits or (yield from limits(self))))[::-1]
+    pending = list(encoder.spans(self.limits or (yield from limits(self)), posterior))[::-1]
     results: list[Result] = []
     while pending:
         span = pending.pop()

@@ -45,7 +45,7 @@ class Result(Reply):
     posterior_cost: float | None
     """C_o, the expected cost of the estimate: for a radar, its mean squared error in m²."""
     log_likelihood_ratio: float
-    p_value: float | None = None
+    p_value: float | None
     thresholds: Thresholds
     detector: str
     calibration_id: str
@@ -106,5 +106,9 @@ class Detector(DetectorSummary):
 
 
 class Limits(Reply):
+    """Those that a batch must fit. The service's other limits are attributes too."""
+
     max_body_bytes: int
+    max_json_bytes: int
     max_batch_items: int
+    max_posterior_items: int

@@ -9,7 +9,7 @@ export const apiKey = {
   onRefused: () => {},
 };
 
-export class Problem extends Error {
+class Problem extends Error {
   /** `status` is 0 where the service gave no answer. */
   constructor(detail, status) {
     super(detail);
@@ -17,10 +17,10 @@ export class Problem extends Error {
   }
 }
 
-/** `body` is FormData, JSON text, or a value to send as JSON. */
-export async function call(method, path, { body, query = {}, signal } = {}) {
+/** `body` is FormData, a Blob, JSON text, or a value to send as JSON. `read` takes the reply from a response. */
+export async function call(method, path, { body, query = {}, signal, read = (response) => response.json() } = {}) {
   const headers = apiKey.get() ? { Authorization: `Bearer ${apiKey.get()}` } : {};
-  if (body !== undefined && !(body instanceof FormData)) {
+  if (body !== undefined && !(body instanceof FormData || body instanceof Blob)) {
     headers["Content-Type"] = "application/json";
     if (typeof body !== "string") body = JSON.stringify(body);
   }
@@ -28,13 +28,13 @@ export async function call(method, path, { body, query = {}, signal } = {}) {
   url.search = new URLSearchParams(query);
 
   const response = await fetch(url, { method, headers, body, signal, cache: "no-store" }).catch(() => null);
-  const reply = await response?.json().catch(() => null);
+  const reply = await (response?.ok ? read(response) : response?.json())?.catch(() => null);
   signal?.throwIfAborted();
-  if (!response) throw new Problem("No answer from the service. Check that it is running, and try again.", 0);
-  if (response.ok && reply) return reply;
+  if (response?.ok && reply) return reply;
+  if (!response || response.ok) throw new Problem("No answer from the service. Check that it runs, and try again.", 0);
 
   const { status, statusText } = response;
-  const problem = new Problem(reply?.detail ?? `The gateway answered ${status} ${statusText}.`, status);
+  const problem = new Problem(reply?.detail ?? `The server answered ${status} ${statusText}.`, status);
   if (status === 401) apiKey.onRefused(problem.message);
   throw problem;
 }

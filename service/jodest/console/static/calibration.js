@@ -24,6 +24,7 @@ export function openCalibration(next, jobs, onChange) {
   show(byId("trade-off"), calibration && tradeOff(detector, useFraction));
   show(byId("history-table"), history(detector, jobs, activate));
   byId("history").hidden = !jobs.length;
+  byId("null-field").hidden = !detector.background_frames;
   fill(calibration?.request ?? FIRST_REQUEST);
 
   watching.abort();
@@ -34,7 +35,7 @@ export function openCalibration(next, jobs, onChange) {
 
 function fill(request) {
   const limit = limitOf(request);
-  const values = { rule: "two_step", ...request, constraint: limit, limit: request[limit] };
+  const values = { rule: "two_step", null: "simulated", ...request, constraint: limit, limit: request[limit], trials: "" };
   for (const field of form.elements) if (field.name) field.value = values[field.name] ?? "";
   form.onchange();
 }
@@ -61,8 +62,13 @@ async function watch(job) {
   }
   if (job.status === "failed") throw new Error(job.error);
   await reload();
-  if (job.detector !== detector.name) return;
-  byId("job-outcome").textContent = job.status === "succeeded" ? "The new calibration is in use." : "Cancelled.";
+  if (job.detector === detector.name) announce(job.status === "succeeded" ? "The new calibration is in use." : "Cancelled.");
+}
+
+function announce(outcome) {
+  byId("job-outcome").textContent = outcome;
+  // The button that was pressed may be gone, and the keyboard's place with it.
+  if (document.activeElement === document.body) byId("job-outcome").focus({ preventScroll: true });
 }
 
 let starting = false;
@@ -90,6 +96,7 @@ function activate(id) {
   return reporting("calibration-problem", async () => {
     await call("PUT", ["detectors", detector.name, "active-calibration"], { body: { id } });
     await reload();
+    announce("The earlier calibration is in use again.");
   });
 }
 
@@ -99,6 +106,11 @@ form.onchange = () => {
   limit.disabled = constraint.disabled || !constraint.value;
 };
 
-onSubmit(form, ({ rule, alpha, constraint, limit, trials }) =>
-  start({ rule, alpha: Number(alpha), ...(constraint && { [constraint]: Number(limit) }), ...(trials && { trials: Number(trials) }) }),
+onSubmit(form, ({ alpha, constraint, limit, trials, ...choices }) =>
+  start({
+    ...choices,
+    alpha: Number(alpha),
+    ...(constraint && { [constraint]: Number(limit) }),
+    ...(trials && { trials: Number(trials) }),
+  }),
 );

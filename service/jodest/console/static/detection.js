@@ -6,8 +6,6 @@ import { subject } from "./format.js";
 import { evidence, verdict } from "./verdict.js";
 
 const FORMATS = { iq: ".npy, SigMF, MATLAB, WAV, raw IQ, JSON", series: "CSV, .npy, MATLAB, JSON" };
-// A posterior is about 40 kB, so a longer recording is shown without them.
-const MOST_POSTERIORS = 200;
 
 let detector;
 let lastFiles = [];
@@ -56,10 +54,12 @@ function present(results, source) {
 async function answer(work) {
   pending.abort();
   const { signal } = (pending = new AbortController());
-  const post = (route, body, query) => call("POST", ["detectors", detector.name, route], { body, query, signal });
+  const post = (route, body, query, read) =>
+    call("POST", ["detectors", detector.name, route], { body, query, read, signal });
   byId("detection").ariaBusy = true;
   await reporting("detection-problem", async () => {
     const outcome = await work(post).finally(() => signal.aborted || clear());
+    signal.throwIfAborted();
     present(...outcome);
   });
   if (signal === pending.signal) byId("detection").ariaBusy = false;
@@ -69,7 +69,12 @@ function simulate(hypothesis) {
   return answer(async (post) => {
     const typed = byId("seed").value.trim();
     if (!/^\d{0,15}$/.test(typed)) throw new Error("The seed must be a whole number, or empty for a random one.");
-    const { data, truth, seed } = await post("simulate", { hypothesis, seed: typed ? Number(typed) : undefined });
+    const request = { hypothesis, seed: typed ? Number(typed) : undefined };
+    const { data, truth, seed } = await post("simulate", request, { format: "npy" }, async (response) => ({
+      data: await response.blob(),
+      truth: JSON.parse(response.headers.get("Jodest-Truth")),
+      seed: response.headers.get("Jodest-Seed"),
+    }));
     return [[await post("detect", data, { posterior: true })], { label: `simulated, seed ${seed}`, truth }];
   });
 }
@@ -88,7 +93,8 @@ function read(files) {
     if (!files.length) throw new Error("Choose a file first.");
     if (detector.data_kind !== "iq") return [[await post("detect", body, detailed)], source];
     let { results } = await post("detect-batch", body, options);
-    if (results.length <= MOST_POSTERIORS) ({ results } = await post("detect-batch", body, detailed));
+    const { max_posterior_items } = await call("GET", ["limits"]);
+    if (results.length <= max_posterior_items) ({ results } = await post("detect-batch", body, detailed));
     return [results, source];
   });
 }

@@ -29,8 +29,11 @@ export function table(headings, rows) {
   return html("table", {}, html("thead", {}, head), html("tbody", {}, body));
 }
 
+/** The service's messages put names between backticks. */
+const withCode = (message) => message.split(/`([^`]+)`/).map((part, index) => (index % 2 ? html("code", {}, part) : part));
+
 export const warningItems = (warnings) =>
-  warnings.map(({ message }) => html("li", {}, html("b", {}, "Warning: "), message));
+  warnings.map(({ message }) => html("li", {}, html("b", {}, "Warning: "), withCode(message)));
 
 /** Runs `work`, and writes any failure into the element with this id. */
 export async function reporting(id, work) {
@@ -38,7 +41,7 @@ export async function reporting(id, work) {
   try {
     await work();
   } catch (error) {
-    if (error.name !== "AbortError") byId(id).textContent = error.message;
+    if (error.name !== "AbortError") show(byId(id), withCode(error.message));
   }
 }
 

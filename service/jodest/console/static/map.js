@@ -75,12 +75,13 @@ export function mapPicture({ transmitters_m, receivers_m, region }, { estimate, 
       estimate && marker("estimate", "dot", ...at(estimate.position_m)),
     ];
   };
-  const near = [...oval, ...mass.flatMap(({ from, to }) => [from, to]), ...(truth ? [truth.position_m] : [])];
+  const bulk = mass.filter(({ shade }) => shade > 0.15).flatMap(({ from, to }) => [from, to]);
+  const near = [...oval, ...bulk, ...(truth ? [truth.position_m] : [])];
   return [
     html(
       "div",
       { class: "halves" },
-      panel("The whole scene, from above", [...border, ...transmitters_m, ...receivers_m], draw),
+      panel("The whole scene, from above", [...border, ...oval, ...transmitters_m, ...receivers_m], draw),
       estimate && panel("Close-up of the estimate", near, draw),
     ),
     legend(

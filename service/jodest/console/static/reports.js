@@ -23,7 +23,7 @@ export function achieved(detector) {
     ["Detections called reliable", result.reliable_fraction, percent],
     [`${name}, when reliable`, result.conditional_cost, text],
     ["The same, as the posterior claims", result.mean_posterior_cost, text],
-    ["The GLRT's, over all detections", result.glrt.conditional_cost, text],
+    ["The GLRT's, over all detections", result.glrt?.conditional_cost, text],
   ]
     .filter(([, figure]) => figure)
     .map(([title, { value, low, high }, written]) => [title, written(value), `${written(low)} to ${written(high)}`]);

@@ -7,11 +7,11 @@ import { costReading, number, percent } from "./format.js";
 const nearest = (values, target) =>
   values.reduce((best, value, index) => (Math.abs(value - target) < Math.abs(values[best] - target) ? index : best), 0);
 
-/** Logarithmic where the errors span more than a decade, as a radar's do. */
-function errorAxis(errors, { name, label }) {
+/** Logarithmic where RMS errors span more than a decade, as a radar's do. */
+function errorAxis(errors, { name, label }, isRms) {
   const [low, high] = extent(errors);
-  if (low <= 0 || high < 10 * low) {
-    const range = [0, 1.1 * high || 1];
+  if (!isRms || low <= 1e-6 * high || high < 10 * low) {
+    const range = [-0.05 * high, 1.1 * high || 1];
     return { range, ticks: roundTicks(range, 4).map(([value]) => [value, value ? label(value) : "0"]), title: name, place: Number };
   }
   const range = padded([Math.log10(low), Math.log10(high)], 0.08);
@@ -34,8 +34,9 @@ export function tradeOff(detector, choose) {
     points.map((point) => pair(point.reliable_fraction, point[field])),
   );
   const active = pair(reliable_fraction?.value, conditional_cost?.value);
-  const baseline = pair(1, glrt.conditional_cost?.value);
-  const y = errorAxis([...measured, ...claimed, active, baseline].filter(Boolean).map(([, error]) => error), reading);
+  const baseline = pair(1, glrt?.conditional_cost?.value);
+  const errors = [...measured, ...claimed, active, baseline].filter(Boolean).map(([, error]) => error);
+  const y = errorAxis(errors, reading, detector.cost.kind === "squared");
   const ticks = [0, 0.25, 0.5, 0.75, 1].map((share) => [share, percent(share)]);
   const x = { range: [0, 1.06], ticks, title: "Detections called reliable" };
 
@@ -70,10 +71,10 @@ export function tradeOff(detector, choose) {
   slider.oninput();
 
   return [
-    html("h3", {}, "Trust fewer, and they are better"),
+    html("h3", {}, "Operating point"),
     picture,
     legend(
-      ["curve", "dash", "True"],
+      ["curve", "dash", "Measured"],
       ["claimed", "dash", "Claimed"],
       active && ["active", "ring", "In use"],
       ["estimate", "dot", "Chosen"],

@@ -12,11 +12,12 @@ function headline(detector, { decision }) {
   return decision === "H1r" ? `A ${thing}, and its ${place} is reliable` : `A ${thing}, but do not trust its ${place}`;
 }
 
-function where({ estimate, posterior_cost }) {
+function where({ decision, estimate, posterior_cost }) {
   if (estimate.position_m) {
     const { latitude_deg: north, longitude_deg: east } = estimate;
     const onEarth = north == null ? "" : `: latitude ${north.toFixed(6)}°, longitude ${east.toFixed(6)}°`;
-    return `It is at ${position(estimate.position_m, Math.sqrt(posterior_cost))}${onEarth}.`;
+    const lead = decision === "H1r" ? "It is at" : "The best guess is";
+    return `${lead} ${position(estimate.position_m, Math.sqrt(posterior_cost))}${onEarth}.`;
   }
   if (!estimate.credible_interval) return `The estimate is ${JSON.stringify(estimate)}.`;
   const { first_changed_index: index, first_changed_timestamp: time, credible_interval: [from, to] } = estimate;
@@ -73,8 +74,8 @@ function facts(detector, result, { label, truth }) {
   const fact = ([name, value, note]) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value, note && html("small", {}, note)));
   const rows = [
-    ["Evidence, log L", number(result.log_likelihood_ratio, 4), comparable && `a detection needs ${number(thresholds.log_gamma)}`],
-    p_value != null && ["p-value", number(p_value, 2), "of such evidence from noise"],
+    ["Evidence, log L", number(result.log_likelihood_ratio, 4), comparable && `the threshold is ${number(thresholds.log_gamma)}`],
+    p_value != null && ["p-value", number(p_value, 2), `how often ${detector.kind === "mimo_radar" ? "noise" : "chance"} does as much`],
     estimate?.before && ["Before", law(estimate.before)],
     estimate?.after && ["After", law(estimate.after)],
     truthFact(detector, result, truth),

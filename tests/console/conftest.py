@@ -1,0 +1,53 @@
+import shutil
+
+import httpx
+import pytest
+
+from tests.support.server import live_server
+
+PATIENCE_MS = 120_000
+QUIET_BROWSER = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Module-scoped, because Playwright keeps an event loop running in this thread until it is closed."""
+    from playwright.sync_api import expect, sync_playwright
+
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    assert path, "These tests need Chromium on PATH."
+    expect.set_options(timeout=PATIENCE_MS)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET_BROWSER)
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    with live_server(tmp_path_factory.mktemp("console"), env={"JODEST_CALIBRATION_WORKERS": "0"}) as server:
+        yield server
+
+
+@pytest.fixture
+def http(server):
+    with httpx.Client(base_url=f"{server.url}/v1", trust_env=False, timeout=120) as http:
+        yield http
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens the console. The test fails if a script throws, or the page asks for anything outside `base`."""
+    context = browser.new_context(viewport={"width": 1280, "height": 860})
+    context.set_default_timeout(PATIENCE_MS)
+    faults = []
+
+    def visit(base, detector=""):
+        page = context.new_page()
+        page.on("pageerror", faults.append)
+        page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: request.url.startswith(base) or faults.append(request.url))
+        page.goto(f"{base}#{detector}" if detector else base)
+        return page
+
+    yield visit
+    context.close()
+    assert faults == []

@@ -1,0 +1,146 @@
+import io
+import json
+
+import numpy as np
+import pytest
+
+from tests.console.actions import box, choose_files, drop_text, expect, press, simulate
+from tests.support.server import live_server
+
+pytestmark = pytest.mark.acceptance
+
+MARKUP = "<img src=x onerror=boom()>"
+STEP = np.random.default_rng(0).normal(size=60) + 8 * (np.arange(60) >= 25)
+
+
+def simulated(http, seed):
+    data = http.post("/detectors/paper-2x2/simulate", json={"seed": seed}).json()["data"]
+    return http.post("/detectors/paper-2x2/detect", json=data).json()
+
+
+def first_seed(http, decision):
+    return next(seed for seed in range(100) if simulated(http, seed)["decision"] == decision)
+
+
+def npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def test_each_decision_is_put_in_plain_words(visit, server, http):
+    page = visit(server.url)
+    for decision, words in ("H1r", "its position is reliable"), ("H1u", "do not trust its position"):
+        simulate(page, "Simulate a target", first_seed(http, decision))
+        expect(page.locator("#verdict")).to_contain_text(words)
+    simulate(page, "Simulate no target", 1000)
+    expect(page.locator("#verdict")).to_contain_text("No target found")
+    expect(page.locator(".chart .receiver")).to_have_count(2)
+    expect(page.locator(".chart .estimate").and_(page.locator("#evidence *"))).to_have_count(0)
+
+
+def test_the_map_draws_the_numbers_of_the_reply(visit, server, http):
+    seed = first_seed(http, "H1r")
+    estimate = simulated(http, seed)["estimate"]
+    page = visit(server.url)
+    simulate(page, "Simulate a target", seed)
+    scene = page.get_by_role("img", name="The whole scene")
+
+    *origin, width, height = box(scene.locator(".region"))
+    assert width == pytest.approx(height, rel=1e-3)
+    metres = np.array([1, -1]) * 150_000 / width
+
+    def place(shape):
+        return (np.array(box(shape)[:2]) - origin) * metres
+
+    np.testing.assert_allclose(place(scene.locator(".estimate")), estimate["position_m"], atol=50)
+    np.testing.assert_allclose(place(scene.locator(".receiver").last), [0, 2000], atol=50)
+    reach = np.sqrt(5.991 * np.diag(estimate["covariance_m2"]))  # χ² with two degrees, at 95%
+    np.testing.assert_allclose(np.array(box(scene.locator(".ellipse"))[2:]) * metres[0], 2 * reach, rtol=0.01)
+
+    # A cell's opacity is the root of its probability, so their centroid must be the posterior mean.
+    x, y, weights = np.transpose(
+        scene.locator(".mass").evaluate_all(
+            """cells => cells.map(cell => { const b = cell.getBBox();
+               return [b.x + b.width / 2, b.y + b.height / 2, cell.getAttribute("fill-opacity") ** 2] })"""
+        )
+    )
+    centroid = (np.average([x, y], axis=1, weights=weights) - origin) * metres
+    assert np.linalg.norm(centroid - estimate["position_m"]) < 0.1 * np.linalg.norm(reach)
+
+
+def test_a_recording_of_several_frames_can_be_stepped_through(visit, server, http):
+    request = {"seed": 5, "count": 3}
+    frames = http.post("/detectors/paper-2x2/simulate?format=npy", json=request).content
+    expected = http.post(
+        "/detectors/paper-2x2/detect-batch", content=frames, headers={"Content-Type": "application/x-npy"}
+    ).json()["results"]
+    page = visit(server.url)
+    choose_files(page, {"frames.npy": frames})
+    page.get_by_label("Frame", exact=True).select_option(index=2)
+    shown = json.loads(page.locator("#evidence pre").text_content())
+    assert shown["log_likelihood_ratio"] == pytest.approx(expected[2]["log_likelihood_ratio"])
+
+    choose_files(page, {"short.npy": npy(np.ones((2, 7), np.complex64))})
+    expect(page.locator("#detection-problem")).to_contain_text("500")
+    expect(page.locator("#verdict")).to_be_empty()
+
+
+def test_a_dropped_csv_shows_its_change_between_the_right_values(visit, server):
+    page = visit(server.url)
+    page.get_by_role("link", name="mean-shift").click()
+    expect(page.get_by_role("heading", level=1)).to_have_text("mean-shift")
+    drop_text(page, "flow.csv", "year,flow\n" + "".join(f"{1900 + i},{v}\n" for i, v in enumerate(STEP)))
+    expect(page.locator("#verdict")).to_contain_text("changed at 1925, index 25")
+
+    series = page.get_by_role("img", name="The series")
+    middle, _, width, _ = box(series.locator(".data"))
+    assert (box(series.locator(".change"))[0] - middle) / width * 59 + 29.5 == pytest.approx(24.5, abs=0.01)
+
+
+def test_users_text_stays_text_and_options_settle_an_ambiguous_file(visit, server):
+    page = visit(server.url, "mean-shift")
+    rows = "".join(f"{MARKUP}{index},{value},{-value}\n" for index, value in enumerate(STEP))
+    choose_files(page, {f"{MARKUP}.csv": f"label,{MARKUP},other\n{rows}".encode()})
+    expect(page.locator("#detection-problem")).to_contain_text(MARKUP)
+
+    page.get_by_text("File options").click()
+    page.get_by_label("Column of values").fill(MARKUP)
+    page.get_by_label("Column of times").fill("label")
+    press(page, "Read again")
+    expect(page.locator("#verdict")).to_contain_text(f"{MARKUP}25")
+    expect(page.locator("#evidence")).to_contain_text(f"{MARKUP}.csv")
+    expect(page.locator("main img")).to_have_count(0)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [np.ones(30), STEP + 1e9, STEP * 1e-12, np.where(np.arange(60) % 2, np.nan, STEP), np.repeat(STEP, 2000)],
+    ids=["constant", "offset", "tiny", "gaps", "long"],
+)
+def test_awkward_series_are_drawn_and_fit_a_phone(visit, server, values):
+    page = visit(server.url, "mean-shift")
+    page.set_viewport_size({"width": 380, "height": 800})
+    choose_files(page, {"values.npy": npy(values)})
+    assert box(page.locator(".chart .data"))[2] > 100
+    drawn = page.locator("#detection").inner_html()
+    assert not any(word in drawn for word in ("NaN", "undefined", "Infinity"))
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_keys_and_a_prefix(visit, tmp_path):
+    keys = {
+        "JODEST_API_KEYS": "the-key-that-may-do-all",
+        "JODEST_READ_ONLY_API_KEYS": "the-key-that-may-read",
+    }
+    with live_server(tmp_path, "--root-path", "/radar/v2", env=keys) as server:
+        page = visit(f"{server.url}/radar/v2")
+        for key in "wrong", "the-key-that-may-read":
+            page.get_by_label("Key", exact=True).fill(key)
+            press(page, "Use key")
+            if key == "wrong":
+                expect(page.locator("#key-problem")).not_to_be_empty()
+        simulate(page, "Simulate a target", 1)
+        page.reload()
+        press(page, "Calibrate")
+        expect(page.locator("#calibration-problem")).to_contain_text("key")
+        assert "the-key" not in page.url + page.content() + server.log()
