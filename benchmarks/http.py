@@ -11,10 +11,10 @@ from pathlib import Path
 
 import httpx
 import numpy as np
-from benchmarks.radar_baseline import SteeringBaseline
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Row, best_seconds
+from benchmarks.radar_baseline import SteeringBaseline
 from tests.support.server import Server, live_server, wait_until
 from tests.support.wire import Wire
 
@@ -75,9 +75,10 @@ def _batches(server: Server, http: httpx.Client) -> Iterator[Row]:
         body = _simulated(http, count=BATCH, hypothesis=hypothesis)
         with Wire(server.port, f"{DETECTOR}/detect-batch", body) as wire:
             seconds = best_seconds(wire.post)
-        frames = np.load(io.BytesIO(body))
+        # In one piece the baseline's outputs would leave the cache, and it would be slower.
+        parts = np.split(np.load(io.BytesIO(body)), BATCH // 100)
         with threadpool_limits(os.cpu_count()):
-            theirs = best_seconds(lambda frames=frames: baseline.score(frames), rounds=2)
+            theirs = best_seconds(lambda parts=parts: [len(baseline.score(part)) for part in parts], rounds=2)
         work = f"{BATCH:,} paper-2x2 frames {content}, detect-batch"
         yield Row(work, seconds, "steering matrix, batched in BLAS, all cores", theirs, 8)
 

@@ -13,6 +13,7 @@ from jodest.formats.types import Bytes
 
 _HEADERS = "jodest.headers"
 _HELD = "jodest.held_bytes"
+_UNCOUNTED_BYTES = 2**16  # The bound on the queue is bound enough for bodies this small.
 
 
 def header(scope: Scope, name: bytes) -> str:
@@ -61,17 +62,18 @@ class Intake:
 
         # Until its first bytes come a request holds no memory, so the usual one is spared a timer.
         message = await request.receive()
-        first = self._take(message, scope, is_json)
-        if not message.get("more_body"):
-            return first
-        body = bytearray(first)
+        if not message.get("more_body") and 0 < declared <= _UNCOUNTED_BYTES and "body" in message:
+            whole: bytes = message["body"]
+            return whole
+        body = bytearray(self._take(message, scope, is_json))
         while message.get("more_body"):
             message = await self._next_piece(request)
             body += self._take(message, scope, is_json)
         return body
 
     def release(self, scope: Scope) -> None:
-        self._hold(-scope.pop(_HELD, 0))
+        if _HELD in scope:
+            self._hold(-scope.pop(_HELD))
 
     def _hold(self, change: int) -> None:
         self._held += change

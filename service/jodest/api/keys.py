@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from jodest.api.problems import ProblemError
 
-_OPEN_PATH = re.compile(r"/(healthz|readyz|openapi\.json|docs(/.*)?|console/.*)?")
+_OPEN_PATH = re.compile(r"|/(healthz|readyz|openapi\.json|docs(/.*)?|console/.*)?")
 _READ_ONLY_POST = re.compile(r"/v1/detectors/[^/]+/(detect|detect-batch|simulate)")
 
 

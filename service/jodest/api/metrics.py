@@ -63,7 +63,7 @@ class Metrics:
         )
         self.buffered_bytes = Gauge(
             "jodest_buffered_bytes",
-            "Bytes of the request bodies in memory.",
+            "Bytes of the request bodies in memory, small ones aside.",
             multiprocess_mode="livesum",
             registry=registry,
         )

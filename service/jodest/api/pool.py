@@ -28,7 +28,7 @@ class Pool:
 
     def __init__(self, name: str, threads: int, max_queue: int, depth: Gauge) -> None:
         self._executor = ThreadPoolExecutor(threads, thread_name_prefix=f"jodest-{name}")
-        self._threads = threads
+        self.threads = threads
         self._capacity = threads + max_queue
         self._depth = depth.labels(name)
         self._admitted = 0
@@ -93,7 +93,7 @@ class Pool:
             while await self.submit(run_slice):
                 pass
 
-        await asyncio.gather(*(lane() for _ in range(min(self._threads, len(inputs)))))
+        await asyncio.gather(*(lane() for _ in range(min(self.threads, len(inputs)))))
         if failures:
             first = failures[min(failures)]
             failures.clear()  # The others' tracebacks refer back to this dict, and to the inputs.

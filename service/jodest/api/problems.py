@@ -97,7 +97,9 @@ class ProblemError(Exception):
             _logger.error("The request failed.", exc_info=error)
             return cls("internal", "The service failed. Its log has the cause, under this request's id.")
         code = next(_CODE_BY_ERROR[kind] for kind in type(error).__mro__ if kind in _CODE_BY_ERROR)
-        problem = cls(code, str(error), **({"item": error.index} if isinstance(error, ItemError) else {}))
+        problem = (
+            cls(code, str(error), item=error.index) if isinstance(error, ItemError) else cls(code, str(error))
+        )
         if isinstance(error, detectors.TooManyError) and error.retry_after_s is not None:
             problem.headers["Retry-After"] = str(error.retry_after_s)
         return problem

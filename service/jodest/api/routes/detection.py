@@ -3,22 +3,22 @@
 import asyncio
 import time
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
+from jodest.api.deciding import decide_one, decide_run, label, runs
 from jodest.api.documents import JSON, json_reply, parse_query
 from jodest.api.intake import media_type
-from jodest.api.preview import series_preview
 from jodest.api.problems import ProblemError
 from jodest.api.routes.parameters import AnyName
 from jodest.api.runtime import Runtime, runtime_of
 from jodest.api.spec.operations import data_body, operation, reply
 from jodest.api.uploads import BINARY, NPY, decode
-from jodest.core import InvalidInputError
 from jodest.detectors import Detector
-from jodest.formats import Item, ItemError, Options, read_batch, read_one
+from jodest.formats import Options, read_batch, read_one
 from jodest.formats.types import Bytes
 
 DETECT_ROUTE = "/v1/detectors/{name}/detect"
@@ -61,7 +61,7 @@ async def detect(request: Request, name: AnyName) -> Response:
 
     def decide() -> dict[str, Any]:
         started = time.perf_counter()
-        result = _result(detector, decode(read_one, request, body, detector.model, query), query.posterior)
+        result = decide_one(detector, decode(read_one, request, body, detector.model, query), query.posterior)
         if kind is not None:
             runtime.pace.record(kind, time.perf_counter() - started)
         return result
@@ -71,7 +71,7 @@ async def detect(request: Request, name: AnyName) -> Response:
         result = decide()
     else:
         result = await runtime.detection.run(decide)
-    _label(result, query)
+    label(result, query.frame_id, query.frame_time)
     asyncio.get_running_loop().call_soon(runtime.metrics.count_results, name, [result])
     return json_reply(result)
 
@@ -94,19 +94,14 @@ async def detect_batch(request: Request, name: AnyName) -> Response:
     detector, body = await _admit(request, runtime, name)
     pool = runtime.detection
 
-    def decide(index: int) -> dict[str, Any]:
-        try:
-            return _result(detector, items[index], query.posterior)
-        except InvalidInputError as error:
-            raise ItemError(index, error) from None
-
     with pool.admitted():
         items = await pool.submit(partial(decode, read_batch, request, body, detector.model, query))
         if query.posterior and len(items) > (limit := runtime.settings.max_posterior_items):
             raise ProblemError(
                 "too_large", f"With `posterior=true` a batch may have at most {limit:,} items. Split it."
             )
-        results = await pool.map(decide, range(len(items)))
+        decide = partial(decide_run, detector, items, query.posterior)
+        results = list(chain.from_iterable(await pool.map(decide, runs(items, pool.threads))))
     runtime.metrics.count_results(name, results)
     return json_reply({"results": results})
 
@@ -126,20 +121,3 @@ def _kind_of_work(
     if media in (NPY, JSON) or (media == BINARY and query.datatype):
         return detector.definition_hash, media, len(body).bit_length(), query.posterior
     return None
-
-
-def _result(detector: Detector, item: Item, with_posterior: bool) -> dict[str, Any]:
-    result = detector.detect(item.observation, with_posterior)
-    for caveat in item.warnings:
-        result["warnings"].append({"code": caveat.code, "message": caveat.message})
-    _label(result, item)
-    if with_posterior and result.get("posterior") and detector.model.data_kind == "series":
-        result["posterior"]["series"] = series_preview(item.observation)
-    return result
-
-
-def _label(result: dict[str, Any], source: Item | DetectQuery) -> None:
-    if source.frame_id is not None:
-        result["frame_id"] = source.frame_id
-    if source.frame_time is not None:
-        result["frame_time"] = source.frame_time
