@@ -6,6 +6,7 @@ import typer
 
 from jodest import __version__
 from jodest.cli.calibrate import calibrate
+from jodest.cli.detect import detect
 from jodest.cli.reproduce import reproduce
 from jodest.cli.serve import serve
 from jodest.cli.transfer import export, import_
@@ -17,6 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(serve)
+app.command()(detect)
 app.command()(calibrate)
 app.command()(export)
 app.command("import")(import_)

@@ -1,0 +1,48 @@
+"""Numbers and text as people read them."""
+
+import math
+from collections.abc import Sequence
+
+_LENGTH_UNITS = ("km", 1e3), ("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)
+
+
+def number(value: float, digits: int = 3) -> str:
+    if value == 0 or not 1e-4 <= abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    decimals = min(digits, 17) - 1 - math.floor(math.log10(abs(value)))
+    text = f"{round(value, decimals):,.{max(decimals, 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def resolved(value: float, step: float) -> str:
+    """With enough digits to tell `value` from a neighbour `step` away."""
+    if value == 0 or step <= 0:
+        return number(value, 6)
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(step)) + 1
+    return number(value, min(digits, 17)) if digits > 0 else "0"
+
+
+def percent(share: float) -> str:
+    """Keeps 99.97% from being shown as certainty."""
+    return "under 0.01%" if share < 1e-4 else f"{number(100 * share, 5 if share > 0.999 else 3)}%"
+
+
+def length_unit(metres: float) -> tuple[str, float]:
+    """The name and size of the unit that suits this length."""
+    return next((unit for unit in _LENGTH_UNITS if metres >= unit[1]), _LENGTH_UNITS[-1])
+
+
+def length(metres: float) -> str:
+    unit, size = length_unit(metres)
+    return f"{number(metres / size)} {unit}"
+
+
+def position(metres: Sequence[float], error: float) -> str:
+    """Coordinates, to a tenth of their `error`."""
+    unit, size = length_unit(max(error, *map(abs, metres)))
+    return f"({', '.join(resolved(value / size, error / size / 10) for value in metres)}) {unit}"
+
+
+def printable(text: str) -> str:
+    """A file's text must not be able to steer the terminal."""
+    return text if text.isprintable() else "".join(letter if letter.isprintable() else " " for letter in text)
