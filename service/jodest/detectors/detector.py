@@ -1,10 +1,11 @@
 """A model and its calibration, ready to answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from jodest.calibration import Calibration
-from jodest.core import Caveat, InvalidInputError, JodestError, Model, Observation
+from jodest.core import Caveat, Finding, InvalidInputError, JodestError, Model, Observation
 from jodest.detectors.blueprint import Blueprint
 from jodest.detectors.job import Job, read_calibration
 from jodest.store.records import JobRecord
@@ -62,6 +63,19 @@ class Detector:
         finding = self.model.examine(
             observation, maximum_likelihood=calibration.rule == "glrt", with_posterior=with_posterior
         )
+        return self._result(calibration, finding)
+
+    def detect_all(
+        self, observations: Sequence[Observation], with_posterior: bool = False
+    ) -> list[dict[str, Any]]:
+        """The same for several, which a model may score in one pass."""
+        calibration = self.require_calibration()
+        findings = self.model.examine_all(
+            observations, maximum_likelihood=calibration.rule == "glrt", with_posterior=with_posterior
+        )
+        return [self._result(calibration, finding) for finding in findings]
+
+    def _result(self, calibration: Calibration, finding: Finding) -> dict[str, Any]:
         decision, thresholds, p_value = calibration.judge(finding)
         detected = decision != "H0"
         result = {

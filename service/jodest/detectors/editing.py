@@ -79,7 +79,7 @@ class Editor:
                 raise ConflictError(f"Another detector is called {name!r}. Give --name, or --replace.")
             return archive.blueprint, ""
 
-        imported = archive.calibration and outcome_of("import", archive.calibration, archive.trials)
+        imported = outcome_of("import", archive.calibration, archive.trials) if archive.calibration else None
         return self._save(name, plan, imported)
 
     def _save(

@@ -4,7 +4,7 @@ import importlib
 import inspect
 import sys
 from pathlib import Path
-from typing import Literal, TypeVar, get_args, get_origin
+from typing import Literal, TypeVar, cast, get_args, get_origin
 
 from jodest.changepoint.spec import ChangepointSpec
 from jodest.core import InvalidInputError
@@ -23,7 +23,7 @@ def register_model(spec: Spec) -> Spec:
     """
     if not (isinstance(spec, type) and issubclass(spec, ModelSpec)) or inspect.isabstract(spec):
         raise TypeError("register_model takes a subclass of jodest.schema.ModelSpec that defines `build`.")
-    field = spec.model_fields.get("kind")
+    field = cast(type[ModelSpec], spec).model_fields.get("kind")
     names = get_args(field.annotation) if field and get_origin(field.annotation) is Literal else ()
     if len(names) != 1 or not isinstance(names[0], str):
         raise TypeError(f'{spec.__name__} needs a field such as `kind: Literal["its_name"]`.')

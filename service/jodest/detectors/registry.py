@@ -86,7 +86,8 @@ class Registry:
             if record is None:
                 self._put(name, None, None)
                 return
-            state = State(record.stored.definition_hash, record.calibration and record.calibration.id)
+            active = record.calibration
+            state = State(record.stored.definition_hash, active.id if active else None)
             if built or state != self._states.get(name):
                 self._put(name, load(record, at_hand), state)
                 _log.debug("Loaded detector %r with calibration %s", name, state.calibration_id)

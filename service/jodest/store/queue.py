@@ -85,7 +85,7 @@ def _update(connection: Connection, claim: Claim, **values: Any) -> bool:
 def _next(connection: Connection, runnable: Collection[tuple[str, str]]) -> Any:
     """A detector's jobs run one at a time and in order, so the last one asked for ends up active."""
     columns = ("id", "detector", "definition_hash", "status", "lease_until", "attempts")
-    unfinished = select(calibrations.c[columns]).where(calibrations.c.status.in_(UNFINISHED))
+    unfinished = select(*calibrations.c[columns]).where(calibrations.c.status.in_(UNFINISHED))
     first_of: dict[str, Any] = {}
     for row in connection.execute(unfinished.order_by(calibrations.c.sequence)):
         first_of.setdefault(row.detector, row)

@@ -11,7 +11,9 @@ from jodest.store.records import UNFINISHED, JobRecord, Outcome
 from jodest.store.tables import calibrations, detectors, kept_trials
 
 KEPT_SIMULATIONS = 5
-_JOB_COLUMNS = [calibrations.c[field.name] for field in dataclasses.fields(JobRecord)[:-1]]
+_JOB_COLUMNS = [
+    calibrations.c[field.name] for field in dataclasses.fields(JobRecord) if field.name != "active"
+]
 _IS_ACTIVE = select(detectors.c.name).where(detectors.c.calibration_id == calibrations.c.id).exists()
 
 
@@ -25,8 +27,12 @@ def owned_by(name: str) -> ColumnElement[bool]:
 
 def read_jobs(connection: Connection, where: ColumnElement[bool], limit: int = 1) -> list[JobRecord]:
     """The newest first."""
-    query = select(*_JOB_COLUMNS, _IS_ACTIVE).where(where).order_by(calibrations.c.sequence.desc())
-    return [JobRecord(*row) for row in connection.execute(query.limit(limit))]
+    query = (
+        select(*_JOB_COLUMNS, _IS_ACTIVE.label("active"))
+        .where(where)
+        .order_by(calibrations.c.sequence.desc())
+    )
+    return [JobRecord(**row._asdict()) for row in connection.execute(query.limit(limit))]
 
 
 def read_job(connection: Connection, job_id: str) -> JobRecord:
