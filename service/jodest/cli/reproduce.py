@@ -3,7 +3,7 @@
 import csv
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 
@@ -19,6 +19,11 @@ SNRS_DB = -20, -10, 0, 10
 RADIUS_SQUARED_M2 = 75_000.0**2
 _TABULATED = 1.0, 0.75, 0.5, 0.25
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#7b3294"
+# The paper's own styles, for the two-step test's curve and the GLRT's point.
+_STYLES: dict[int, tuple[dict[str, Any], dict[str, Any]]] = {
+    2: ({"linestyle": "-"}, {"linestyle": "", "marker": "o", "markersize": 5}),
+    3: ({"linestyle": "--"}, {"linestyle": "", "marker": "o", "markersize": 9, "markerfacecolor": "none"}),
+}
 
 
 def reproduce(
@@ -137,22 +142,14 @@ def _draw(results: Results, path: Path) -> None:
     axes = figure.subplots()
     colours = dict(zip(SNRS_DB, _COLOURS, strict=True))
     for (antennas, snr_db), result in results.items():
-        colour, curve, small = colours[snr_db], _curve(result), antennas == ANTENNAS[0]
-        axes.semilogy(list(curve), list(curve.values()), "-" if small else "--", color=colour)
+        curve, (line, point) = _curve(result), _STYLES[antennas]
+        axes.semilogy(list(curve), list(curve.values()), color=colours[snr_db], **line)
         if error := _glrt_error(result):
-            axes.plot(
-                1, error, "o", color=colour, markerfacecolor=colour if small else "white", clip_on=False
-            )
-    legend = [
-        Line2D([], [], color=colour, label=f"{snr_db} dB".replace("-", "−"))
-        for snr_db, colour in colours.items()
-    ]
-    legend += [
-        Line2D([], [], color="black", label="2×2, two-step"),
-        Line2D([], [], color="black", linestyle="--", label="3×3, two-step"),
-        Line2D([], [], color="black", linestyle="", marker="o", label="2×2, GLRT"),
-        Line2D([], [], color="black", linestyle="", marker="o", markerfacecolor="white", label="3×3, GLRT"),
-    ]
+            axes.plot(1, error, color=colours[snr_db], **point)
+    legend = [Line2D([], [], color=colours[snr], label=f"{snr} dB".replace("-", "−")) for snr in SNRS_DB]
+    for n, styles in _STYLES.items():
+        for rule, style in zip(("two-step", "GLRT"), styles, strict=True):
+            legend.append(Line2D([], [], color="black", label=f"{n}×{n}, {rule}", **style))
     figure.legend(handles=legend, loc="outside right center", frameon=False)
     axes.set(
         xlim=(0, 1.02),
