@@ -41,7 +41,10 @@ def detect(
     max_unpacked_bytes: Annotated[
         int,
         typer.Option(
-            min=1024, envvar="JODEST_MAX_UNPACKED_BYTES", help="The most memory that one file may unpack to."
+            envvar="JODEST_MAX_UNPACKED_BYTES",
+            show_envvar=False,
+            show_default="4 GiB",
+            help="The most memory that one file may unpack to.",
         ),
     ] = 4 * 2**30,
     datatype: Annotated[

@@ -118,6 +118,7 @@ def _label(result: dict[str, Any], item: Item, index: int | None, file: str | No
 def _note_leftover(items: Items) -> None:
     if items.leftover:
         note(
-            f"Warning: {items.name}: {counted(items.leftover, 'sample')} outside the {counted(items.count, 'whole frame')} "
-            "went unread. The recording is truncated, or was stopped in the middle of a frame."
+            f"Warning: {items.name}: {counted(items.leftover, 'sample')} outside the "
+            f"{counted(items.count, 'whole frame')} went unread. The recording is truncated, or was stopped "
+            "in the middle of a frame."
         )

@@ -45,7 +45,8 @@ class Verdicts:
             )
         name, cost = self._reading(result["posterior_cost"])
         if limit is not None and self._rule == "two_step":
-            cost += f", {'within' if result['decision'] == 'H1r' else 'over'} the limit of {self._reading(limit)[1]}"
+            side = "within" if result["decision"] == "H1r" else "over"
+            cost += f", {side} the limit of {self._reading(limit)[1]}"
         return f"{where} {name}: {cost}."
 
     def facts(self, result: Result, item: Item) -> list[tuple[str, str]]:
@@ -68,7 +69,8 @@ class Verdicts:
     def summary(self, decisions: Counter[str]) -> str:
         return (
             f"{decisions.total():,} {self._noun}: {decisions['H1r']:,} with a {self._thing} and a reliable "
-            f"{self._place} (H1r), {decisions['H1u']:,} with a doubtful one (H1u), {decisions['H0']:,} with none (H0)."
+            f"{self._place} (H1r), {decisions['H1u']:,} with a doubtful one (H1u), {decisions['H0']:,} with "
+            "none (H0)."
         )
 
     def _reading(self, cost: float) -> tuple[str, str]:

@@ -44,13 +44,13 @@ def unpacked(source: Source, caps: Caps) -> list[Source]:
         raise
     except _FAULTS:
         raise InvalidInputError(
-            "Expected a tar or zip archive, but this one is truncated, damaged or encrypted, or is no archive. "
-            "Pack it again, and send all of it."
+            "Expected a tar or zip archive, but this one is truncated, damaged or encrypted, or is no "
+            "archive. Pack it again, and send all of it."
         ) from None
     members = [member for member in members if not _is_litter(member.name)]
     if not members:
         raise InvalidInputError("The archive holds no files.")
-    return sorted(members, key=lambda member: re.sub(r"\d+", lambda digits: digits[0].zfill(20), member.name))
+    return sorted(members, key=lambda member: re.sub(r"\d+", lambda n: n[0].zfill(20), member.name))
 
 
 def _members(source: Source, caps: Caps) -> list[Source]:

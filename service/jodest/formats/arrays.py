@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
 
-import numpy as np
-
 from jodest.core import Array, InvalidInputError, Observation
 from jodest.formats.types import ChannelError, Item, Items, Wanted, counted
 
@@ -81,7 +79,8 @@ def _axes(shape: tuple[int, ...], receivers: int, samples: int) -> str:
         return found[0]
     if found:
         raise InvalidInputError(
-            f"An array of shape {shape} can be read in more than one way. Save it as (frames, receivers, samples)."
+            f"An array of shape {shape} can be read in more than one way. Save it as (frames, receivers, "
+            "samples)."
         )
     cause = "the wrong number of channels" if samples in shape else "the wrong shape"
     raise ChannelError(

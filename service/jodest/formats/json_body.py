@@ -41,7 +41,10 @@ def parse_json(source: Source, caps: Caps) -> Any:
         if "infinity" in error.msg or re.match(
             r"-?(NaN|Inf)", text[error.pos : error.pos + 4], re.IGNORECASE
         ):
-            message = f"Expected finite numbers, but the JSON has NaN or infinity at {where}. A gap in a series is null."
+            message = (
+                f"Expected finite numbers, but the JSON has NaN or infinity at {where}. A gap in a series "
+                "is null."
+            )
         elif error.pos >= len(text.rstrip()):
             message = f"The JSON is truncated: it ends at {where} before it is complete."
         else:

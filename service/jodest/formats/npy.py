@@ -79,7 +79,8 @@ def _header(raw: bytes) -> _Header:
     if not _NUMERIC.fullmatch(descr[1] or ""):
         found = "records" if descr[1] is None else f"the type {quoted(descr[1])}"
         raise InvalidInputError(
-            f"Expected plain numbers, but the .npy file holds {found}. Save it as float64, complex64 or complex128."
+            f"Expected plain numbers, but the .npy file holds {found}. Save it as float64, complex64 or "
+            "complex128."
         )
     dtype, shape = np.dtype(descr[1]), tuple(int(size) for size in re.findall(r"\d+", sizes[1]))
     if 0 in shape:

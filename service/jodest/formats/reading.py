@@ -85,8 +85,8 @@ def _whole_recordings(
         if items.leftover:
             with naming(items.name):
                 raise InvalidInputError(
-                    f"Expected whole frames of shape {wanted.frame_shape}, and got {counted(items.count, 'frame')} and "
-                    f"{counted(items.leftover, 'sample')} more: the data are truncated, or have another frame length "
-                    "or number of channels."
+                    f"Expected whole frames of shape {wanted.frame_shape}, and got "
+                    f"{counted(items.count, 'frame')} and {counted(items.leftover, 'sample')} more: the "
+                    "data are truncated, or have another frame length or number of channels."
                 )
         yield items

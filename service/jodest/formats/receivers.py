@@ -34,7 +34,8 @@ def _misalignment(items: Sequence[Item], wanted: Wanted) -> tuple[Caveat, ...]:
     if spread_s * (wanted.model.sample_rate_hz or 0) <= 0.5:
         return ()
     message = (
-        f"The receivers' files put the start of this frame up to {spread_s:.3g} s apart, and it was taken to start "
-        "at once in all. If the times are right, align the files or give each receiver its delay_s."
+        f"The receivers' files put the start of this frame up to {spread_s:.3g} s apart, and it was taken "
+        "to start at once in all. If the times are right, align the files or give each receiver its "
+        "delay_s."
     )
     return (Caveat("receivers_not_aligned", message),)

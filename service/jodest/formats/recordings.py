@@ -1,5 +1,6 @@
 """Sorts files into recordings: archives are opened, SigMF files paired, and receivers put side by side."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +18,15 @@ from jodest.formats.sigmf.files import COLLECTION, DATA, META, Finder, Pair
 from jodest.formats.sigmf.recording import read_recording
 from jodest.formats.sources import Source, naming
 from jodest.formats.table.series import read_csv
-from jodest.formats.types import ChannelError, Items, UnsupportedFormatError, Wanted, counted, listed, quoted
+from jodest.formats.types import (
+    ChannelError,
+    Items,
+    Options,
+    UnsupportedFormatError,
+    Wanted,
+    counted,
+    listed,
+)
 from jodest.formats.wav import read_wav
 
 _READERS = {
@@ -73,7 +82,7 @@ def _plain_files(source: Source, wanted: Wanted, kind: Kind | None, in_archive: 
     if kind is Kind.ARCHIVE:
         if in_archive:
             raise InvalidInputError("An archive within an archive is not read. Unpack the outer one.")
-        members = _chosen_arrays(unpacked(source, wanted.caps), wanted.options.variable)
+        members = _chosen_arrays(unpacked(source, wanted.caps), wanted.options)
         files = _files(members, wanted, None, in_archive=True)
         named = source.name and len(files) == 1
         return [replace(file, name=source.name) for file in files] if named else files
@@ -82,14 +91,17 @@ def _plain_files(source: Source, wanted: Wanted, kind: Kind | None, in_archive: 
     return [_File(source.name, partial(_READERS[data_kind][kind], source), kind is Kind.RAW)]
 
 
-def _chosen_arrays(members: list[Source], variable: str | None) -> list[Source]:
-    """In a .npz file, each member is a variable."""
-    if variable is None or any(member.suffix != ".npy" for member in members):
+def _chosen_arrays(members: list[Source], options: Options) -> list[Source]:
+    """In a .npz file, each member is a variable. Names that differ only in a number are parts of a whole."""
+    if any(member.suffix != ".npy" for member in members):
         return members
     names = [PurePosixPath(member.name).stem for member in members]
-    if variable not in names:
-        raise InvalidInputError(f"There is no variable {quoted(variable)}. The file has {listed(names)}.")
-    return [members[names.index(variable)]]
+    if options.variable in names:
+        return [members[names.index(options.variable)]]
+    numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1
+    if options.variable is None and (numbered or options.layout == "per_receiver"):
+        return members
+    raise InvalidInputError(f"The file has the arrays {listed(names)}. Choose one with `variable=NAME`.")
 
 
 def _sigmf_files(sources: Sequence[Source], wanted: Wanted) -> tuple[dict[Source, _File], set[str]]:
@@ -149,8 +161,8 @@ def _shared_out(files: Sequence[_File], wanted: Wanted) -> Items:
     receivers = wanted.frame_shape[0]
     if receivers % len(files):
         raise ChannelError(
-            f"Wrong number of channels: expected {counted(receivers, 'receiver')}, in one file or in a file each, "
-            f"and got {len(files)} files: {listed([file.name for file in files], 5)}."
+            f"Wrong number of channels: expected {counted(receivers, 'receiver')}, in one file or in a file "
+            f"each, and got {len(files)} files: {listed([file.name for file in files], 5)}."
         )
     if len(files) == 1 < receivers and wanted.options.layout == "per_receiver":
         raise ChannelError(

@@ -16,9 +16,9 @@ _RATE_TOLERANCE = 1e-7
 
 
 def scaled(parts: Array) -> Array:
-    """I or Q values as floats. An integer of b bits spans [-1, 1): it is centred and divided by 2^(b-1)."""
+    """I or Q values as floats. An integer of b bits is centred and divided by 2^(b-1), into [-1, 1)."""
     exact = np.float32 if parts.dtype.itemsize <= (4 if parts.dtype.kind == "f" else 2) else np.float64
-    values = parts.astype(exact, order="C")
+    values: Array = parts.astype(exact, order="C")
     if parts.dtype.kind != "f":
         half = 2.0 ** (8 * parts.dtype.itemsize - 1)
         if parts.dtype.kind == "u":
@@ -64,8 +64,9 @@ class Packing:
         count, spare = divmod(source.size, size)
         if spare % self.step or (spare and self.planar) or not count:
             raise InvalidInputError(
-                f"A frame of {counted(self.receivers, 'receiver')} × {samples} samples takes {size:,} bytes, and "
-                f"there are {source.size:,}: the samples are truncated, or have another datatype or number of channels."
+                f"A frame of {counted(self.receivers, 'receiver')} × {samples} samples takes {size:,} "
+                f"bytes, and there are {source.size:,}: the samples are truncated, or have another datatype "
+                "or number of channels."
             )
 
         def get(index: int) -> Item:
@@ -79,7 +80,8 @@ def dtype_of(datatype: str) -> np.dtype[Any]:
     match = _DATATYPE.fullmatch(datatype.strip().lower())
     if match and match[1] == "r":
         raise InvalidInputError(
-            f"Expected complex (I and Q) samples, but {match[0]} is real-valued. Mix the signal to baseband first."
+            f"Expected complex (I and Q) samples, but {match[0]} is real-valued. Mix the signal to baseband "
+            "first."
         )
     if not match or not (match[3] or match[2].endswith("8")):
         raise InvalidInputError(f"Unknown datatype {quoted(datatype)}. Expected {_DATATYPES}.")
@@ -90,7 +92,8 @@ def check_receivers(found: int, wanted: Wanted, hint: str = "") -> None:
     expected = wanted.frame_shape[0]
     if found != expected:
         raise ChannelError(
-            f"Wrong number of channels: expected {counted(expected, 'receiver')}, and the recording has {found}{hint}."
+            f"Wrong number of channels: expected {counted(expected, 'receiver')}, and the recording has "
+            f"{found}{hint}."
         )
 
 
@@ -100,8 +103,8 @@ def check_rate(stated_hz: float | None, wanted: Wanted, rounding_hz: float = 0.0
         return
     if abs(stated_hz - expected) > max(_RATE_TOLERANCE * expected, rounding_hz):
         raise InvalidInputError(
-            f"The recording's sample rate is {stated_hz:,.12g} Hz, and the detector's is {expected:,.12g} Hz. "
-            "Resample the recording, or define a detector at its rate."
+            f"The recording's sample rate is {stated_hz:,.12g} Hz, and the detector's is {expected:,.12g} "
+            "Hz. Resample the recording, or define a detector at its rate."
         )
 
 
@@ -109,8 +112,8 @@ def read_raw(source: Source, wanted: Wanted) -> Items:
     options = wanted.options
     if options.datatype is None:
         raise InvalidInputError(
-            "These bytes are not .npy, JSON, SigMF, MATLAB or WAV. If they are raw IQ, give their SigMF datatype, "
-            "such as `datatype=ci16_le` or `datatype=cf32_le`."
+            "These bytes are not .npy, JSON, SigMF, MATLAB or WAV. If they are raw IQ, give their SigMF "
+            "datatype, such as `datatype=ci16_le` or `datatype=cf32_le`."
         )
     receivers, samples = wanted.frame_shape
     return Packing(dtype_of(options.datatype), receivers, options.layout == "planar").frames(source, samples)

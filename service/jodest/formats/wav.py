@@ -53,7 +53,8 @@ def _chunks(source: Source, order: str) -> tuple[bytes, Source]:
             size = (long_size or left) if size in _UNKNOWN_SIZES else size
             if size > left:
                 raise InvalidInputError(
-                    f"The WAV file is truncated: its header promises {size:,} bytes of samples, and it has {left:,}."
+                    f"The WAV file is truncated: its header promises {size:,} bytes of samples, and it has "
+                    f"{left:,}."
                 )
             return description, source.member(source.name, position, size)
         position += size + size % 2
@@ -66,8 +67,8 @@ def _packing(description: bytes, order: str) -> tuple[Packing, int]:
         (coding,) = struct.unpack_from(order + "I", description, 24)
     if channels % 2 or not channels:
         raise InvalidInputError(
-            f"Expected two WAV channels for each receiver, I and Q. The file has {counted(channels, 'channel')}, "
-            "so its samples are real-valued."
+            "Expected two WAV channels for each receiver, I and Q. The file has "
+            f"{counted(channels, 'channel')}, so its samples are real-valued."
         )
     width, spare = divmod(step, channels)
     if spare or (coding, width) not in _DTYPES:

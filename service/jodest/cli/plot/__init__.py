@@ -42,7 +42,8 @@ def picture(detector: Detector, result: dict[str, Any], item: Item, source: str)
     from jodest.cli.plot import radar, series, style
 
     figure = Figure(figsize=(10, 6.2), layout="constrained")
-    top, body = figure.subfigures(2, height_ratios=[1, 6.2])
+    rows = figure.add_gridspec(2, height_ratios=[1, 6.2])
+    top, body = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     scene = detector.model.describe()
     if "receivers_m" in scene:
         handles = radar.draw(body, scene, result)

@@ -57,6 +57,7 @@ class Finder:
         found = self._by_path.get(PurePosixPath(source.name).parent / name) or source.neighbour(name)
         if found is None and len(elsewhere) != 1:
             raise InvalidInputError(
-                f"The SigMF recording lacks its file {quoted(name)}. Keep the files together, or pack them in an archive."
+                f"The SigMF recording lacks its file {quoted(name)}. Keep the files together, or pack them "
+                "in an archive."
             )
         return found or elsewhere[0]

@@ -34,8 +34,8 @@ def check_sha512(source: Source, expected: str | None, what: str) -> None:
         digest.update(chunk)
     if digest.hexdigest() != expected.lower():
         raise InvalidInputError(
-            f"{quoted(source.name)} does not match the SHA-512 checksum in {what}: it is truncated, damaged or "
-            "changed. Copy it again, or bring the checksum up to date."
+            f"{quoted(source.name)} does not match the SHA-512 checksum in {what}: it is truncated, damaged "
+            "or changed. Copy it again, or bring the checksum up to date."
         )
 
 
@@ -58,7 +58,8 @@ def read_recording(metadata: Metadata, dataset: Source, wanted: Wanted) -> Items
     if not frames_before[-1]:
         longest = max(stop - start for start, stop in pairwise(edges))
         raise InvalidInputError(
-            f"A frame has {samples} samples, and the recording has only {longest} in a row: it is truncated or too short."
+            f"A frame has {samples} samples, and the recording has only {longest} in a row: it is truncated "
+            "or too short."
         )
 
     def get(index: int) -> Item:
@@ -103,7 +104,7 @@ def _segments(metadata: Metadata, size: int, step: int, period_ns: Fraction) -> 
             lost = _lost(capture) - _lost(earlier) if capture.global_index is not None else None
             elapsed = (start - before.start + (lost or 0)) * period_ns
             due = None if before.time_ns is None else before.time_ns + elapsed
-            on_time = time is None or due is None or abs(time - due) <= max(period_ns, 1)
+            on_time = time is None or due is None or abs(time - due) <= period_ns + 1
             retuned = (
                 None not in (capture.frequency, earlier.frequency) and capture.frequency != earlier.frequency
             )

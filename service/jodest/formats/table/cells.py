@@ -39,6 +39,11 @@ def look_of(cell: str) -> Look:
     return Look.DATE if read_day(text) else Look.TEXT
 
 
+def cell_of(row: Sequence[str], column: int) -> str:
+    """A row may leave out its last cells."""
+    return row[column].strip() if column < len(row) else ""
+
+
 def sample(entries: Sequence[_T]) -> Sequence[_T]:
-    """Entries from all through a long sequence, in order. The step is odd, in case every other one is blank."""
+    """Entries from all through a long sequence. The step is odd, in case every other one is blank."""
     return entries[:: len(entries) // _SAMPLE | 1]

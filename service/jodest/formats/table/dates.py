@@ -95,13 +95,18 @@ def _complaint(day: Day | None, order: Order | None) -> str:
             else "in the order of day and month that the dates above have"
         )
         return f"is not a date {reason}. Write every date the same way."
-    return "is not a date. Correct or remove it, or keep the rows and their labels as they stand with `row_order=file`."
+    return (
+        "is not a date. Correct or remove it, or keep the rows and their labels as they stand with "
+        "`row_order=file`."
+    )
 
 
 def _likeliest(column: Column, days: Sequence[Day], orders: list[Order]) -> Order:
-    """Of the orders that make every cell a date, the only one that keeps time, or else the only one at even steps."""
+    """Of the orders that make every cell a date: the only one that keeps time, or else has even steps."""
     readings = {tuple(day.readings[order] for day in days): order for order in orders}
-    for test in (_is_monotonic, _is_evenly_spaced):
+    # Several rows a day run on from day to day, not from month to month.
+    even = _has_even_days if len(column.cells) > 2 * len(days) else _has_even_days_or_months
+    for test in (_is_monotonic, even):
         readings = {dates: order for dates, order in readings.items() if test(dates)} or readings
     if len(readings) == 1:
         return next(iter(readings.values()))
@@ -115,9 +120,12 @@ def _is_monotonic(dates: Sequence[date]) -> bool:
     return len({later > earlier for earlier, later in pairwise(dates)}) <= 1
 
 
-def _is_evenly_spaced(dates: Sequence[date]) -> bool:
-    days = {later - earlier for earlier, later in pairwise(dates)}
+def _has_even_days(dates: Sequence[date]) -> bool:
+    return len({later - earlier for earlier, later in pairwise(dates)}) <= 1
+
+
+def _has_even_days_or_months(dates: Sequence[date]) -> bool:
     months = {
         12 * (later.year - earlier.year) + later.month - earlier.month for earlier, later in pairwise(dates)
     }
-    return len(days) <= 1 or (len(months) == 1 and months != {0})
+    return _has_even_days(dates) or (len(months) == 1 and months != {0})

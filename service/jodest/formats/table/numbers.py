@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -75,7 +75,8 @@ def _proven(cells: Iterable[str]) -> Mark | None:
 
 def numbers(column: Column, mark: Mark) -> Floats:
     """The column's values, with NaN for a gap."""
-    values, units = [], {}
+    values = []
+    units: dict[str, list[int]] = {}
     for row, cell in enumerate(column.cells):
         try:
             if "_" in cell or (mark == "comma" and "." in cell):
@@ -115,7 +116,7 @@ def _dressed(column: Column, row: int, mark: Mark) -> tuple[float, str | None]:
 
 
 def _check_units(column: Column, units: dict[str, list[int]], values: Floats) -> None:
-    rows: Sequence[list[int]] = list(units.values())
+    rows = list(units.values())
     if len(rows) > 1:
         raise column.fault(rows[1][0], "has another unit than the cells above. Use one unit throughout.")
     if "%" in units and np.count_nonzero(np.nan_to_num(np.delete(values, rows[0]))):

@@ -50,14 +50,14 @@ def time_order(timeline: Timeline, count: int, row_order: str | None) -> tuple[S
             turn = (falls if sum(falls) < sum(rises) else rises).index(True)
             raise _disorder(timeline, timed[turn + 1], timed[turn], bool(repeats))
         message = (
-            f"The rows are {found} in column {column.label}, and were put in time order: index 0 is the oldest, "
-            f"on line {column.lines[rows[0]]}. Set `row_order=file` to keep them as they stand."
+            f"The rows are {found} in column {column.label}, and were put in time order: index 0 is the "
+            f"oldest, on line {column.lines[rows[0]]}. Set `row_order=file` to keep them as they stand."
         )
         caveats += [Caveat("rows_reordered", message)] if row_order is None else []
     if repeats:
         message = (
-            f"{repeats:,} of the rows repeat a time in column {column.label}. If the table holds several series, "
-            "such as one for each site, send them one by one."
+            f"{repeats:,} of the rows repeat a time in column {column.label}. If the table holds several "
+            "series, such as one for each site, send them one by one."
         )
         caveats.append(Caveat("repeated_times", message))
     return rows, caveats
@@ -69,6 +69,6 @@ def _disorder(timeline: Timeline, row: int, previous: int, repeats: bool) -> Inv
     )
     return timeline.column.fault(
         row,
-        f"is out of order after {quoted(timeline.column.cells[previous])}{cause}. Set `row_order=file` to keep the "
-        "rows as they stand, or `row_order=time` to sort them.",
+        f"is out of order after {quoted(timeline.column.cells[previous])}{cause}. Set `row_order=file` to "
+        "keep the rows as they stand, or `row_order=time` to sort them.",
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jodest.core import InvalidInputError
-from jodest.formats.table.cells import TIMES, VALUES, Look, look_of, sample
+from jodest.formats.table.cells import TIMES, VALUES, Look, cell_of, look_of, sample
 from jodest.formats.table.words import TOTAL
 from jodest.formats.types import quoted
 
@@ -59,8 +59,12 @@ class Pattern:
     def has_one_typed_column(self) -> bool:
         return self.values == [self.key]
 
+    @property
+    def is_single_column(self) -> bool:
+        return len(self.looks) - self.looks.count(Look.GAP) == 1
+
     def look(self, row: Sequence[str], column: int) -> Look:
-        return look_of(row[column]) if column < len(row) else Look.GAP
+        return look_of(cell_of(row, column))
 
     def has_value(self, row: Sequence[str]) -> bool:
         """Besides the key, where there are other columns of numbers."""
@@ -69,6 +73,14 @@ class Pattern:
 
     def has_heading(self, row: Sequence[str]) -> bool:
         return any(self.look(row, column) is Look.TEXT for column in self.values)
+
+    def is_all_headings(self, row: Sequence[str]) -> bool:
+        return all(self.look(row, column) is Look.TEXT for column in (self.key, *self.values))
+
+    def is_bare_gap(self, row: Sequence[str]) -> bool:
+        """In a single column: NA, or the pair of quotes that pandas writes for an empty cell."""
+        is_gap = self.is_single_column and set(map(look_of, row)) == {Look.GAP}
+        return is_gap and (row == [""] or not is_blank(row))
 
     def is_total(self, row: Sequence[str]) -> bool:
         labels = row[: max(self.key, self.values[0]) + 1]
@@ -89,7 +101,7 @@ class Pattern:
             return False
         if self._has_key(row):
             return len(row) > 1 or self.width == 1
-        return self.key < len(row) and row[self.key].strip()[:1].isdecimal() and self.has_value(row)
+        return cell_of(row, self.key)[:1].isdecimal() and self.has_value(row)
 
     def _has_key(self, row: Sequence[str], looks: Sequence[Look] | None = None) -> bool:
         return self.look(row, self.key) in (looks or (TIMES if self.is_dated else VALUES))

@@ -51,8 +51,8 @@ def _named(table: Table, name: str) -> int:
         found = found or [column for column in columns if _folded(header[column]) == _folded(name) != ""]
     if len(found) > 1:
         raise InvalidInputError(
-            f"Columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}. Choose by position, as in "
-            f"`column={found[0] + 1}`."
+            f"Columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}. Choose by position, "
+            f"as in `column={found[0] + 1}`."
         )
     if found or (name.isdecimal() and len(name) < 9 and int(name) - 1 in columns):
         return found[0] if found else int(name) - 1

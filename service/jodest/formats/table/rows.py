@@ -8,16 +8,20 @@ from itertools import zip_longest
 
 from jodest.core import InvalidInputError
 from jodest.formats.sources import Source
-from jodest.formats.table.delimiters import BY_NAME, NONE, find_delimiter, reader
+from jodest.formats.table.delimiters import BY_NAME, find_delimiter, reader
 from jodest.formats.table.words import SPREADSHEET_ERROR
 from jodest.formats.text import decoded
 from jodest.formats.types import UnsupportedFormatError, Wanted
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
-_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
-# A comment, a code fence, or the rule under the header of a Markdown table.
-_ASIDE = re.compile(r"^ *+(#(?!\d|#*+[,;\t]|##++$)|```|\|?[ :]*+-{3}[-: ]*+[|+][-|+: ]*+$)", re.MULTILINE)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+# Python's csv module writes the first of these on Windows, unless told otherwise.
+_LINE_ENDS = "\r\r\n", "\r\n", "\r"
+_SEP_LINE = re.compile(r'"?sep=([,;\t |:^~])"?[,;\t ]*$', re.IGNORECASE)
+# A comment, a code fence, the rule under the header of a Markdown table, or nothing but spaces.
+_ASIDE = re.compile(
+    r"^ ++$|^ *+(#(?!\d|#*+[,;\t]|##++$)|```|\|?[ :]*+-{3}[-: ]*+[|+][-|+: ]*+$)", re.MULTILINE
+)
 # What a line and a cell take in memory.
 _LINE_BYTES, _CELL_BYTES = 150, 60
 _ROW_OF_VALUES, _MOST_COLUMNS = 10, 20_000
@@ -38,16 +42,12 @@ def read_rows(source: Source, wanted: Wanted) -> Rows:
     if source.read(0, 4) in (_OLD_EXCEL, b"PK\x03\x04"):
         raise UnsupportedFormatError("This is a spreadsheet's workbook. Save the sheet as CSV.")
     text, assumed = decoded(source.view(), wanted.options.encoding)
-    if _BINARY.search(text):
+    if len(_CONTROL.findall(text[:1000])) > 0.02 * len(text[:1000]):
         raise InvalidInputError("Expected CSV, but these bytes are not text. Save the table as CSV in UTF-8.")
-    # Python's csv module writes \r\r\n on Windows unless told otherwise; Ctrl-Z ends a DOS file.
-    text = (
-        text.replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .replace("\ufeff", "")
-        .rstrip("\x1a\n")
-    )
+    for line_end in _LINE_ENDS:
+        text = text.replace(line_end, "\n")
+    # Joined files have a byte-order mark each. Ctrl-Z ends a DOS file, and zeros a logger's.
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00\n")
     line_bytes = text.count("\n") * _LINE_BYTES
     wanted.caps.check_bytes(line_bytes, "The CSV file")
     lines = text.split("\n")
@@ -55,14 +55,14 @@ def read_rows(source: Source, wanted: Wanted) -> Rows:
     stated = _SEP_LINE.match(lines[0])
     comments = {}
     numbers: Sequence[int] = range(1, len(lines) + 1)
-    if stated or (any(sign in text for sign in ("#", "```", "---")) and _ASIDE.search(text)):
+    if stated or (any(sign in text for sign in ("#", "```", "---", "\n ")) and _ASIDE.search(text)):
         comments = {number: line for number, line in enumerate(lines, 1) if _is_aside(line)}
         numbers = [number for number in numbers[bool(stated) :] if number not in comments]
         lines = [lines[number - 1] for number in numbers]
     if wanted.options.delimiter:
         delimiter = BY_NAME[wanted.options.delimiter]
     else:
-        delimiter = stated[1] if stated and stated[1] != '"' else find_delimiter(lines, wanted)
+        delimiter = stated[1] if stated else find_delimiter(lines, wanted)
     wanted.caps.check_bytes(line_bytes + text.count(delimiter) * _CELL_BYTES, "The CSV file")
 
     cells, numbers = _upright(*_split(lines, numbers, delimiter))
@@ -86,18 +86,14 @@ def _split(lines: list[str], numbers: Sequence[int], delimiter: str) -> tuple[li
         pass
     # Some cell spans lines. That is right for a quoted note, but a stray quote would swallow rows.
     cells, starts, start = [], [], 0
-    rows = reader(lines, delimiter, strict=True)
+    rows = reader((line + "\n" for line in lines), delimiter, strict=True)
     try:
         for row in rows:
             cells.append(row)
             starts.append(numbers[start])
             start = rows.line_num
     except csv.Error:
-        cause = (
-            "is too long"
-            if delimiter == NONE and '"' not in lines[start]
-            else "has a quote that is not closed"
-        )
+        cause = "has a quote that is not closed" if '"' in lines[start] else "is too long"
         raise InvalidInputError(f"Line {numbers[start]}: a cell {cause}. Correct the line.") from None
     return cells, starts
 

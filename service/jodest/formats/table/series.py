@@ -50,14 +50,18 @@ def read_csv(source: Source, wanted: Wanted) -> Items:
         labels = Labels(timeline.label, order)
         caveats += [*timeline.caveats, *about_order]
         if rows.code_page_assumed and not timeline.keys and not "".join(timeline.column.cells).isascii():
-            message = "The file is not Unicode, so its labels were read as cp1252. If they look wrong, set `encoding=NAME`."
+            message = (
+                "The file is not Unicode, so its labels were read as cp1252. If they look wrong, set "
+                "`encoding=NAME`."
+            )
             caveats.append(Caveat("encoding_assumed", message))
     positions = (
         np.arange(order.start, order.stop, order.step) if isinstance(order, range) else np.array(order)
     )
 
     def get(index: int) -> Item:
-        parts, warnings = [], list(caveats)
+        parts: list[Floats] = []
+        warnings = list(caveats)
         for position in roles.series[index]:
             column = table.column(position) if index or parts else None
             values = first if column is None else values_of(column)

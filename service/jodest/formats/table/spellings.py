@@ -66,7 +66,7 @@ def split_clock(cell: str) -> tuple[str, Clock | None]:
 
 
 def read_day(text: str) -> Day | None:
-    """`text` is in lower case, with no time of day. No readings means the look of a date that does not exist."""
+    """`text` is in lower case, with no time of day. A date that does not exist has no readings."""
     text = _WEEKDAY.sub("", text)
     if match := _THREE_NUMBERS.fullmatch(text):
         readings = {}

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import Any
 
 from jodest.core import Caveat, Floats, InvalidInputError
@@ -17,6 +18,7 @@ from jodest.formats.types import Label, Options
 
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = 10_000, 80_000
+_SPREADSHEET_NAMES = (words.DATE | words.MONTH | words.WEEK | words.DAY) - {"timestamp"}
 _NUMERIC_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d|(0\d|1[012])\.(1[6-9]|2[01])\d\d")
 
 
@@ -25,7 +27,7 @@ class Timeline:
     column: Column
     label: Callable[[int], Label]
     keys: Sequence[Any] | None = None
-    """What puts the rows in order, with None for a row that has no time; None for labels that tell no order."""
+    """What orders the rows, with None for a row that has no time; None for labels that tell no order."""
     may_sort: bool = True
     """False where the keys wrap round, as two-digit years do."""
     caveats: tuple[Caveat, ...] = ()
@@ -59,9 +61,7 @@ def read_timeline(
         keys = [clock and clock.since_midnight for clock in clocks]
         # Times of day start again at midnight, so they only tell whether the file runs backwards.
         known = [key for key in keys[:50] if key is not None]
-        backwards = 2 * sum(later < earlier for earlier, later in zip(known, known[1:], strict=False)) > len(
-            known
-        )
+        backwards = 2 * sum(later < earlier for earlier, later in pairwise(known)) > len(known)
         return replace(as_written, keys=range(len(keys), 0, -1) if backwards else None)
     if options.row_order is None and re.search(r"\d{4}|\d[-/.]\d|\d-\w{3}", column.cells[0]):
         message = (
@@ -96,8 +96,7 @@ def _joined(table: Table, times: list[int]) -> Column:
 def _numbered(column: Column, values: Floats, name: str) -> Timeline:
     keys: list[Any] = [None if value != value else value for value in values.tolist()]
     known = [key for key in keys if key is not None]
-    low, high = _SPREADSHEET_DAYS
-    if name in words.DATE - {"timestamp"} and known and low < min(known) and max(known) < high:
+    if known and _are_spreadsheet_days(known, name):
         moments = [key and _SPREADSHEET_EPOCH + timedelta(seconds=round(key * 86_400)) for key in keys]
         dates = Dates(moments, "day" if all(key.is_integer() for key in known) else None)
         return _dated(column, dates, dates.label)
@@ -109,3 +108,13 @@ def _numbered(column: Column, values: Floats, name: str) -> Timeline:
             for key, cell in zip(keys, column.cells, strict=True)
         ]
     return Timeline(column, keys.__getitem__, keys, may_sort=whole)
+
+
+def _are_spreadsheet_days(values: list[float], name: str) -> bool:
+    """By the column's name, or by fractions such as .0416666667, which are whole seconds of a day."""
+    low, high = _SPREADSHEET_DAYS
+    if not low < min(values) <= max(values) < high:
+        return False
+    top = values[:100]
+    on_seconds = all(abs(value * 86_400 - round(value * 86_400)) < 0.001 for value in top)
+    return name in _SPREADSHEET_NAMES or (on_seconds and any(value != round(value, 7) for value in top))

@@ -3,50 +3,18 @@
 import re
 
 SPREADSHEET_ERROR = re.compile(r"#(N/[ADB]\b|NV\b|[\w/¡¿]{2,14}[!?])|Err:\d{3}", re.IGNORECASE)
-GAPS = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "n/d",
-        "nd",
-        "n.d.",
-        "k.a.",
-        "nan",
-        "-nan",
-        "nat",
-        "<na>",
-        "null",
-        "(null)",
-        "\\n",
-    ]
-    + [
-        "none",
-        "nil",
-        "missing",
-        "no data",
-        "undefined",
-        "(blank)",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        ".",
-        "..",
-        "...",
-        "…",
-    ]
-    + [":", "?", "*"]
+_GAP = re.compile(
+    r"|n[./]?[ad]\.?|k\.a\.|-?nan|nat|<na>|\(?null\)?|\\n|none|nil|missing|no data|undefined|\(blank\)"
+    r"|-{1,3}|\.{1,3}|[–—…:?*]|" + SPREADSHEET_ERROR.pattern,
+    re.IGNORECASE,
 )
 FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|insgesamt|mean|average|avg|median"
-    r"|min|max|minimum|maximum|count|std|合计|合計|итого)\b",
+    r"|min|max|minimum|maximum|count|std|合计|合計|итого)\b(?! \d{1,3}$)",
     re.IGNORECASE,
 )
+SUBTOTAL = re.compile(r"\b(sub)?total\b", re.IGNORECASE)
 
 
 def _either(words: str) -> frozenset[str]:
@@ -90,7 +58,7 @@ MONTH_NUMBERS = {
 
 
 def is_gap(cell: str) -> bool:
-    return cell.lower() in GAPS or SPREADSHEET_ERROR.fullmatch(cell) is not None
+    return _GAP.fullmatch(cell) is not None
 
 
 def bare(name: str) -> str:
