@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from jodest.calibration import CalibrationRequest
 from jodest.core import Observation
@@ -46,3 +47,10 @@ def under_way(service, name="a"):
 def workers(gate):
     """The ids of the processes that have run trials."""
     return {int(file.name.removeprefix("pid-")) for file in gate.glob("pid-*")}
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

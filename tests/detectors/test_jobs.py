@@ -8,7 +8,17 @@ from jodest.core import UnreachableError
 from jodest.detectors import ConflictError, DatabaseUnavailableError, TooManyError
 from jodest.store.database import Database
 from jodest.store.queue import JobQueue
-from tests.detectors.stage import LONG, SPIKE, calibrated, finished, request, toy, under_way, workers
+from tests.detectors.stage import (
+    LONG,
+    SPIKE,
+    calibrated,
+    finished,
+    has_ended,
+    request,
+    toy,
+    under_way,
+    workers,
+)
 from tests.detectors.toy import Toy
 from tests.support.server import wait_until
 
@@ -21,13 +31,6 @@ def earlier(service, gate):
     job = calibrated(service)
     (gate / "open").unlink()
     return job
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_the_earlier_calibration_serves_until_the_new_is_active_and_can_return(service, earlier, gate):
