@@ -32,7 +32,7 @@ class FixedGrid(PointwiseIntegrator):
         outputs = self.likelihood.bank.outputs(frame)
         echoes = self._echoes or map(self.likelihood.echoes_at, self._chunks)
         scores = np.concatenate([self.likelihood.score(chunk, outputs)[0] for chunk in echoes])
-        cell = self._step * (self.scene.region.half_extent > 0)
+        cell = np.where(self.scene.region.half_extent > 0, self._step, 0.0)
         cloud = Cloud(self._points, scores[:, 0] - math.log(self.cells), cell)
         # The literal sum has no spread inside a cell. This trace of one keeps the covariance invertible.
         cloud.covariance += np.diag(1e-12 * cell**2)
@@ -45,15 +45,14 @@ class FixedGrid(PointwiseIntegrator):
         """Warns where a target between points would lose more than a couple of nats of log L."""
         scene = self.scene
         strength = scene.paths * scene.energies[-1]
-        fine_step = scene.tolerable_shift(min(_TOLERABLE_DROP / strength, 0.3)) / (
-            0.7 * scene.samples_per_metre
-        )
+        shift = scene.tolerable_shift(min(_TOLERABLE_DROP / strength, 0.3))
+        fine_step = shift / (0.7 * scene.samples_per_metre)
         if self._step <= fine_step:
             return []
         message = (
-            f"grid_step_m = {self._step:g} is too coarse for targets that lie between its points: the position "
-            f"may be far off, and C_o far below the real error. Use about {fine_step:.2g} m, or leave "
-            "grid_step_m out to have the resolution chosen."
+            f"grid_step_m = {self._step:g} is too coarse for targets that lie between its points: the "
+            f"position may be far off, and C_o far below the real error. Use about {fine_step:.2g} m, or "
+            "leave grid_step_m out to have the resolution chosen."
         )
         return [Caveat("grid_too_coarse", message)]
 
@@ -61,8 +60,8 @@ class FixedGrid(PointwiseIntegrator):
 def _grid_points(region: Region, step: float) -> Floats:
     if region.volume / step**region.dimensions > MAX_GRID_POINTS or region.diameter / step > MAX_GRID_POINTS:
         raise LimitError(
-            f"grid_step_m = {step:g} gives more than the limit of {MAX_GRID_POINTS:,} points. Raise it, shrink "
-            "the region, or leave it out to have the resolution chosen."
+            f"grid_step_m = {step:g} gives more than the limit of {MAX_GRID_POINTS:,} points. Raise it, "
+            "shrink the region, or leave it out to have the resolution chosen."
         )
     axes = [np.zeros(1)] * 3
     for axis in range(region.dimensions):

@@ -40,13 +40,12 @@ def path_scores(
                     for lag in range(lags):
                         work[0, lag] += w_re * pairs[lag].real + w_im * pairs[lag].imag
                         work[1, lag] += w_re * pairs[lag].imag - w_im * pairs[lag].real
+                inverse_energy = constants[n, m, 0, i]
                 for lag in range(lags):
-                    z = (work[0, lag] * work[0, lag] + work[1, lag] * work[1, lag]) * constants[
-                        n, m, 0, i, lag
-                    ]
+                    z = (work[0, lag] * work[0, lag] + work[1, lag] * work[1, lag]) * inverse_energy[lag]
                     powers[m, i, lag] = z
                     top = z if z > top else top
-            most_explained += top
+            most_explained += float(top)
 
         # With unknown noise the receiver's term is convex in what is explained, so its chord bounds it.
         slope = _F(1)
@@ -98,15 +97,12 @@ def child_ceilings(
     A path's length is convex in θ. So over a cell it is at least its tangent plane at the centre, and at
     most that plus h²/2r for each leg of length r. One plane serves all the cell's children.
     """
-    receivers, transmitters = bin_offsets.shape
+    transmitters = bin_offsets.shape[1]
     paths, levels, bins = tables.shape
     half_x, half_y, half_z = _F(size[0] / 2), _F(size[1] / 2), _F(size[2] / 2)
     reach = np.sqrt(half_x * half_x + half_y * half_y + half_z * half_z)
-    child_x, child_y, child_z = (
-        _F(1) - abs(child_shifts[0, 0]),
-        _F(1) - abs(child_shifts[0, 1]),
-        _F(1) - abs(child_shifts[0, 2]),
-    )
+    corner = child_shifts[0]
+    child_x, child_y, child_z = _F(1) - abs(corner[0]), _F(1) - abs(corner[1]), _F(1) - abs(corner[2])
     child_reach = np.sqrt((child_x * half_x) ** 2 + (child_y * half_y) ** 2 + (child_z * half_z) ** 2)
     outside = _F((radius + child_reach) ** 2)
     entries, last_bin = tables.reshape(paths, levels * bins), _F(bins - 1)
@@ -130,11 +126,8 @@ def child_ceilings(
                 x, y, z = centres[i] - site_x, centres[_Y + i] - site_y, centres[_Z + i] - site_z
                 distance = np.sqrt(x * x + y * y + z * z + _F(1e-12))
                 inverse, rounding = _F(1) / distance, distance * _F(4e-7)
-                leg[i], leg[_Y + i], leg[_Z + i] = (
-                    x * inverse * half_x,
-                    y * inverse * half_y,
-                    z * inverse * half_z,
-                )
+                leg[i] = x * inverse * half_x
+                leg[_Y + i], leg[_Z + i] = y * inverse * half_y, z * inverse * half_z
                 leg[_NEAR + i] = distance - rounding
                 leg[_FAR + i] = distance + rounding + _least(_F(0.5) * reach * reach * inverse, _F(2) * reach)
 
@@ -163,11 +156,8 @@ def child_ceilings(
                     low = np.int32(_least(_greatest(plane[_NEAR + i] + moved, _F(0)), last_bin))
                     high = np.int32(_least(_greatest(plane[_FAR + i] + moved, _F(0)), last_bin))
                     k = _U(31 - leading_zeros(_U((high - low + 1) | 1)))
-                    row = _U(k * _U(bins))
-                    lookups[i], lookups[_BLOCK + i] = (
-                        row + _U(low),
-                        row + _U(high + 1) - _U(_U(1) << (k & _U(31))),
-                    )
+                    level, run = _U(k * _U(bins)), _U(_U(1) << (k & _U(31)))
+                    lookups[i], lookups[_BLOCK + i] = level + _U(low), level + _U(high + 1) - run
                 for i in range(count):
                     sums[i] += _greatest(table[lookups[i]], table[lookups[_BLOCK + i]])
             for i in range(count):

@@ -66,7 +66,7 @@ class Ceilings:
         """For one frame: [path, k, bin] is the path's largest contribution in the 2^k bins from `bin` on."""
         tables = np.empty(self._shape, np.float32)
         powers = np.empty(self._constants[0, :, 0].shape, np.float32)
-        work = np.empty((2, powers.shape[-1]), np.float32)
+        work = np.empty((2, self._constants.shape[-1]), np.float32)
         ceiling_kernels.path_scores(
             outputs, self._weights, self._constants, self._degrees, powers, work, tables
         )

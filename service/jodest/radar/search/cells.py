@@ -56,14 +56,16 @@ class Lattices:
         while np.maximum(np.ceil(extent / width), 1).prod() > _TOP_CELLS:
             width, self.handover = 2 * width, self.handover + 1
         counts = np.maximum(np.ceil(extent / width), 1).astype(np.int64)
-        self.top = Cells(0, np.indices(counts, np.int32).reshape(3, -1), np.zeros(counts.prod(), np.float32))
+        self.top = Cells(
+            0, np.indices(counts.tolist(), np.int32).reshape(3, -1), np.zeros(counts.prod(), np.float32)
+        )
 
         self.levels: list[Level] = []
         while counts.max() <= _MAX_CELLS_ACROSS:
             size, width = extent / counts, width / 2
             factors = np.where(size > width * (1 + 1e-9), 2, 1).astype(np.int32)
             log_prior = math.log(size[: region.dimensions].prod() / region.volume)
-            offsets = np.ascontiguousarray(np.indices(factors, np.int32).reshape(3, -1).T)
+            offsets = np.ascontiguousarray(np.indices(factors.tolist(), np.int32).reshape(3, -1).T)
             shifts = ((2 * offsets + 1) / factors - 1).astype(np.float32)
             self.levels.append(Level(size, (size - extent) / 2, log_prior, factors, offsets, shifts))
             counts = counts * factors

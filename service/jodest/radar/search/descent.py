@@ -22,6 +22,7 @@ from jodest.radar.search.refining import refine
 from jodest.radar.search.screening import Screening
 
 MAX_SEARCH_CELLS = 4e9
+_MAX_CELLS_ACROSS = 2**22  # Ceilings are placed in single precision.
 _HANDOVER_LOSS = 0.15
 _SCATTERED_POINTS = 64
 
@@ -34,10 +35,11 @@ class Search(PointwiseIntegrator):
         # A delay moves by at most twice the distance from the cell's centre.
         width = scene.tolerable_shift(_HANDOVER_LOSS) / (scene.samples_per_metre * region.dimensions**0.5)
         self.cells = math.ceil(np.maximum(2 * region.half_extent / width, 1).prod())
-        if self.cells > MAX_SEARCH_CELLS or region.diameter / width > 2**22:
+        if self.cells > MAX_SEARCH_CELLS or region.diameter / width > _MAX_CELLS_ACROSS:
             raise LimitError(
-                f"The region holds {self.cells:.2g} cells of the {width:.2g} m that these waveforms resolve, and "
-                f"the limit is {MAX_SEARCH_CELLS:.0e}, with {2**22:,} along a side. Reduce the region or the bandwidth."
+                f"The region holds {self.cells:.2g} cells of the {width:.2g} m that these waveforms resolve, "
+                f"and the limit is {MAX_SEARCH_CELLS:.0e}, with {_MAX_CELLS_ACROSS:,} along a side. "
+                "Reduce the region or the bandwidth."
             )
         super().__init__(scene, front)
         self.lattices = Lattices(region, width)

@@ -48,7 +48,7 @@ def refine(
         if len(which) > BEAM:
             crowded, (which, log_weight) = True, _thin_crowd(held, possible, cells.log_weight)
         if not len(which):  # The likelihood is so large that rounding hides its differences.
-            which, log_weight = cloud.probability.argmax(keepdims=True), np.zeros(1, np.float32)
+            which, log_weight = cloud.probability.argmax(axis=0, keepdims=True), np.zeros(1, np.float32)
         cells = lattices.children(cells.take(which, log_weight))
 
 

@@ -1,4 +1,4 @@
-"""The search's first stage: while cells are wider than the likelihood's main lobe, only ceilings are known."""
+"""The search's first stage: for cells wider than the likelihood's main lobe, only ceilings are known."""
 
 import math
 
@@ -14,8 +14,9 @@ from jodest.radar.search.thinning import BEAM, thin
 _PROBES = 32
 _PROBE_ABOVE = 3000
 _SLAB = 2**15
-# A cell is certainly kept if a peak at its ceiling, a radius away, would add this share to the C_o known so far.
-_SURE_SHARE = 6.0
+# A cell is certainly kept if, filled to its ceiling and a radius away, it would add this many times the C_o
+# known so far. Ceilings overstate what cells hold, and what is known so far understates the whole.
+_SURE_FACTOR = 6.0
 _MIN_SAMPLE = 900
 
 
@@ -108,7 +109,7 @@ class Screening:
         mass = np.exp(log_mass - top)
         centred = points - mass @ points / mass.sum()
         scatter = mass @ ((centred**2).sum(axis=1) + size @ size / 12)
-        share = _SURE_SHARE * scatter / (self._region.diameter / 2) ** 2
+        share = _SURE_FACTOR * scatter / (self._region.diameter / 2) ** 2
         peak_log_prior = self._lattices.levels[self._lattices.handover].log_prior
         self._floor = max(self._floor, top + math.log(share + 1e-300) - peak_log_prior)
         self._log_mass = max(self._log_mass, top + math.log(mass.sum()))

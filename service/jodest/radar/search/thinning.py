@@ -33,7 +33,8 @@ def floor_keeping(log_value: Array, count: int) -> float:
     below = np.logaddexp.accumulate(ordered)
     above = np.arange(len(ordered))[::-1]
     # Items above the floor are all kept, and those below it in proportion to their value.
-    last_below = max(np.count_nonzero(above + np.exp(below - ordered) > count) - 1, len(ordered) - count)
+    too_low = int(np.count_nonzero(above + np.exp(below - ordered) > count))
+    last_below = max(too_low - 1, len(ordered) - count)
     return float(below[last_below] - math.log(count - above[last_below]))
 
 

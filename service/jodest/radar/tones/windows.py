@@ -17,7 +17,7 @@ class ToneWindows:
         self.frequencies = np.array([tone.start for tone in tones])
         self.phasors = np.array([tone.phasor(np.arange(samples, dtype=np.float64)) for tone in tones])
         self._cross = _running_sum(self.phasors[:, None].conj() * self.phasors)
-        self._leak = _running_sum(interference.basis[:, None].conj() * self.phasors[:, None])
+        self._leak: Array = _running_sum(interference.basis[:, None].conj() * self.phasors[:, None])
 
         # Echoes that miss the frame altogether share the window just outside it.
         earliest, latest = (np.clip(np.ceil(edge), -scene.lengths, samples) for edge in scene.delay_range())
@@ -49,7 +49,7 @@ class ToneWindows:
         first, stop, gains = self.bounds[windows, 1], self.bounds[windows, 2], self.gains[windows]
         begin = np.maximum(first[:, :, None], first[:, None, :])
         end = np.maximum(np.minimum(stop[:, :, None], stop[:, None, :]), begin)
-        row, column = np.indices(self._cross.shape[:2])
+        row, column = np.ogrid[: len(self._cross), : len(self._cross)]
         gram = self._cross[row, column, end] - self._cross[row, column, begin]
         if self._leak.size:
             leak = self._leak[receiver, column[0], :, stop] - self._leak[receiver, column[0], :, first]

@@ -1,0 +1,164 @@
+"""What real receivers add: gains, direct paths, clutter, faults, and frames that make no sense."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jodest.core import InvalidInputError, Observation
+from jodest.radar.checks import checked_frames
+from jodest.radar.simulator import complex_normal
+from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, build, direct_paths
+
+
+@pytest.fixture(scope="module")
+def paper():
+    return build(PAPER)
+
+
+@pytest.fixture(scope="module")
+def gain_free():
+    return build(CHIRPS, noise_power="estimate")
+
+
+def draw(model, present=True, count=1, seed=0):
+    return model.simulate(np.random.default_rng(seed), count, present).data.astype(complex)
+
+
+def codes(model, frame, **fields):
+    return [warning.code for warning in model.examine(Observation(frame, **fields)).warnings]
+
+
+@given(st.lists(st.complex_numbers(min_magnitude=1e-20, max_magnitude=1e20), min_size=3, max_size=3))
+def test_estimated_noise_makes_gains_irrelevant(gain_free, gains):
+    frames = draw(gain_free)
+    plain, scaled = gain_free.evidence(frames), gain_free.evidence(frames * np.array(gains)[:, None])
+    np.testing.assert_allclose(scaled.log_likelihood_ratio, plain.log_likelihood_ratio, atol=1e-3)
+    np.testing.assert_allclose(scaled.estimate, plain.estimate, atol=1e-3)
+
+
+def test_unequal_noise_and_direct_paths_50_db_above_the_echo():
+    model, rng = build(WIDEBAND, noise_power="estimate", cancel_direct_path=True), np.random.default_rng(1)
+
+    def recorded(frames):
+        leaked = frames + direct_paths(model, rng, len(frames), 50)
+        return (leaked * np.array([[1], [30], [0.01], [1e3]])).astype(np.complex64)
+
+    targets, empty = model.simulate(rng, 200, True), model.simulate(rng, 40, False).data
+    found = model.evidence(recorded(targets.data))
+    assert np.sqrt(model.cost.loss(found.estimate, targets.truth).mean()) <= 3
+    # The statistic is the one that calibration simulates, so α carries over.
+    np.testing.assert_allclose(
+        model.evidence(recorded(empty)).log_likelihood_ratio,
+        model.evidence(empty).log_likelihood_ratio,
+        atol=0.15,
+    )
+
+
+@pytest.mark.parametrize("noise_power", [1.0, "estimate"])
+@pytest.mark.parametrize("fluctuation", [0.0, 0.3])
+def test_learned_clutter_is_removed_and_alpha_holds(noise_power, fluctuation):
+    definition, rng = PAPER | {"noise_power": noise_power, "snr_db": -5.0}, np.random.default_rng(2)
+    clean = build(definition)
+    reflectors = clean.simulate(rng, 2, True).data * 30
+
+    def cluttered(frames):
+        sway = 1 + fluctuation * complex_normal(rng, (len(frames), 2))
+        return frames + np.tensordot(sway, reflectors, 1)
+
+    model = build(definition, cluttered(draw(clean, False, 200, seed=3)))
+    threshold = np.quantile(model.trials(rng, 2000, False).log_likelihood_ratio, 0.9)
+    alarms = model.evidence(cluttered(draw(clean, False, 2000, seed=4))).log_likelihood_ratio > threshold
+    assert alarms.mean() == pytest.approx(0.1, abs=3.5 * np.sqrt(2 * 0.09 / 2000))
+    assert (clean.evidence(cluttered(draw(clean, False, 20))).log_likelihood_ratio > threshold).all()
+    assert len(model.recorded_trials()) == 100
+
+    targets = clean.simulate(rng, 1000, True)
+    found = model.evidence(cluttered(targets.data))
+    excess = model.cost.loss(found.estimate, targets.truth) - found.posterior_cost
+    assert abs(excess.mean()) <= 3.5 * excess.std() / np.sqrt(len(excess))
+
+
+def test_a_bad_background_is_refused(gain_free):
+    frames = draw(gain_free, False, 20)
+    with pytest.raises(InvalidInputError, match="at least 16 target-free frames, got 5"):
+        build(CHIRPS, frames[:5])
+    frames[7, 1, 3] = np.nan
+    with pytest.raises(InvalidInputError, match=r"Background frame 7.*sample 3 of receiver 1"):
+        build(CHIRPS, frames)
+
+
+def test_sound_frames_raise_no_warning(paper):
+    frames = np.concatenate([draw(paper, present, 500) for present in (True, False)])
+    assert not any(finding.warnings for finding in paper.examine_all([Observation(x) for x in frames]))
+
+
+def test_warnings_name_the_receiver(paper):
+    frame = draw(paper)[0]
+    (dead,) = paper.examine(Observation(frame * [[1], [0]])).warnings
+    assert (dead.code, dead.message[:10]) == ("dead_channel", "Receiver 1")
+    (loud,) = paper.examine(Observation(draw(paper, False)[0] * [[2], [1]])).warnings
+    assert loud.code == "noise_level"
+    assert float(loud.message.removeprefix("Receiver 0 (").split()[0]) == pytest.approx(6, abs=0.7)
+    assert "clipping" in codes(paper, np.clip(frame.view(float), -2, 2).view(complex))
+
+
+def test_two_samples_at_full_scale_are_clipping(paper):
+    frame = draw(paper, False)[0]
+    frame[0, [5, 9]] = 6
+    assert codes(paper, frame) == []
+    assert codes(paper, frame, full_scale=6.0) == ["clipping"]
+
+
+def test_levels_against_plain_numpy(paper):
+    frames = draw(paper, count=3).round()
+    _, levels = checked_frames(frames, paper.shape)
+    parts = np.abs(frames.view(float))
+    np.testing.assert_array_equal(levels[..., 0], parts.max(axis=2))
+    np.testing.assert_array_equal(levels[..., 1], (parts == parts.max(axis=2, keepdims=True)).sum(axis=2))
+    np.testing.assert_allclose(levels[..., 2], (np.abs(np.diff(frames)) ** 2).sum(axis=2) / parts.shape[2])
+
+
+@pytest.mark.parametrize("gain", [0, 1e-320, 1e-25, 1e25, 1e95])
+@pytest.mark.parametrize(
+    "definition",
+    [PAPER, CHIRPS, CHIRPS | {"noise_power": "estimate", "snr_db": [-20, 10]}, PAPER | {"grid_step_m": 1e4}],
+    ids=["table", "search", "estimated noise", "grid"],
+)
+def test_absurd_levels_give_finite_answers(definition, gain):
+    model = build(definition)
+    for present in (True, False):
+        finding = model.examine(Observation(gain * draw(model, present)[0]), with_posterior=True)
+        scores = [finding.log_likelihood_ratio, finding.max_log_likelihood_ratio, finding.posterior_cost]
+        json.dumps([scores, finding.estimate, finding.posterior], allow_nan=False)
+        assert np.linalg.eigvalsh(finding.estimate["covariance_m2"]).min() > 0
+        assert finding.warnings or definition.get("noise_power") == "estimate"
+
+
+@pytest.mark.parametrize(
+    ("frame", "cause"),
+    [
+        (np.ones((2, 499), complex), r"2 receivers × 500 samples; got \(2, 499\)"),
+        (np.ones((2, 500)), "real-valued"),
+        (np.full((2, 500), complex(0, np.inf)), "sample 0 of receiver 0 is NaN, infinite"),
+        (np.full((2, 500), -np.nan, np.complex64), "NaN"),
+        (np.full((2, 500), 1e200j), "below 1e"),
+    ],
+)
+def test_frames_that_cannot_be_scored(paper, frame, cause):
+    with pytest.raises(InvalidInputError, match=cause):
+        paper.examine(Observation(frame))
+
+
+@pytest.mark.parametrize("maximum_likelihood", [False, True])
+def test_one_frame_a_batch_and_a_trial_agree(paper, maximum_likelihood):
+    frames = draw(paper, count=5)
+    kept, observations = frames.copy(), [Observation(frame) for frame in frames]
+    together = paper.examine_all(observations, maximum_likelihood=maximum_likelihood)
+    assert together == [paper.examine(each, maximum_likelihood=maximum_likelihood) for each in observations]
+    evidence = paper.evidence(frames)
+    costs = evidence.ml_posterior_cost if maximum_likelihood else evidence.posterior_cost
+    assert [finding.posterior_cost for finding in together] == pytest.approx(costs)
+    np.testing.assert_array_equal(frames, kept)
