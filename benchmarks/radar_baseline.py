@@ -3,15 +3,10 @@
 import numpy as np
 import scipy.fft
 
-from jodest.core import Cost
 from jodest.radar.builtin import DEFINITIONS
 from jodest.radar.scene import Scene
 from jodest.radar.spec import RadarSpec
 from jodest.radar.tones.pieces import find_pieces
-
-
-def build(model):
-    return RadarSpec.model_validate(model).build(Cost("squared"), None)
 
 
 class SteeringBaseline:
