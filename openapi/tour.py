@@ -59,7 +59,6 @@ def tour(http):
     yield send("cancel_calibration", job_id=slow["id"])
     yield (exported := send("export_detector"))
     yield send("delete_detector")
-    yield send(
-        "import_detector", content=exported[1].content, headers={"Content-Type": "application/octet-stream"}
-    )
+    file = {"content": exported[1].content, "headers": {"Content-Type": "application/octet-stream"}}
+    yield from (send("import_detector", **file) for _ in ("new", "replaced"))
     yield send("delete_detector")

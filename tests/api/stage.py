@@ -14,6 +14,7 @@ import numpy as np
 import uvicorn
 
 from jodest.api.app import create_api, create_app
+from jodest.api.protocol import Protocol
 from jodest.api.runtime import Runtime
 from jodest.api.settings import ServerSettings
 from jodest.api.spec import replies
@@ -109,7 +110,12 @@ def serving(service, **settings):
     runtime = Runtime(ServerSettings(data_dir=service.settings.data_dir, **settings))
     own_service, runtime.service = runtime.service, service
     config = uvicorn.Config(
-        create_app(runtime, start=list), lifespan="off", ws="none", log_config=None, access_log=False
+        create_app(runtime, start=list),
+        lifespan="off",
+        http=Protocol,
+        ws="none",
+        log_config=None,
+        access_log=False,
     )
     server = uvicorn.Server(config)
     with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -60,9 +60,7 @@ def test_memory_is_flat_over_100_000_requests(tmp_path):
                     batch.post()
                 resident.append(server.memory_bytes())
     growth = statistics.median(resident[-3:]) - statistics.median(resident[1:4])
-    print(
-        f"{resident[1] / MEGABYTE:.1f} MB after 10,000 requests, {resident[-1] / MEGABYTE:.1f} MB after 110,000"
-    )
+    print(f"{resident[1] / MEGABYTE:.1f} MB after 10,000, {resident[-1] / MEGABYTE:.1f} MB after 110,000")
     assert growth < 2 * MEGABYTE  # The smallest object, kept for each request, would come to more.
 
 
@@ -71,9 +69,7 @@ def test_ten_times_the_batch_costs_in_proportion(server):
         frames = simulated(http, "paper-2x2", count=1000)
     usual_s, usual_bytes = cost(server, f"{DETECT}-batch", npy(frames), 3)
     large_s, large_bytes = cost(server, f"{DETECT}-batch", npy(np.tile(frames, (10, 1, 1))), 1)
-    print(
-        f"time × {large_s / usual_s:.1f}; {usual_bytes / MEGABYTE:.0f} MB, then {large_bytes / MEGABYTE:.0f} MB"
-    )
+    print(f"time × {large_s / usual_s:.1f}; {usual_bytes / MEGABYTE:.0f} → {large_bytes / MEGABYTE:.0f} MB")
     assert large_s < 20 * usual_s
     assert large_bytes < 2 * 10 * frames.nbytes  # So the body is held once, and never copied whole.
 
@@ -96,8 +92,6 @@ def test_ten_times_a_long_series_costs_in_proportion(server):
     values = np.random.default_rng(0).normal(size=10**7)
     usual_s, usual_bytes = cost(server, "/v1/detectors/mean-shift/detect", npy(values[: 10**6]), 3)
     large_s, large_bytes = cost(server, "/v1/detectors/mean-shift/detect", npy(values), 1)
-    print(
-        f"time × {large_s / usual_s:.1f}; {usual_bytes / MEGABYTE:.0f} MB, then {large_bytes / MEGABYTE:.0f} MB"
-    )
+    print(f"time × {large_s / usual_s:.1f}; {usual_bytes / MEGABYTE:.0f} → {large_bytes / MEGABYTE:.0f} MB")
     assert large_s < 20 * usual_s
     assert large_bytes < 5 * values.nbytes

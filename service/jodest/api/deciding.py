@@ -29,7 +29,7 @@ def decide_run(
     detector: Detector, items: Sequence[Item], with_posterior: bool, run: range
 ) -> list[dict[str, Any]]:
     try:
-        results = [detector.detect(items[index].observation, with_posterior) for index in run]
+        results = detector.detect_all([items[index].observation for index in run], with_posterior)
     except InvalidInputError:
         for index in run:  # Again, one by one, to name the item at fault.
             try:

@@ -1,7 +1,6 @@
 """JSON documents and query strings in, JSON replies out."""
 
-import codecs
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
@@ -9,13 +8,15 @@ import orjson
 from pydantic import BaseModel, ValidationError
 from starlette.responses import Response
 
-from jodest.api.problems import ProblemError, shortened
+from jodest.api.problems import ProblemError
+from jodest.faults import Faults, shortened
+from jodest.formats import Caps, Part
+from jodest.formats.json_body import parse_json
 from jodest.formats.types import Bytes
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
 JSON = "application/json"
-MAX_LISTED_ERRORS = 5
 _MAX_PARAMETERS = 256
 _REPEATABLE = "column"
 
@@ -24,53 +25,24 @@ def json_reply(document: Any, status: int = 200, headers: Mapping[str, str] | No
     return Response(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), status, headers, JSON)
 
 
-def invalid(errors: Sequence[Mapping[str, Any]], noun: str = "field") -> ProblemError:
-    """Pydantic's errors without the input that they quote, and only the first few."""
-    listed = [_explained(error, noun) for error in errors[:MAX_LISTED_ERRORS]]
-    sentences = [f"`{entry['field']}`: {entry['message']}." for entry in listed]
-    if len(errors) > len(listed):
-        sentences.append(f"There are {len(errors) - len(listed):,} more errors.")
-    return ProblemError("invalid_input", " ".join(sentences), errors=listed)
+def invalid(faults: Faults) -> ProblemError:
+    errors = [{"field": field, "message": message} for field, message in faults.listed.items()]
+    return ProblemError("invalid_input", str(faults), errors=errors)
 
 
-def _explained(error: Mapping[str, Any], noun: str) -> dict[str, str]:
-    message = error["msg"].removeprefix("Value error, ").rstrip(".")
-    if error["type"] == "extra_forbidden":
-        message = f"Unknown {noun}. Check its spelling against /docs"
-    field = ".".join(map(str, error["loc"])) or "body"
-    return {"field": shortened(field, 100), "message": shortened(message, 300)}
-
-
-def _validated(schema: type[Parsed], given: object, noun: str) -> Parsed:
+def _validated(schema: type[Parsed], document: dict[str, Any]) -> Parsed:
     try:
-        return schema.model_validate(given)
+        return schema.model_validate(document)
     except ValidationError as error:
-        details = error.errors(include_url=False, include_context=False, include_input=False)
-        raise invalid(details, noun) from None
+        raise invalid(Faults.of(error, document)) from None
 
 
-def parse_document(schema: type[Parsed], body: Bytes) -> Parsed:
+def parse_document(schema: type[Parsed], body: Bytes, caps: Caps) -> Parsed:
     """An empty body stands for `{}`."""
-    try:
-        document = orjson.loads(_as_utf8(bytes(body)) or b"{}")
-    except orjson.JSONDecodeError as error:
-        raise ProblemError(
-            "invalid_input",
-            f"The body is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}. "
-            "Numbers must be finite.",
-        ) from None
-    except UnicodeError:
-        raise ProblemError("invalid_input", "The body is not text. Send JSON in UTF-8.") from None
+    document = parse_json(Part("", body), caps) if body else {}
     if not isinstance(document, dict):
         raise ProblemError("invalid_input", "The body must be a JSON object, in braces.")
-    return _validated(schema, document, "field")
-
-
-def _as_utf8(body: bytes) -> bytes:
-    """Editors on Windows save a file with a byte-order mark, and PowerShell saves it as UTF-16."""
-    if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return body.decode("utf-16").encode()
-    return body.removeprefix(codecs.BOM_UTF8)
+    return _validated(schema, document)
 
 
 def parse_query(schema: type[Parsed], query: bytes) -> Parsed:
@@ -87,7 +59,7 @@ def parse_query(schema: type[Parsed], query: bytes) -> Parsed:
         if name == _REPEATABLE:
             given.setdefault(name, []).append(value)
         elif name in given:
-            raise invalid([{"type": "repeated", "loc": [name], "msg": "Give this query parameter only once"}])
+            raise invalid(Faults({shortened(name, 100): "Give this query parameter only once"}))
         else:
             given[name] = value
-    return _validated(schema, given, "query parameter")
+    return _validated(schema, given)

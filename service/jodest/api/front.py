@@ -17,10 +17,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from jodest.api import logs
 from jodest.api.intake import header
 from jodest.api.keys import Keys
-from jodest.api.problems import ProblemError, shortened
+from jodest.api.problems import ProblemError
 from jodest.api.routes.detection import DETECT_ROUTE, detect
 from jodest.api.runtime import SCOPE_KEY, Runtime
 from jodest.api.settings import split_keys
+from jodest.faults import shortened
 
 _DETECT_PATH = re.compile(DETECT_ROUTE.format(name="([^/]+)"))
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")

@@ -7,8 +7,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Scope
 
 from jodest.api.documents import JSON
-from jodest.api.problems import ProblemError, shortened
+from jodest.api.problems import ProblemError
 from jodest.api.settings import ServerSettings
+from jodest.faults import shortened
 from jodest.formats.types import Bytes
 
 _HEADERS = "jodest.headers"

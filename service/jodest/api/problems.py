@@ -11,6 +11,7 @@ from starlette.responses import Response
 from jodest import detectors
 from jodest.api.logs import valid_unicode
 from jodest.core import JodestError, LimitError, UnreachableError
+from jodest.faults import shortened
 from jodest.formats import ItemError, UnsupportedFormatError
 
 MEDIA_TYPE = "application/problem+json"
@@ -72,13 +73,6 @@ _CODE_BY_ERROR: dict[type[JodestError], Code] = {
 _logger = logging.getLogger(__name__)
 
 
-def shortened(text: str, length: int) -> str:
-    """Bounds text that may quote the caller. It keeps both ends, as a message ends with its mend."""
-    if len(text) > length:
-        text = f"{text[: length // 2]}…{text[-(length // 2) + 1 :]}"
-    return valid_unicode(text)
-
-
 class ProblemError(Exception):
     def __init__(
         self, code: Code, detail: str, *, headers: Mapping[str, str] | None = None, **members: Any
@@ -109,7 +103,7 @@ class ProblemError(Exception):
             "type": "about:blank",
             "title": HTTPStatus(self.status).phrase,
             "status": self.status,
-            "detail": shortened(str(self), MAX_DETAIL_CHARACTERS),
+            "detail": valid_unicode(shortened(str(self), MAX_DETAIL_CHARACTERS)),
             "code": self.code,
             "request_id": request_id,
             **self._members,

@@ -50,7 +50,7 @@ class Runtime:
         return await self._management.run(partial(work, *args, **kwargs))
 
     async def document(self, request: Request, schema: type[Parsed]) -> Parsed:
-        return await self.manage(parse_document, schema, await self.intake.read_as(request, JSON))
+        return await self.manage(parse_document, schema, await self.intake.read_as(request, JSON), self.caps)
 
     async def detector(self, name: str) -> Detector:
         """From memory. Only a miss asks the database, as another replica may have just made it."""

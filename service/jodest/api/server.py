@@ -44,6 +44,7 @@ def serve(settings: ServerSettings) -> None:
             factory=True,
             workers=settings.workers,
             lifespan="on",
+            http="jodest.api.protocol:Protocol",
             ws="none",
             log_config=None,
             access_log=False,

@@ -9,7 +9,7 @@ import typer
 
 def _option(help_text: str, variable: str, default: str, *names: str) -> Any:
     # The settings read the variable, so that it is checked in one place; here it is only named.
-    return typer.Option(*names, help=f"{help_text} (JODEST_{variable})", show_default=default)
+    return typer.Option(*names, help=f"{help_text} Default: {default}. (JODEST_{variable})")
 
 
 def serve(

@@ -60,10 +60,10 @@ async def detect(request: Request, name: AnyName) -> Response:
     kind = _kind_of_work(detector, media_type(request.scope), body, query)
 
     def decide() -> dict[str, Any]:
-        started = time.perf_counter()
+        started = time.thread_time()
         result = decide_one(detector, decode(read_one, request, body, detector.model, query), query.posterior)
         if kind is not None:
-            runtime.pace.record(kind, time.perf_counter() - started)
+            runtime.pace.record(kind, time.thread_time() - started)
         return result
 
     if runtime.pace.is_quick(kind):

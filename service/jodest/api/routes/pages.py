@@ -4,7 +4,7 @@ from importlib.resources import files
 
 from fastapi import FastAPI, Response
 from fastapi.openapi.docs import get_swagger_ui_html
-from starlette.responses import FileResponse
+from starlette.responses import FileResponse, RedirectResponse
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
@@ -41,5 +41,6 @@ async def _reference() -> Response:
 def add_pages(api: FastAPI) -> None:
     api.add_api_route("/", _console, methods=["GET", "HEAD"], include_in_schema=False)
     api.add_api_route("/docs", _reference, methods=["GET", "HEAD"], include_in_schema=False)
+    api.add_api_route("/docs/", lambda: RedirectResponse("../docs"), include_in_schema=False)
     api.mount("/console", _Revalidated(packages=[("jodest.console", "static")]))
     api.mount("/docs", _Revalidated(packages=[("fastapi_offline", "static")]))

@@ -31,6 +31,7 @@ _TAGS = {
     "Monitoring": "For operators.",
 }
 _PROBLEMS = {
+    400: "The request is not valid HTTP/1.1.",
     401: "The service has API keys, and the request has none of them.",
     403: "The key may only read, detect and simulate.",
     404: "There is no such detector or calibration.",
@@ -110,7 +111,7 @@ def _completed(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _add_problems(operation: dict[str, Any], method: str, path: str) -> None:
-    statuses = set(operation.pop("x-problems"))
+    statuses = {400, *operation.pop("x-problems")}
     if keys.is_open(path):
         operation["security"] = []
     else:

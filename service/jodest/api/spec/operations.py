@@ -17,6 +17,7 @@ from jodest.formats import MEDIA_TYPES
 
 BYTES_SCHEMA = {"type": "string", "format": "binary"}
 
+_ANNOTATIONS = ("title", "description", "default", "examples")
 _FILES_SCHEMA = {
     "type": "object",
     "required": ["file"],
@@ -68,7 +69,7 @@ def _query_parameters(query: type[BaseModel]) -> list[dict[str, Any]]:
     for name, field in query.model_json_schema()["properties"].items():
         # A query has no null: an option is given or left out. An example would be sent by "Try it out".
         schema = next(iter(field.get("anyOf", [field])))
-        schema = {key: schema[key] for key in schema.keys() - {"title", "description", "default", "examples"}}
+        schema = {key: value for key, value in schema.items() if key not in _ANNOTATIONS}
         parameters.append(
             {"name": name, "in": "query", "description": field["description"], "schema": schema}
         )

@@ -158,6 +158,7 @@ class Readiness(Document):
 
 class FieldError(Document):
     field: str
+    """Its path, with dots; empty for the document as a whole."""
     message: str
 
 

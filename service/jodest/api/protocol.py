@@ -1,0 +1,65 @@
+"""uvicorn's HTTP/1.1, mended in three ways.
+
+It loses the body of a request that offers an upgrade, as every one from Java's client does; it buffers
+headers without a limit; and it refuses a malformed request in plain text.
+"""
+
+import secrets
+
+import httptools
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+from jodest.api.problems import ProblemError
+
+MAX_HEAD_BYTES = 2**16
+
+
+class Protocol(HttpToolsProtocol):
+    _head_bytes = 0
+
+    def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
+        unfinished = self.scope if self._in_head() else None
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as offer:
+            self._decline_upgrade(data[offer.args[0] :])
+            return
+        except httptools.HttpParserError:
+            self._refuse(
+                "The request is not valid HTTP/1.1. Check its headers, and use http://, not https://."
+            )
+            return
+        # Only whole reads inside one head are counted: its first read may also hold the last request's body.
+        still_unfinished = unfinished is self.scope and self._in_head()
+        self._head_bytes = self._head_bytes + len(data) if still_unfinished else 0
+        if self._head_bytes > MAX_HEAD_BYTES:
+            self._refuse(f"The URL and headers may have at most {MAX_HEAD_BYTES:,} bytes. Shorten them.")
+
+    def _in_head(self) -> bool:
+        return self.scope is not None and (self.cycle is None or self.cycle.scope is not self.scope)
+
+    def _should_upgrade(self) -> bool:
+        """Keeps the base class from starting a request at whose head the parser has stopped."""
+        return True
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """Parses the request again without its offer."""
+        headers = [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
+        if len(headers) == len(self.headers):
+            self._refuse("This service is not a proxy.")
+            return
+        start = b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, self.scope["http_version"].encode())
+        self.parser = httptools.HttpRequestParser(self)
+        self.data_received(b"\r\n".join([start, *headers, b"", rest]))
+
+    def _refuse(self, detail: str) -> None:
+        request_id = secrets.token_hex(8)
+        self.logger.warning("Refused request %s. %s", request_id, detail)
+        problem = ProblemError(
+            "bad_request", detail, headers={"X-Request-ID": request_id, "Connection": "close"}
+        )
+        response = problem.response(request_id)
+        headers = b"".join(b"%b: %b\r\n" % header for header in response.raw_headers)
+        self.transport.write(STATUS_LINE[400] + headers + b"\r\n" + response.body)
+        self.transport.close()

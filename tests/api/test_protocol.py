@@ -1,0 +1,44 @@
+import contextlib
+import socket
+
+import pytest
+
+from tests.api.stage import NPY, STEP, npy, partial_request, problem, reply_on
+from tests.support.server import PATIENCE_S
+
+DETECT = "/v1/detectors/mean-shift/detect"
+OFFER = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAEAAEAA"}
+
+
+def connect(http):
+    return socket.create_connection(("127.0.0.1", http.base_url.port), PATIENCE_S)
+
+
+def test_an_offer_of_http_2_is_declined_and_the_body_is_kept(http):
+    body = npy(STEP)
+    for content in (body, iter([body[:500], body[500:]]), body):
+        assert http.post(DETECT, content=content, headers=NPY | OFFER).json()["estimate"]["tau"] == 85
+    with partial_request(http.base_url, DETECT, NPY | OFFER | {"Content-Length": len(body)}, body) as at_once:
+        assert reply_on(at_once).json()["estimate"]["tau"] == 85
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [
+        b"\x16\x03\x01\x02\x00",
+        b"GET /healthz HTTP/1.1\r\nBad Name: 1\r\n\r\n",
+        b"POST /healthz HTTP/1.1\r\nContent-Length: -1\r\n\r\n",
+        b"CONNECT /healthz HTTP/1.1\r\n\r\n",
+    ],
+)
+def test_a_malformed_request_gets_a_problem(http, sent):
+    with connect(http) as connection:
+        connection.sendall(sent)
+        problem(reply_on(connection), 400, "bad_request")
+
+
+def test_an_overlong_header_is_cut_off(http):
+    with connect(http) as connection:
+        with contextlib.suppress(ConnectionError):
+            connection.sendall(b"GET /healthz HTTP/1.1\r\nLong: " + b"x" * 2**20)
+        assert "65,536" in problem(reply_on(connection), 400, "bad_request")
