@@ -85,3 +85,9 @@ def test_a_sample_must_be_a_number(sample):
 def test_json_that_would_take_too_much_memory_is_not_parsed():
     with pytest.raises(LimitError):
         read_one(b'{"values": [' + b"[]," * 1000 + b"[]]}", JSON, series(), caps=Caps(50_000))
+
+
+def test_gaps_cannot_be_multiplied_past_the_cap():
+    body = json.dumps({"values": [[0] * 100] + [None] * 100}).encode()
+    with pytest.raises(LimitError):
+        read_one(body, JSON, series(), caps=Caps(50_000))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jodest.core import InvalidInputError, LimitError
-from jodest.formats import Caps, open_paths, read_one
+from jodest.formats import Caps, Part, open_paths, read_one
 from tests.formats.writers import (
     BYTES,
     batch,
@@ -191,3 +191,20 @@ def test_metadata_from_another_implementation(shared):
             assert np.array_equal(item.observation.values, FRAME[:1])
             read += 1
     assert read >= 6
+
+
+def test_several_archives_share_one_cap():
+    parts = [Part(name, gzip.compress(bytes(60_000))) for name in "ab"]
+    with pytest.raises(LimitError, match="its share"):
+        read_one(parts, "", radar(), caps=Caps(100_000))
+
+
+def test_one_dataset_cannot_be_counted_twice():
+    files = sigmf(FRAME, "a") | sigmf(FRAME, "b", dataset="a.sigmf-data")
+    with pytest.raises(InvalidInputError, match="named twice"):
+        batch(files)
+
+
+def test_an_oversized_tar_header_is_not_parsed():
+    with pytest.raises(InvalidInputError, match="damaged"):
+        one(tar(sigmf(FRAME, "1" * 100_000)))

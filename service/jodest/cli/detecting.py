@@ -13,6 +13,7 @@ from jodest.cli.reporting import JsonLines, Progress, Words, note
 from jodest.core import InvalidInputError
 from jodest.detectors import Detector, load_detector
 from jodest.formats import Caps, Item, Items, Options, open_paths
+from jodest.formats.reading import STDIN
 from jodest.formats.sources import naming
 from jodest.formats.types import counted
 from jodest.settings import Settings
@@ -44,6 +45,10 @@ def run(request: Request) -> None:
 def _check_paths(request: Request) -> None:
     """Before the work, which may be long."""
     inputs = [file for file in request.files if file != Path("-")]
+    if Path(request.detector).suffix and inputs and not (inputs[-1].suffix or inputs[-1].exists()):
+        raise InvalidInputError(
+            f"There is no file {inputs[-1]}. The detector comes first, and then the files."
+        )
     for file in inputs:
         file.stat()
         if file.is_dir():
@@ -93,7 +98,7 @@ def _results(
     noun = "frame" if detector.model.data_kind == "iq" else "series"
     for items in recordings:
         # An archive may hold several recordings too.
-        is_named = len(request.files) > 1 or items.name != request.files[0].as_posix()
+        is_named = len(request.files) > 1 or items.name not in (request.files[0].as_posix(), STDIN)
         for index in progress.through(items):
             with naming(items.name if items.count == 1 else f"{items.name}, {noun} {index}"):
                 item = items.get(index)

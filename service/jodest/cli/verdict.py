@@ -57,14 +57,20 @@ class Verdicts:
             evidence += f", p-value {number(result['p_value'], 2)}"
         return [*facts, ("Evidence", evidence), ("Data", self._data(item))]
 
+    def names(self, result: Result) -> list[str]:
+        """What tells this result from the others."""
+        names = {name: str(result[name]) for name in ("file", "frame_id", "frame_time") if name in result}
+        if isinstance(result.get("frame_id"), int):
+            names["frame_id"] = f"{'frame' if self._noun == 'frames' else 'series'} {result['frame_id']}"
+        return list(names.values())
+
     def line(self, result: Result) -> str:
-        names = [str(result[name]) for name in ("file", "frame_id", "frame_time") if name in result]
         if result["decision"] == "H0":
             found = f"no {self._thing}"
         else:
             name, cost = self._reading(result["posterior_cost"])
             found = f"{self._thing} at {_estimate(result)}. {name}: {cost}"
-        return "  ".join([*names, f"{result['decision']:<3}", found])
+        return "  ".join([*self.names(result), f"{result['decision']:<3}", found])
 
     def summary(self, decisions: Counter[str]) -> str:
         return (

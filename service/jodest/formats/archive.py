@@ -4,11 +4,12 @@ import bz2
 import gzip
 import lzma
 import re
+import struct
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader, RawIOBase
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -17,6 +18,7 @@ from jodest.formats.sources import CHUNK_BYTES, Part, Source
 from jodest.formats.types import Caps, UnsupportedFormatError
 
 _MOST_MEMBERS = 10_000
+_LONGEST_TAR_HEADER = 2**14
 _COMPRESSIONS: dict[bytes, Callable[[Any], BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
@@ -26,6 +28,7 @@ _FAULTS = (
     tarfile.TarError,
     zipfile.BadZipFile,
     zlib.error,
+    struct.error,
     lzma.LZMAError,
     EOFError,
     OSError,
@@ -34,6 +37,19 @@ _FAULTS = (
     ValueError,
 )
 _SPREADSHEET_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+class _Guarded(BufferedReader):
+    """tarfile and zipfile read, and parse, as large a header or directory as the file claims to have."""
+
+    def __init__(self, raw: RawIOBase, largest_read: int) -> None:
+        super().__init__(raw)
+        self._largest_read = largest_read
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if size is not None and size > self._largest_read:
+            raise OSError("an oversized header")
+        return super().read(size)
 
 
 def unpacked(source: Source, caps: Caps) -> list[Source]:
@@ -72,7 +88,7 @@ def _members(source: Source, caps: Caps) -> list[Source]:
 def _tar_members(source: Source) -> list[Source]:
     """Views of the archive itself, so that a long recording is never loaded."""
     members = []
-    with tarfile.open(fileobj=source.open(), mode="r:") as archive:
+    with tarfile.open(fileobj=_Guarded(source.open().detach(), _LONGEST_TAR_HEADER), mode="r:") as archive:
         for count, entry in enumerate(archive, 1):
             _check_count(count)
             if entry.issparse():
@@ -89,7 +105,7 @@ def _tar_members(source: Source) -> list[Source]:
 
 def _zip_members(source: Source, caps: Caps) -> list[Source]:
     members: list[Source] = []
-    with zipfile.ZipFile(source.open()) as archive:
+    with zipfile.ZipFile(_Guarded(source.open().detach(), CHUNK_BYTES)) as archive:
         entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
         if _SPREADSHEET_MEMBERS & set(archive.namelist()):
             raise UnsupportedFormatError("This is a spreadsheet's workbook. Save the sheet as CSV.")

@@ -22,7 +22,7 @@ _NUMBERS = {int, float}
 _NULL = type(None)
 _LABELS = {str, int, float, _NULL}
 _LONGEST_LABEL = 256
-_WIDEST_GAP = 64
+
 # What a parsed number and a parsed list or object take in memory.
 _VALUE_BYTES, _CONTAINER_BYTES = 32, 72
 
@@ -84,7 +84,7 @@ def _item(document: Any, wanted: Wanted) -> Item:
             raise InvalidInputError(
                 f"Expected `{field}` to be a number, or text of up to {_LONGEST_LABEL} characters."
             )
-    observation = _frame(document["iq"], wanted) if kind == "iq" else _series(document)
+    observation = _frame(document["iq"], wanted) if kind == "iq" else _series(document, wanted.caps)
     return Item(observation, document.get("frame_id"), document.get("frame_time"))
 
 
@@ -107,8 +107,8 @@ def _frame(iq: Any, wanted: Wanted) -> Observation:
     return frames.get(0).observation
 
 
-def _series(document: dict[str, Any]) -> Observation:
-    values = _numbers(document["values"], "values", _NUMBERS | {bool, _NULL})
+def _series(document: dict[str, Any], caps: Caps) -> Observation:
+    values = _numbers(_with_whole_gaps(document["values"], caps), "values", _NUMBERS | {bool, _NULL})
     timestamps = document.get("timestamps")
     if timestamps is not None and not (
         isinstance(timestamps, list) and set(map(type, timestamps)) <= _LABELS
@@ -117,6 +117,16 @@ def _series(document: dict[str, Any]) -> Observation:
             "Expected `timestamps` to be a list of strings or numbers, one for each value."
         )
     return Observation(values, timestamps)
+
+
+def _with_whole_gaps(values: Any, caps: Caps) -> Any:
+    """Among rows of several dimensions, a lone null is a gap in each."""
+    first = next((row for row in values if row is not None), None) if isinstance(values, list) else None
+    if not isinstance(first, list):
+        return values
+    caps.check_bytes(len(values) * len(first) * _VALUE_BYTES, "The JSON")
+    gap = [None] * len(first)
+    return [gap if row is None else row for row in values]
 
 
 def _numbers(nested: Any, field: str, allowed: set[type]) -> Floats:
@@ -130,11 +140,6 @@ def _numbers(nested: Any, field: str, allowed: set[type]) -> Floats:
 
     while list in (types := set(map(type, level))) and len(shape) < 4:
         width = len(next(entry for entry in level if type(entry) is list))
-        if _NULL in types & allowed and width <= _WIDEST_GAP:
-            level = [
-                [None] * width if entry is None else entry for entry in level
-            ]  # A gap in every dimension.
-            types.remove(_NULL)
         if types != {list} or set(map(len, level)) != {width}:
             index = next(i for i, entry in enumerate(level) if type(entry) is not list or len(entry) != width)
             raise InvalidInputError(

@@ -11,6 +11,7 @@ from jodest.formats.recordings import recordings
 from jodest.formats.sources import DiskFile, Part, Source, naming
 from jodest.formats.types import Bytes, Caps, Item, Items, Options, Wanted, counted
 
+STDIN = "standard input"
 _BYTES = bytes, bytearray, memoryview
 _OPTIONS, _CAPS = Options(), Caps()
 
@@ -63,7 +64,7 @@ def open_paths(
 
 def _source(path: Path) -> Source:
     if path == Path("-"):
-        return Part("standard input", sys.stdin.buffer.read())
+        return Part(STDIN, sys.stdin.buffer.read())
     return DiskFile(path) if path.is_file() else Part(path.as_posix(), path.read_bytes())
 
 

@@ -16,7 +16,7 @@ from jodest.formats.receivers import side_by_side
 from jodest.formats.samples import read_raw
 from jodest.formats.sigmf.files import COLLECTION, DATA, META, Finder, Pair
 from jodest.formats.sigmf.recording import read_recording
-from jodest.formats.sources import Source, naming
+from jodest.formats.sources import Part, Source, naming
 from jodest.formats.table.series import read_csv
 from jodest.formats.types import (
     ChannelError,
@@ -65,12 +65,15 @@ def recordings(
 def _files(sources: Sequence[Source], wanted: Wanted, kind: Kind | None, in_archive: bool) -> list[_File]:
     sigmf, claimed = _sigmf_files(sources, wanted)
     files: list[_File] = []
+    in_memory = sum(source.size for source in sources if isinstance(source, Part))
     for source in sources:
         if source in sigmf:
             files.append(sigmf[source])
         elif source.name not in claimed and not (in_archive and sigmf):  # SigMF allows other files beside it.
+            share = source.size / in_memory if isinstance(source, Part) and in_memory else 1.0
+            caps = replace(wanted.caps, share=wanted.caps.share * share)
             with naming(source.name):
-                files += _plain_files(source, wanted, kind, in_archive)
+                files += _plain_files(source, replace(wanted, caps=caps), kind, in_archive)
     return files
 
 
@@ -88,7 +91,10 @@ def _plain_files(source: Source, wanted: Wanted, kind: Kind | None, in_archive: 
         return [replace(file, name=source.name) for file in files] if named else files
     if kind not in _READERS[data_kind]:
         raise _unsupported(kind.value, wanted)
-    return [_File(source.name, partial(_READERS[data_kind][kind], source), kind is Kind.RAW)]
+    reader = _READERS[data_kind][kind]
+    return [
+        _File(source.name, lambda asked: reader(source, replace(asked, caps=wanted.caps)), kind is Kind.RAW)
+    ]
 
 
 def _chosen_arrays(members: list[Source], options: Options) -> list[Source]:

@@ -64,11 +64,18 @@ class Items:
 class Caps:
     max_unpacked_bytes: int = 512 * 2**20
     max_items: int = 10_000
+    share: float = 1.0
+    """Of `max_unpacked_bytes`, for one of several files that are in memory together."""
+
+    @property
+    def allowance(self) -> int:
+        return int(self.max_unpacked_bytes * self.share)
 
     def check_bytes(self, size: int, what: str) -> None:
-        if size > self.max_unpacked_bytes:
+        if size > self.allowance:
+            limit = "the limit" if self.share == 1 else "its share of the limit"
             raise LimitError(
-                f"{what} unpacks to more than the limit of {self.max_unpacked_bytes:,} bytes. "
+                f"{what} unpacks to more than {limit} of {self.max_unpacked_bytes:,} bytes. "
                 "Split it into smaller parts."
             )
 

@@ -58,7 +58,7 @@ def picture(detector: Detector, result: dict[str, Any], item: Item, source: str)
     labels = [
         detector.name,
         Path(source).name,
-        *(result[name] for name in ("frame_id", "frame_time") if name in result),
+        *verdicts.names(result)["file" in result :],
     ]
     explanation = verdicts.explanation(result, item)
     if result["warnings"]:

@@ -63,7 +63,7 @@ class _Reader:
 
     def inflated(self, data: memoryview) -> memoryview:
         stream = zlib.decompressobj()
-        content = stream.decompress(data, self._caps.max_unpacked_bytes - self._unpacked + 1)
+        content = stream.decompress(data, self._caps.allowance - self._unpacked + 1)
         self._spend(len(content))
         if not stream.eof:
             raise ValueError

@@ -42,7 +42,7 @@ def _in_place(source: Source) -> dict[str, Any]:
 
 def _through_child(source: Source, caps: Caps) -> dict[str, Any]:
     """A damaged file can crash or hang the HDF5 library, which must not take a server with it."""
-    command = [sys.executable, "-P", hdf5.__file__, str(caps.max_unpacked_bytes)]
+    command = [sys.executable, "-P", hdf5.__file__, str(caps.allowance)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "HDF5_PLUGIN_PRELOAD": "::"}
     try:
         child = subprocess.run(
@@ -51,7 +51,7 @@ def _through_child(source: Source, caps: Caps) -> dict[str, Any]:
     except subprocess.TimeoutExpired:
         raise InvalidInputError(_DAMAGED) from None
     if child.returncode == hdf5.TOO_LARGE:
-        caps.check_bytes(caps.max_unpacked_bytes + 1, "The MATLAB file")
+        caps.check_bytes(caps.allowance + 1, "The MATLAB file")
     if child.returncode:
         raise InvalidInputError(_DAMAGED)
     with np.load(io.BytesIO(child.stdout)) as arrays:

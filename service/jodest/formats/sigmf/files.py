@@ -23,6 +23,7 @@ class Pair:
 class Finder:
     def __init__(self, sources: Sequence[Source], caps: Caps) -> None:
         self._caps = caps
+        self._datasets: set[str] = set()
         self._by_path = {PurePosixPath(source.name): source for source in sources}
         self._by_name: dict[str, list[Source]] = {}
         for path, source in self._by_path.items():
@@ -37,18 +38,23 @@ class Finder:
             about = metadata.globals
             if about.metadata_only and about.dataset is None:
                 raise InvalidInputError("This is metadata only (core:metadata_only), with no samples.")
-            return Pair(meta, metadata, self._beside(meta, about.dataset or stem + DATA))
+            dataset = self._beside(meta, about.dataset or stem + DATA)
+            if dataset.name in self._datasets:
+                raise InvalidInputError(
+                    f"The samples in {quoted(dataset.name)} are named twice. Name them once."
+                )
+            self._datasets.add(dataset.name)
+            return Pair(meta, metadata, dataset)
 
     def collection(self, source: Source) -> list[Pair]:
         """Its recordings, in the order of core:streams."""
-        metas = []
+        pairs = []
         with naming(source.name):
             for stream in parsed(Collection, source, self._caps).streams:
-                metas.append(self._beside(source, stream.name.removesuffix(META) + META))
-                if metas[-1] in metas[:-1]:
-                    raise InvalidInputError(f"The collection names {quoted(stream.name)} twice.")
-                check_sha512(metas[-1], stream.hash, "the collection")
-        return [self.pair(meta) for meta in metas]
+                meta = self._beside(source, stream.name.removesuffix(META) + META)
+                check_sha512(meta, stream.hash, "the collection")
+                pairs.append(self.pair(meta))
+        return pairs
 
     def _beside(self, source: Source, name: str) -> Source:
         """Only the last part of `name` counts, so metadata cannot reach outside its own folder."""

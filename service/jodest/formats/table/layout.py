@@ -8,9 +8,9 @@ from jodest.formats.table.cells import Look, cell_of
 from jodest.formats.table.column import Column
 from jodest.formats.table.headers import find_headers
 from jodest.formats.table.pattern import Pattern, is_blank
-from jodest.formats.table.rows import Rows
+from jodest.formats.table.rows import CELL_BYTES, Rows
 from jodest.formats.table.words import SUBTOTAL
-from jodest.formats.types import quoted
+from jodest.formats.types import Wanted, quoted
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +21,8 @@ class Table:
     headers: list[list[str]]
     """The rows that name the columns, with the main one first, each as wide as `looks`."""
     caveats: list[Caveat]
+    has_empty_rows: bool
+    """Whether rows of bare separators were left out."""
 
     def name(self, column: int) -> str:
         return self.headers[0][column] if self.headers else ""
@@ -30,8 +32,9 @@ class Table:
         return Column(quoted(self.name(column)) if self.name(column) else str(column + 1), cells, self.lines)
 
 
-def find_table(rows: Rows, header: bool | None) -> Table:
-    pattern = Pattern.of(rows.cells)
+def find_table(rows: Rows, wanted: Wanted, empty_rows_are_gaps: bool = False) -> Table:
+    pattern, header = Pattern.of(rows.cells), wanted.options.header
+    wanted.caps.check_bytes(len(rows.cells) * len(pattern.looks) * CELL_BYTES, "The CSV file")
     start = data_start(rows, pattern, header)
     stop, caveats = data_end(rows, pattern, start)
     headers = [] if header is False else find_headers(rows, pattern, start)
@@ -39,8 +42,8 @@ def find_table(rows: Rows, header: bool | None) -> Table:
 
     # Files that were joined end to end repeat their header.
     repeated = rows.cells[start - 1] if start and pattern.has_heading(rows.cells[start - 1]) else None
-    kept = [index for index in range(start, stop) if rows.cells[index] != repeated]
-    kept = _without_spacing(rows, kept, pattern, caveats)
+    body = [index for index in range(start, stop) if rows.cells[index] != repeated]
+    kept = _without_spacing(rows, body, pattern, empty_rows_are_gaps, caveats)
     if not kept:
         raise InvalidInputError("The CSV file has a header and no rows of data.")
     _check_widths(rows, kept, pattern, len(headers[0]) if headers and rows.delimiter == "," else width)
@@ -52,18 +55,20 @@ def find_table(rows: Rows, header: bool | None) -> Table:
         (pattern.looks + [Look.GAP] * width)[:width],
         [(row + [""] * width)[:width] for row in headers],
         caveats,
+        len(kept) < len(body) and any(rows.cells[index] for index in set(body) - set(kept)),
     )
 
 
-def _without_spacing(rows: Rows, kept: list[int], pattern: Pattern, caveats: list[Caveat]) -> list[int]:
-    """In a single column, a spreadsheet saves an empty cell as a blank line. Elsewhere one is spacing."""
-    filled = [index for index in kept if not is_blank(rows.cells[index])]
-    if len(filled) == len(kept) or not pattern.is_single_column:
+def _without_spacing(
+    rows: Rows, body: list[int], pattern: Pattern, empty_rows_are_gaps: bool, caveats: list[Caveat]
+) -> list[int]:
+    """A spreadsheet saves an empty cell of a single column as a blank line. Elsewhere one is spacing."""
+    filled = [index for index in body if not is_blank(rows.cells[index])]
+    if len(filled) == len(body) or not (pattern.is_single_column or empty_rows_are_gaps):
         return filled
     double_spaced = len(filled) > 1 and filled == list(range(filled[0], filled[-1] + 1, 2))
-    if pattern.width > 1 or double_spaced:
-        return [index for index in kept if rows.cells[index]]
-    if blank := [index for index in kept if not rows.cells[index]]:
+    kept = [index for index in body if rows.cells[index]] if pattern.width > 1 or double_spaced else body
+    if blank := [index for index in kept if is_blank(rows.cells[index]) and rows.cells[index] != [""]]:
         message = (
             f"Blank lines ({len(blank):,}, from line {rows.lines[blank[0]]}) were read as gaps, and count in "
             "the indices. Remove them if they are only spacing."

@@ -92,17 +92,20 @@ def _time_columns(table: Table, chosen: list[int], dimensions: int) -> list[int]
         steps = _steps(table, column)
         ordered = bool(steps) and (min(steps) >= 0 or max(steps) <= 0) and any(steps)
         counter = ordered and max(steps) - min(steps) <= 1e-6 * abs(steps[0])
+        is_date = all(map(words.NUMERIC_DATE.fullmatch, _top(table, column)))
+        if is_date and spare and (column == free[0] or names[column] in words.TIME):
+            return [column]
         if names[column] in words.DATE or (names[column] in words.TIME and (counter or (ordered and spare))):
             return [column]
         # A row number gives way to a column that is named for time.
         if (
             counter
             and spare
-            and column == free[0]
+            and column == free[0] < min(chosen, default=column + 1)
             and not any(names[other] in words.TIME for other in numeric[1:])
         ):
             return [column]
-    if numeric and spare and numeric[0] == free[0] and _counts_rows(table, numeric[0]):
+    if numeric and spare and numeric[0] == 0 and _counts_rows(table, numeric[0]):
         return numeric[:1]
 
     first_value = min([*chosen, *numeric, *flags], default=0)

@@ -23,7 +23,7 @@ _ASIDE = re.compile(
     r"^ ++$|^ *+(#(?!\d|#*+[,;\t]|##++$)|```|\|?[ :]*+-{3}[-: ]*+[|+][-|+: ]*+$)", re.MULTILINE
 )
 # What a line and a cell take in memory.
-_LINE_BYTES, _CELL_BYTES = 150, 60
+_LINE_BYTES, CELL_BYTES = 150, 60
 _ROW_OF_VALUES, _MOST_COLUMNS = 10, 20_000
 
 
@@ -63,7 +63,7 @@ def read_rows(source: Source, wanted: Wanted) -> Rows:
         delimiter = BY_NAME[wanted.options.delimiter]
     else:
         delimiter = stated[1] if stated else find_delimiter(lines, wanted)
-    wanted.caps.check_bytes(line_bytes + text.count(delimiter) * _CELL_BYTES, "The CSV file")
+    wanted.caps.check_bytes(line_bytes + text.count(delimiter) * CELL_BYTES, "The CSV file")
 
     cells, numbers = _upright(*_split(lines, numbers, delimiter))
     if max(map(len, cells), default=0) > _MOST_COLUMNS:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jodest.core import Caveat, Floats, InvalidInputError, Observation
 from jodest.formats.sources import Source
-from jodest.formats.table.cells import Look, sample
+from jodest.formats.table.cells import Look, cell_of, sample
 from jodest.formats.table.column import Column
 from jodest.formats.table.layout import find_table
 from jodest.formats.table.numbers import decimal_mark, numbers
@@ -14,24 +14,24 @@ from jodest.formats.table.ordering import Labels, time_order
 from jodest.formats.table.roles import assign_roles
 from jodest.formats.table.rows import read_rows
 from jodest.formats.table.timeline import read_timeline
+from jodest.formats.table.words import NUMERIC_DATE
 from jodest.formats.types import Item, Items, Wanted
 
 _GAP_CODES = -99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0
 _FEWEST_TERMS = 8
-_MOST_WITNESSES = 2000
+_MOST_WITNESSES = 20
 
 
 def read_csv(source: Source, wanted: Wanted) -> Items:
     options = wanted.options
     rows = read_rows(source, wanted)
-    table = find_table(rows, options.header)
+    table = find_table(rows, wanted)
     roles = assign_roles(table, wanted)
-    numeric = [
-        column for column, look in enumerate(table.looks) if look is Look.NUMBER and column not in roles.times
-    ]
-    witnesses = [row[c].strip() for row in sample(table.rows) for c in numeric if c < len(row)][
-        :_MOST_WITNESSES
-    ]
+    if not roles.times and table.has_empty_rows:
+        table = find_table(rows, wanted, empty_rows_are_gaps=True)
+    numeric = [column for column, look in enumerate(table.looks) if look is Look.NUMBER]
+    witnesses = [cell_of(row, column) for row in sample(table.rows) for column in numeric[:_MOST_WITNESSES]]
+    witnesses = [cell for cell in witnesses if not NUMERIC_DATE.fullmatch(cell)]
 
     def values_of(column: Column) -> Floats:
         return numbers(column, options.decimal or decimal_mark(column, witnesses, rows.delimiter))

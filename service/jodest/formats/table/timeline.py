@@ -16,10 +16,10 @@ from jodest.formats.table.layout import Table
 from jodest.formats.table.spellings import split_clock
 from jodest.formats.types import Label, Options
 
+_DAY = timedelta(1)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = 10_000, 80_000
 _SPREADSHEET_NAMES = (words.DATE | words.MONTH | words.WEEK | words.DAY) - {"timestamp"}
-_NUMERIC_DATE = re.compile(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d|(0\d|1[012])\.(1[6-9]|2[01])\d\d")
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,7 @@ def read_timeline(
     column, look = table.column(times[0]), table.looks[times[0]]
     if len(times) > 1:
         column, look = _joined(table, times), Look.DATE
-    elif look is Look.NUMBER and all(_NUMERIC_DATE.fullmatch(cell) for cell in column.cells):
+    elif look is Look.NUMBER and all(words.NUMERIC_DATE.fullmatch(cell) for cell in column.cells):
         look = Look.DATE
     as_written = Timeline(column, lambda row: column.cells[row] or None)
     try:
@@ -61,7 +61,9 @@ def read_timeline(
         keys = [clock and clock.since_midnight for clock in clocks]
         # Times of day start again at midnight, so they only tell whether the file runs backwards.
         known = [key for key in keys[:50] if key is not None]
-        backwards = 2 * sum(later < earlier for earlier, later in pairwise(known)) > len(known)
+        backwards = 2 * sum((later - earlier) % _DAY > _DAY / 2 for earlier, later in pairwise(known)) > len(
+            known
+        )
         return replace(as_written, keys=range(len(keys), 0, -1) if backwards else None)
     if options.row_order is None and re.search(r"\d{4}|\d[-/.]\d|\d-\w{3}", column.cells[0]):
         message = (

@@ -3,6 +3,8 @@
 import re
 
 SPREADSHEET_ERROR = re.compile(r"#(N/[ADB]\b|NV\b|[\w/¡¿]{2,14}[!?])|Err:\d{3}", re.IGNORECASE)
+# 20240131 and 01.2024 look like numbers.
+NUMERIC_DATE = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[012])[0-3]\d|(0[1-9]|1[012])\.(1[6-9]|2[01])\d\d")
 _GAP = re.compile(
     r"|n[./]?[ad]\.?|k\.a\.|-?nan|nat|<na>|\(?null\)?|\\n|none|nil|missing|no data|undefined|\(blank\)"
     r"|-{1,3}|\.{1,3}|[–—…:?*]|" + SPREADSHEET_ERROR.pattern,
