@@ -9,7 +9,7 @@ from jodest.changepoint.families.base import Blocks, Family
 from jodest.changepoint.lengths import MAX_LENGTH, USUAL_LENGTH, check_length
 from jodest.changepoint.observed import Observed
 from jodest.changepoint.posterior import Posterior, binned, credible_columns
-from jodest.changepoint.trials import draw, draw_places, run_trials
+from jodest.changepoint.trials import draw, draw_places, run_trials, trial_cost
 from jodest.core import (
     Array,
     Caveat,
@@ -32,6 +32,7 @@ class ChangepointModel(Model):
         self.family, self.cost, self.length, self.weights = family, cost, length, weights
         if length is not None:
             self.shape = (length,) if family.dimensions == 1 else (length, family.dimensions)
+        self.trial_cost = trial_cost(family, length or USUAL_LENGTH, weights)
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
         length = self.length or USUAL_LENGTH
@@ -57,19 +58,18 @@ class ChangepointModel(Model):
             raise InvalidInputError(
                 f"This detector takes series of {self.length} values; got {series.length}."
             )
-        reading = self.family.read(series.values, series.positions)
-        scores = posterior = Posterior.of(reading.log_ratios, self._weights_for(series))
-        if not math.isfinite(scores.log_likelihood_ratio[0]):
+        reading = self.family.read(series.values, series.positions, self._weights_for(series))
+        posterior = reading.posterior
+        if not math.isfinite(posterior.log_likelihood_ratio[0]):
             raise InvalidInputError(
                 "The values are too far from the laws given to be scored. Check their units."
             )
-        if reading.placement is not None:
-            posterior = Posterior.of(reading.placement)
         probability = posterior.probability[0]
 
         column, tau, cost = self._estimate(posterior, series, maximum_likelihood)
         laws, caveats = reading.explain(column + first_tau)
-        interval = [series.index(end + first_tau) for end in credible_columns(probability)]
+        low, high = credible_columns(probability)
+        interval = [series.index(end + first_tau) for end in (min(low, column), max(high, column))]
         estimate = series.place(column + first_tau) | {"tau": tau, "credible_interval": interval} | laws
         if self.length and series.positions is not None:
             message = (
@@ -77,8 +77,8 @@ class ChangepointModel(Model):
             )
             caveats.append(Caveat("gaps", message))
         return Finding(
-            float(scores.log_likelihood_ratio[0]),
-            float(scores.max_log_likelihood_ratio[0]),
+            float(posterior.log_likelihood_ratio[0]),
+            float(posterior.max_log_likelihood_ratio[0]),
             cost,
             estimate,
             self.family.size(series.values),

@@ -36,6 +36,22 @@ def draw(rng: np.random.Generator, family: Family, edges: Array, places: Array, 
     return family.draw(rng, np.diff(edges).astype(np.float64), changed, present)
 
 
+def _is_thinned(family: Family, length: int, weights: Floats | None) -> bool:
+    return weights is None and family.draws_runs and length > LONGEST_PLAIN
+
+
+def _window(family: Family, length: int, weights: Floats | None) -> int:
+    return min(length, family.horizon[0]) if weights is None and family.horizon else length
+
+
+def trial_cost(family: Family, length: int, weights: Floats | None) -> float:
+    """Rough CPU seconds, midway between a trial under H0 and one under H1."""
+    runs = _window(family, length, weights)
+    if _is_thinned(family, length, weights):
+        runs = round(3 * np.log(length) / _GROWTH)
+    return family.value_cost * (runs * family.dimensions + 24)
+
+
 def run_trials(
     rng: np.random.Generator,
     count: int,
@@ -46,13 +62,14 @@ def run_trials(
     weights: Floats | None,
 ) -> Trials:
     places = draw_places(rng, count, family, length, weights)
-    score, at_once = _plain, _VALUES_AT_ONCE // (length * family.dimensions) + 1
-    if weights is None and family.draws_runs and length > LONGEST_PLAIN:
+    window = _window(family, length, weights)
+    score, at_once = _plain, _VALUES_AT_ONCE // (window * family.dimensions) + 1
+    if _is_thinned(family, length, weights):
         score, at_once = _thinned, _TRIALS_PER_GRID if present else 128 // family.dimensions
         # Trials that share a grid share its τ, which matters little this far from the ends.
         places = np.repeat(places[::at_once], at_once)[:count]
-    elif weights is None and family.horizon and length > family.horizon[0]:
-        score, at_once = _windowed, _VALUES_AT_ONCE // family.horizon[0] + 1
+    elif window < length:
+        score = _windowed
     parts = [
         score(rng, family, cost, length, weights, places[start : start + at_once], present)
         for start in range(0, count, at_once)

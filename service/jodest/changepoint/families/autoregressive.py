@@ -97,13 +97,13 @@ class KnownAutoregressions(Family):
         (old, old_std), (new, new_std) = (process.innovations(blocks.sums) for process in self.processes)
         return from_each_on((old**2 - new**2) / 2 + np.log(old_std / new_std))
 
-    def read(self, values: Floats, positions: Array | None) -> Reading:
+    def read(self, values: Floats, positions: Array | None, weights: Floats | None) -> Reading:
         if positions is not None and (holes := np.flatnonzero(np.diff(positions) > 1)).size:
             raise InvalidInputError(
                 f"Family gaussian_ar predicts each value from the last, and index {positions[holes[0]] + 1} is a "
                 "gap. Fill it, or use the `series` detector."
             )
-        return super().read(values, positions)
+        return super().read(values, positions, weights)
 
     def explain(self, values: Floats, split: int) -> Explanation:
         old, new = (process.innovations(values[None])[0][0] for process in self.processes)

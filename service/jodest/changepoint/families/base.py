@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jodest.changepoint.lengths import MAX_LENGTH, MIN_LENGTH, calibrated_sizes
+from jodest.changepoint.posterior import Posterior
 from jodest.core import Array, Caveat, Floats
 
 EFFECT_VARIANCE = 4.0
@@ -39,12 +40,9 @@ class Blocks:
 class Reading:
     """One user's series, scored."""
 
-    log_ratios: Floats
-    """log L(X|τ), shape (1, places)."""
+    posterior: Posterior
     explain: Callable[[int], Explanation]
     """Takes the number of observed values before the change."""
-    placement: Floats | None = None
-    """A log posterior that locates the change instead, where one change cannot describe the series."""
 
 
 class Family(ABC):
@@ -54,6 +52,8 @@ class Family(ABC):
     """Further places at each end where no change can be."""
     dimensions: int = 1
     min_length: int = MIN_LENGTH
+    value_cost: float = 7e-8
+    """Rough CPU seconds to draw and score one run."""
     draws_runs: bool = True
     """Whether `draw` takes widths above one."""
     horizon: tuple[int, float] | None = None
@@ -67,9 +67,10 @@ class Family(ABC):
     def log_ratios(self, blocks: Blocks) -> Floats:
         """log L(X|τ) for a change before each run from `first_tau` on, as a new C-ordered array."""
 
-    def read(self, values: Floats, positions: Array | None) -> Reading:
-        """`positions` are the indices as sent, where gaps were dropped."""
-        return Reading(self.log_ratios(Blocks(values[None])), lambda split: self.explain(values, split))
+    def read(self, values: Floats, positions: Array | None, weights: Floats | None) -> Reading:
+        """`positions` are the indices as sent, where gaps were dropped; `weights` are the prior of τ."""
+        posterior = Posterior.of(self.log_ratios(Blocks(values[None])), weights)
+        return Reading(posterior, lambda split: self.explain(values, split))
 
     def explain(self, values: Floats, split: int) -> Explanation:
         raise NotImplementedError

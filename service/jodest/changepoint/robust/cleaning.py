@@ -2,42 +2,80 @@
 
 import numpy as np
 
-from jodest.core import Floats
+from jodest.compiled import finite_kernel
+from jodest.core import Array, Floats
 
-_CLIP = 3.0
+# In noise deviations: a value is pulled in to the first, and one past the second is a spike.
+_CLIP, _SPIKE = 3.0, 5.0
 # The 80% point of |x − y| for independent standard Gaussians.
 _UPPER_DIFFERENCE = 1.812
 # A lone spike and a step in an otherwise exact series make three moves; more than that is rounded noise.
 _EXACT_MOVES = 3
+# Multiples of the golden ratio cover a series evenly, and fall in step with no cycle.
+_SAMPLE = np.sort(np.arange(4096) * 0.6180339887498949 % 1.0)
+
+
+def sampled(length: int) -> Array:
+    """Enough indices below `length` to estimate a quantile or a coefficient from."""
+    return np.arange(length) if length <= len(_SAMPLE) else (_SAMPLE * length).astype(np.int64)
 
 
 def quantile(rows: Floats, share: float) -> Floats:
-    rank = int(share * rows.shape[1])
-    return np.partition(rows, rank, axis=1)[:, rank : rank + 1]
+    rank = int(share * rows.shape[-1])
+    return np.partition(rows, rank, axis=-1)[..., rank : rank + 1]
 
 
-def running_median(rows: Floats) -> Floats:
-    """Of five values; the two at each end share their neighbour's."""
-    a, b, c, d, e = (rows[:, i : rows.shape[1] - 4 + i] for i in range(5))
-    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    middle = np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e))
-    return np.hstack([middle[:, :1], middle[:, :1], middle, middle[:, -1:], middle[:, -1:]])
+def rounding_variance(rows: Floats) -> tuple[Floats, Floats]:
+    """q²/12, with q the smallest move, and the number of moves.
+
+    No noise is taken to be smaller, or every tick would be a change.
+    """
+    quanta, counts = np.empty((2, len(rows), 1))
+    _count_moves(rows, quanta, counts)
+    return np.where(counts > _EXACT_MOVES, quanta**2 / 12, 0.0), counts
 
 
-def rounding_variance(rows: Floats) -> Floats:
-    """q²/12, with q the smallest move. No noise is taken to be smaller, or every tick would be a change."""
-    moves = np.abs(np.diff(rows, axis=1))
-    moving = moves > 1e-9 * moves.max(axis=1, keepdims=True)
-    quantum = np.where(moving, moves, np.inf).min(axis=1, keepdims=True)
-    return np.where(moving.sum(axis=1, keepdims=True) > _EXACT_MOVES, quantum**2 / 12, 0.0)
+@finite_kernel
+def _count_moves(rows: Floats, quanta: Floats, counts: Floats) -> None:
+    for row in range(len(rows)):
+        x, later, largest = rows[row], rows[row, 1:], 0.0
+        for t in range(len(later)):
+            largest = max(largest, abs(later[t] - x[t]))
+        quantum, count = largest, 0.0
+        for t in range(len(later)):
+            move = abs(later[t] - x[t])
+            moving = move > 1e-9 * largest
+            quantum, count = min(quantum, move if moving else largest), count + moving
+        quanta[row, 0], counts[row, 0] = quantum, count
 
 
-def despike(rows: Floats, floor: Floats) -> Floats:
-    """Pulls each value to within three noise deviations of the running median, which keeps steps sharp."""
-    moves = np.diff(rows, axis=1)
+def despike(rows: Floats, floor: Floats, keep_size: bool = False) -> Floats:
+    """Pulls each value towards the running median of five, which keeps steps sharp.
+
+    A spike is replaced by that median. With `keep_size` it is only clipped, and still counts as a large value.
+    """
+    at = sampled(rows.shape[1] - 1)
+    moves = rows[:, at + 1] - rows[:, at]
     slope = quantile(moves, 0.5)
-    line = rows[:, :1] + slope * np.arange(rows.shape[1])
-    reach = _CLIP * np.sqrt((quantile(np.abs(moves - slope), 0.8) / _UPPER_DIFFERENCE) ** 2 + floor)
-    middle = running_median(rows - line) + line
-    return np.asarray(np.minimum(np.maximum(rows, middle - reach), middle + reach))
+    noise = np.sqrt((quantile(np.abs(moves - slope), 0.8) / _UPPER_DIFFERENCE) ** 2 + floor)
+    out = np.empty(rows.shape)
+    _pull_in(rows, slope.ravel(), noise.ravel(), 1e150 if keep_size else _SPIKE, out)
+    return out
+
+
+@finite_kernel
+def _pull_in(rows: Floats, slopes: Floats, noises: Floats, spike: float, out: Floats) -> None:
+    """The two values at each end share their neighbour's median."""
+    n = rows.shape[1]
+    for row in range(len(rows)):
+        x, middle, slope, noise = rows[row], out[row], slopes[row], noises[row]
+        for t in range(n - 4):
+            a, b, c, d = x[t] + 2 * slope, x[t + 1] + slope, x[t + 3] - slope, x[t + 4] - 2 * slope
+            low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
+            middle[t + 2] = max(min(low, high), min(max(low, high), x[t + 2]))
+        for t in range(1, 3):
+            middle[2 - t], middle[n - 3 + t] = middle[2] - t * slope, middle[n - 3] + t * slope
+        for t in range(n):
+            offset = x[t] - middle[t]
+            pulled = min(max(offset, -_CLIP * noise), _CLIP * noise)
+            middle[t] += 0.0 if abs(offset) > spike * noise else pulled

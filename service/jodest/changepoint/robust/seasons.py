@@ -1,91 +1,74 @@
-"""Finds cycles that repeat at least three times, as lines in the spectrum, and takes them out."""
+"""Finds a pattern that repeats every so many values, such as a week's or a year's, and takes it out.
+
+It is fitted to the moves from one value to the next, which a trend or a step hardly disturbs.
+"""
 
 import numpy as np
 
-from jodest.changepoint.robust.cleaning import quantile
-from jodest.changepoint.robust.regression import whiten
-from jodest.changepoint.robust.scoring import detrend, lag_coefficient
+from jodest.changepoint.robust.cleaning import quantile, sampled
 from jodest.core import Array, Floats
 
-_FEWEST_CYCLES = 2.8
-_MOST_LINES = 12
-_SHORTEST = 24
-_PADDING = 4
-_NEIGHBOURS = 12
+_FEWEST_CYCLES = 3
+_SEARCHED = 8192
+"""The period is sought in this many values at the end of the series."""
+_MOST_SIZES = 16
 
 
-def remove_cycles(values: Floats, positions: Array) -> tuple[Floats, float | None]:
-    """The series without its cycles, and the period of the strongest in samples."""
-    time = positions - positions[0]
-    if len(values) < _SHORTEST or time[-1] > 2 * len(values):
-        return values, None
-    whole = np.arange(time[-1] + 1)
-    strongest, period = 0.0, None
-    for _ in range(_MOST_LINES):
-        line = _strongest_line(np.interp(whole, time, values - values[0]), period)
-        if line is None:
-            break
-        frequency, wave = line
-        values = values - wave[time]
-        if wave.std() > strongest:
-            strongest, period = wave.std(), 1 / frequency
-    return values, period
-
-
-def _power(white: Floats, padding: int = 1) -> Floats:
-    return np.abs(np.fft.rfft(white, padding * len(white))) ** 2
-
-
-def _strongest_line(series: Floats, period: float | None) -> tuple[float, Floats] | None:
-    n, residuals = len(series), detrend(series)
-    phi = np.clip(lag_coefficient(residuals), 0.0, 1.0)
-    white = whiten(residuals, phi)
-    # A spike or a step would raise the whole spectrum, and hide the lines in it.
-    reach = 4 * quantile(np.abs(white)[None], 0.9)[0]
-    white = np.clip(white - white.mean(), -reach, reach)
-    power, first = _power(white, _PADDING), int(_FEWEST_CYCLES * _PADDING)
-    if not power.max() > 1e-20 * n * np.ptp(series) ** 2:
+def seasonal_part(series: Floats) -> tuple[Floats, int] | None:
+    """The pattern at each time, and its period."""
+    period = _period(np.diff(series[-_SEARCHED:]))
+    if period is None:
         return None
-
-    # The tallest peak may be a hump of the noise, so the sharpest is tried too.
-    bands = np.add.reduceat(power, np.arange(0, len(power), 8 * _PADDING))
-    around = np.convolve(np.pad(bands, 2, "edge"), [1, 1, 0, 1, 1], "valid").repeat(8 * _PADDING)[
-        : len(power)
-    ]
-    for peak in dict.fromkeys(
-        first + int(curve[first:].argmax()) for curve in (power, power / (around + 1e-300))
-    ):
-        frequency, wave = _fit(white, peak / (_PADDING * n))
-        if frequency * n < _FEWEST_CYCLES:
-            continue
-        # Harmonics of a cycle already found are few, so less is asked of them.
-        order = frequency * (period or 0)
-        harmonic = period is not None and order > 0.5 and abs(order - round(order)) < 0.5 * period / n
-        if power[peak] > (7 if harmonic else np.log(n) + 14) * _background(white - wave.real, frequency):
-            gain = 1 - phi * np.exp(-2j * np.pi * frequency)
-            return frequency, (wave / gain).real
-    return None
+    moves = np.diff(series)
+    moves -= moves.mean()
+    pattern, size = _phase_means(_clipped(moves, 4.0), period), np.ones(len(moves))
+    for _ in range(3):
+        fitted = size * np.resize(pattern, len(moves))
+        tamed = fitted + _clipped(moves - fitted, 2.5)
+        pattern = _phase_means(tamed * size, period) / np.mean(size**2)
+        size = _size(tamed, np.resize(pattern, len(moves)), period)
+    shape = np.cumsum(np.r_[0.0, pattern[:-1]])
+    return np.r_[size[0], size] * np.resize(shape - shape.mean(), len(series)), period
 
 
-def _fit(white: Floats, frequency: float) -> tuple[float, Array]:
-    """The least-squares complex wave, its frequency refined by Gauss–Newton steps."""
-    n = len(white)
-    time = np.arange(n) - (n - 1) / 2
-    for step in range(3):
-        turn = np.exp(2j * np.pi * frequency * time)
-        columns = np.stack([turn.real, -turn.imag])
-        amplitude = complex(*np.linalg.lstsq(columns @ columns.T, columns @ white, rcond=1e-3)[0])
-        wave = amplitude * turn
-        if step < 2:
-            slope = -2 * np.pi * time * wave.imag
-            shift = slope @ (white - wave.real) / (slope @ slope + 1e-300)
-            frequency = min(frequency + float(np.clip(shift, -0.25 / n, 0.25 / n)), 0.5)
-    return frequency, wave
+def _clipped(moves: Floats, reach: float) -> Floats:
+    limit = reach * quantile(np.abs(moves[sampled(len(moves))]), 0.9)
+    return np.asarray(np.clip(moves, -limit, limit))
 
 
-def _background(rest: Floats, frequency: float) -> float:
-    """The noise's power at a frequency: the larger of a near and a wide view, as it may rise steeply."""
-    power, centre = _power(rest), round(frequency * len(rest))
-    near = power[max(centre - 3, 1) : centre + 4]
-    wide = power[max(centre - _NEIGHBOURS, 1) : centre + _NEIGHBOURS + 1]
-    return float(max(near.mean(), np.median(wide) / np.log(2)))
+def _phase_means(moves: Floats, period: int) -> Floats:
+    """Centred, so that the pattern returns to its start."""
+    cycles, rest = divmod(len(moves), period)
+    sums = moves[: cycles * period].reshape(cycles, period).sum(axis=0)
+    sums[:rest] += moves[cycles * period :]
+    means = sums / (cycles + (np.arange(period) < rest))
+    return np.asarray(means - means.mean())
+
+
+def _size(moves: Floats, pattern: Floats, period: int) -> Floats:
+    """How strong the pattern is at each time, since it often grows with the level."""
+    parts = min(max(len(moves) // (2 * period), 1), _MOST_SIZES)
+    edges: Array = np.linspace(0, len(moves), parts + 1).astype(np.int64)
+    seen, expected = (np.add.reduceat(part * pattern, edges[:-1]) for part in (moves, pattern))
+    sizes = (seen + 1e-300) / (expected + 1e-300)
+    return np.asarray(np.interp(np.arange(len(moves)), (edges[:-1] + edges[1:]) / 2, sizes))
+
+
+def _period(moves: Floats) -> int | None:
+    """Of the lags at which the moves most resemble themselves, the one whose pattern best pays for itself."""
+    n = len(moves)
+    moves = _clipped(moves - quantile(moves, 0.5), 2.0)
+    moves -= moves.mean()
+    total = moves @ moves
+    if n < 5 * _FEWEST_CYCLES or not total > 0:
+        return None
+    likeness = np.fft.irfft(np.abs(np.fft.rfft(moves, 2 * n)) ** 2)[: (n + 1) // _FEWEST_CYCLES + 1] / total
+    lags = 2 + np.argsort(-likeness[2:])[:6]
+    best, period = np.log(n) + 4, None
+    for lag in lags[likeness[lags] > 0.2]:
+        explained = min(np.mean(_phase_means(moves, lag) ** 2) * n / total, 1 - 1e-9)
+        # An F statistic's log-likelihood, less what each free phase would gain by chance, and more.
+        worth = -(n - lag) / 2 * np.log1p(-explained) - 1.3 * lag
+        if worth > best and explained > 0.2:
+            best, period = worth, int(lag)
+    return period

@@ -1,0 +1,48 @@
+"""Readies a user's series for scoring: cycles out, and gaps closed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jodest.changepoint.robust.cleaning import despike, rounding_variance
+from jodest.changepoint.robust.filters import accumulate, fit_line, lag_coefficient
+from jodest.changepoint.robust.seasons import seasonal_part
+from jodest.changepoint.robust.waves import wavy_part
+from jodest.core import Array, Floats
+
+# No real cycle repeats exactly, and a plot hides a change that is small beside it.
+_UNEXPLAINED_SHARE = 0.15
+
+
+class Acyclic(NamedTuple):
+    values: Floats
+    period: float | None = None
+    """Of the strongest cycle, in samples."""
+    least_noise: float = 0.0
+
+
+def remove_cycles(values: Floats, positions: Array | None) -> Acyclic:
+    time = None if positions is None else positions - positions[0]
+    if time is not None and time[-1] > 3 * len(values):
+        return Acyclic(values)
+    strongest, period = 0.0, None
+    for find in (seasonal_part, wavy_part):
+        if found := find(values if time is None else np.interp(np.arange(time[-1] + 1), time, values)):
+            part, cycle = found
+            values = values - (part if time is None else part[time])
+            if (size := float(np.sqrt(part @ part / len(part)))) > strongest:
+                strongest, period = size, cycle
+    return Acyclic(values, period, _UNEXPLAINED_SHARE * strongest)
+
+
+def close_gaps(values: Floats, positions: Array | None) -> Floats:
+    """An evenly spaced series with the same innovations, so that drift across a gap is not taken for a step."""
+    if positions is None or positions[-1] - positions[0] == len(positions) - 1:
+        return values
+    slope, level = fit_line(values, positions)
+    more, residuals = fit_line(despike(level[None], rounding_variance(values[None])[0], True)[0], positions)
+    phi, gaps = float(np.clip(lag_coefficient(residuals), 0.0, 0.9999)), np.diff(positions)
+    scale = np.sqrt((1 - phi**2) / (1 - phi ** (2.0 * gaps)))
+    closed = np.r_[residuals[0], (residuals[1:] - phi**gaps * residuals[:-1]) * scale][None]
+    accumulate(closed, np.array([phi]))
+    return np.asarray(closed[0] + (slope + more) * np.arange(len(values)))
