@@ -17,6 +17,7 @@ from stonesoup.updater.kalman import KalmanUpdater
 from jodest_client import Client
 from jodest_client.stonesoup import to_detection
 
+NAME = "tracking-example"
 DEFINITION = json.loads(Path(__file__).with_name("harbour.json").read_text(encoding="utf-8"))
 LIGHT_M_S = 299_792_458
 SECONDS = 80
@@ -75,9 +76,9 @@ def main():
     rng = np.random.default_rng(1)
     truths = [boat_position(second) for second in range(SECONDS)]
     with Client() as client:
-        client.put_detector("harbour", DEFINITION)
-        client.calibrate("harbour", alpha=0.02, max_cost=15**2, trials=1000)  # reliable: good to 15 m
-        results = client.detect_batch("harbour", [front_end(truth, rng) for truth in truths])
+        client.put_detector(NAME, DEFINITION)
+        client.calibrate(NAME, alpha=0.02, max_cost=15**2, trials=1000)  # reliable: good to 15 m
+        results = client.detect_batch(NAME, [front_end(truth, rng) for truth in truths])
 
     errors = {"H1r": [], "H1u": [], "track": []}
     for truth, result, tracked in zip(truths, results, track(results), strict=True):

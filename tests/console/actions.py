@@ -1,8 +1,24 @@
-"""What a user does on the page."""
+"""What a user does on the page. Playwright is imported late, as collecting the tests must not need it."""
+
+import contextlib
+import shutil
+
+PATIENCE_MS = 120_000
+QUIET_BROWSER = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@contextlib.contextmanager
+def chromium():
+    from playwright.sync_api import expect, sync_playwright
+
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    assert path, "These tests need Chromium on PATH."
+    expect.set_options(timeout=PATIENCE_MS)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET_BROWSER)
 
 
 def expect(locator):
-    # Imported late, so that these tests can be collected where Playwright is not installed.
     from playwright.sync_api import expect
 
     return expect(locator)

@@ -1,24 +1,15 @@
-import shutil
-
 import httpx
 import pytest
 
+from tests.console.actions import PATIENCE_MS, chromium
 from tests.support.server import live_server
-
-PATIENCE_MS = 120_000
-QUIET_BROWSER = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 @pytest.fixture(scope="module")
 def browser():
     """Module-scoped, because Playwright keeps an event loop running in this thread until it is closed."""
-    from playwright.sync_api import expect, sync_playwright
-
-    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    assert path, "These tests need Chromium on PATH."
-    expect.set_options(timeout=PATIENCE_MS)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET_BROWSER)
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture(scope="session")

@@ -32,7 +32,9 @@ with Client(sys.argv[1]) as client:
 
 
 def run(*command, cwd):
-    environment = clean_environment(PYTHONPATH="", JODEST_DATA_DIR=str(cwd / "data"))
+    environment = clean_environment(
+        PYTHONPATH="", JODEST_DATA_DIR=str(cwd / "data"), JODEST_CALIBRATION_NICENESS="0"
+    )
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout
@@ -84,7 +86,7 @@ def install(request, repository, tmp_path):
             )
         run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
         pip = (sys.executable, "-m", "pip", "--python", "env/bin/python")
-        run(*pip, "install", "--no-compile", source, cwd=tmp_path)
+        run(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", source, cwd=tmp_path)
         return tmp_path / "env/bin"
 
     yield install

@@ -18,7 +18,11 @@ class Problem extends Error {
 }
 
 /** `body` is FormData, a Blob, JSON text, or a value to send as JSON. `read` takes the reply from a response. */
-export async function call(method, path, { body, query = {}, signal, read = (response) => response.json() } = {}) {
+export async function call(
+  method,
+  path,
+  { body, query = {}, signal, read = (response) => response.json() } = {},
+) {
   const headers = apiKey.get() ? { Authorization: `Bearer ${apiKey.get()}` } : {};
   if (body !== undefined && !(body instanceof FormData || body instanceof Blob)) {
     headers["Content-Type"] = "application/json";
@@ -31,7 +35,8 @@ export async function call(method, path, { body, query = {}, signal, read = (res
   const reply = await (response?.ok ? read(response) : response?.json())?.catch(() => null);
   signal?.throwIfAborted();
   if (response?.ok && reply) return reply;
-  if (!response || response.ok) throw new Problem("No answer from the service. Check that it runs, and try again.", 0);
+  if (!response || response.ok)
+    throw new Problem("No answer from the service. Check that it runs, and try again.", 0);
 
   const { status, statusText } = response;
   const problem = new Problem(reply?.detail ?? `The server answered ${status} ${statusText}.`, status);

@@ -18,7 +18,8 @@ let detector;
 let loading = new AbortController();
 
 function summary({ kind, model, grid }) {
-  if (kind === "changepoint") return `Finds a change in ${FAMILIES[model.family] ?? `a series of the ${model.family} family`}.`;
+  if (kind === "changepoint")
+    return `Finds a change in ${FAMILIES[model.family] ?? `a series of the ${model.family} family`}.`;
   if (kind !== "mimo_radar") return `A ${kind} detector.`;
   const { region, frame_shape, transmitters_m } = grid;
   const area =
@@ -39,10 +40,17 @@ function list(detectors, openName) {
     );
   const group = (kind) => [
     html("p", {}, GROUPS[kind] ?? kind),
-    html("ul", {}, detectors.filter((entry) => entry.kind === kind).map((entry) => html("li", {}, link(entry)))),
+    html(
+      "ul",
+      {},
+      detectors.filter((entry) => entry.kind === kind).map((entry) => html("li", {}, link(entry))),
+    ),
   ];
   const hadFocus = byId("detectors").contains(document.activeElement);
-  show(byId("detectors"), [...new Set([...Object.keys(GROUPS), ...detectors.map(({ kind }) => kind)])].map(group));
+  show(
+    byId("detectors"),
+    [...new Set([...Object.keys(GROUPS), ...detectors.map(({ kind }) => kind)])].map(group),
+  );
   if (hadFocus) byId("detectors").querySelector("[aria-current]")?.focus();
 }
 
@@ -86,7 +94,9 @@ byId("new-open").onclick = () => {
   const { model, cost } = detector;
   const text = JSON.stringify({ model, cost }, (_, value) => value ?? undefined, 2);
   // A list of numbers reads best on one line.
-  byId("new-form").elements.definition.value = text.replace(/\[[-+\d.e,\s]+\]/g, (row) => row.replace(/\s/g, "").replaceAll(",", ", "));
+  byId("new-form").elements.definition.value = text.replace(/\[[-+\d.e,\s]+\]/g, (row) =>
+    row.replace(/\s/g, "").replaceAll(",", ", "),
+  );
   show(byId("new-problem"));
   byId("new-dialog").showModal();
 };
@@ -94,7 +104,8 @@ onSubmit(byId("new-form"), ({ detector: name, definition }) =>
   reporting("new-problem", async () => {
     if (/^\.+$|\//.test(name)) throw new Error("A name cannot hold a slash, or be only dots.");
     const { detectors } = await call("GET", ["detectors"]);
-    if (detectors.some((entry) => entry.name === name)) throw new Error(`${name} exists already. Choose another name.`);
+    if (detectors.some((entry) => entry.name === name))
+      throw new Error(`${name} exists already. Choose another name.`);
     await call("PUT", ["detectors", name], { body: definition });
     byId("new-dialog").close();
     location.hash = encodeURIComponent(name);
@@ -102,6 +113,7 @@ onSubmit(byId("new-form"), ({ detector: name, definition }) =>
   }),
 );
 
-for (const button of document.querySelectorAll("[data-close]")) button.onclick = () => button.closest("dialog").close();
+for (const button of document.querySelectorAll("[data-close]"))
+  button.onclick = () => button.closest("dialog").close();
 addEventListener("hashchange", load);
 load();

@@ -20,10 +20,14 @@ export function openCalibration(next, jobs, onChange) {
   if (next.name !== detector?.name) for (const id of ["job-outcome", "calibration-problem"]) show(byId(id));
   [detector, reload] = [next, onChange];
   const { calibration } = detector;
-  show(byId("achieved"), calibration ? achieved(detector) : html("p", { class: "muted" }, "Not calibrated yet."));
+  show(
+    byId("achieved"),
+    calibration ? achieved(detector) : html("p", { class: "muted" }, "Not calibrated yet."),
+  );
   show(byId("trade-off"), calibration && tradeOff(detector, useFraction));
   show(byId("history-table"), history(detector, jobs, activate));
   byId("history").hidden = !jobs.length;
+  byId("max-cost").textContent = `largest cost λ${detector.kind === "mimo_radar" ? ", in m²" : ""}`;
   byId("null-field").hidden = !detector.background_frames;
   fill(calibration?.request ?? FIRST_REQUEST);
 
@@ -35,7 +39,14 @@ export function openCalibration(next, jobs, onChange) {
 
 function fill(request) {
   const limit = limitOf(request);
-  const values = { rule: "two_step", null: "simulated", ...request, constraint: limit, limit: request[limit], trials: "" };
+  const values = {
+    rule: "two_step",
+    null: "simulated",
+    ...request,
+    constraint: limit,
+    limit: request[limit],
+    trials: "",
+  };
   for (const field of form.elements) if (field.name) field.value = values[field.name] ?? "";
   form.onchange();
 }
@@ -49,7 +60,8 @@ async function watch(job) {
     while (isLive(job)) {
       byId("job").hidden = false;
       byId("progress").value = job.progress;
-      byId("job-progress").textContent = job.status === "queued" ? "Waiting to start" : `${Math.floor(100 * job.progress)}%`;
+      byId("job-progress").textContent =
+        job.status === "queued" ? "Waiting to start" : `${Math.floor(100 * job.progress)}%`;
       await new Promise((resume) => setTimeout(resume, POLL_MS));
       // A job outlives a restart of the service, so the watch does too.
       job = await call("GET", path, { signal }).catch((error) => {
@@ -62,7 +74,8 @@ async function watch(job) {
   }
   if (job.status === "failed") throw new Error(job.error);
   await reload();
-  if (job.detector === detector.name) announce(job.status === "succeeded" ? "The new calibration is in use." : "Cancelled.");
+  if (job.detector === detector.name)
+    announce(job.status === "succeeded" ? "The new calibration is in use." : "Cancelled.");
 }
 
 function announce(outcome) {
@@ -79,7 +92,9 @@ function start(request) {
   show(byId("job-outcome"));
   const { name } = detector;
   return reporting("calibration-problem", async () => {
-    const job = await call("POST", ["detectors", name, "calibrations"], { body: request }).finally(() => (starting = false));
+    const job = await call("POST", ["detectors", name, "calibrations"], { body: request }).finally(
+      () => (starting = false),
+    );
     if (name === detector.name) await watch(job);
   });
 }

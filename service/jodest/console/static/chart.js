@@ -30,7 +30,10 @@ export const line = (points) => points.map(([x, y], index) => `${index ? "L" : "
 /** Axes around whatever `draw(px, py)` returns. `x` and `y` are `{range, ticks, title}`. */
 export function axes({ width, height, x, y, description, left = MARGIN.left }, draw) {
   const [right, top, bottom] = [width - MARGIN.right, MARGIN.top, height - MARGIN.bottom];
-  const scale = ([low, high], from, to) => (value) => from + ((value - low) / (high - low)) * (to - from);
+  const scale =
+    ([low, high], from, to) =>
+    (value) =>
+      from + ((value - low) / (high - low)) * (to - from);
   const [px, py] = [scale(x.range, left, right), scale(y.range, bottom, top)];
   const box = { x: left, y: top, width: right - left, height: bottom - top };
   const text = (x, y, content, more) => svg("text", { x, y, "text-anchor": "middle", ...more }, content);
@@ -90,7 +93,8 @@ export const marker = (style, shape, x, y) => svg("path", { class: style, d: `M$
 
 /** Each entry is `[style, shape, text]`. */
 export function legend(...entries) {
-  const icon = (style, shape) => svg("svg", { width: 20, height: 18, "aria-hidden": true }, marker(style, shape, 10, 9));
+  const icon = (style, shape) =>
+    svg("svg", { width: 20, height: 18, "aria-hidden": true }, marker(style, shape, 10, 9));
   const item = ([style, shape, text]) => html("li", {}, icon(style, shape), text);
   return html("ul", { class: "legend", "aria-label": "Legend" }, entries.filter(Boolean).map(item));
 }

@@ -24,7 +24,8 @@ export function openDetection(next) {
   byId("simulate-h1").textContent = `Simulate a ${subject(detector)}`;
   byId("simulate-h0").textContent = `Simulate no ${subject(detector)}`;
   byId("formats").textContent = FORMATS[detector.data_kind];
-  for (const field of document.querySelectorAll("[data-kind]")) field.hidden = field.dataset.kind !== detector.data_kind;
+  for (const field of document.querySelectorAll("[data-kind]"))
+    field.hidden = field.dataset.kind !== detector.data_kind;
   if (keepsAnswer) return;
   clear();
   byId("detection-problem").textContent = "";
@@ -40,7 +41,10 @@ function clear() {
 
 function present(results, source) {
   const picker = byId("frame");
-  show(picker, results.map(({ decision }, index) => html("option", {}, `${index}: ${decision}`)));
+  show(
+    picker,
+    results.map(({ decision }, index) => html("option", {}, `${index}: ${decision}`)),
+  );
   picker.onchange = () => {
     const result = results[picker.selectedIndex];
     show(byId("verdict"), verdict(detector, result));
@@ -68,7 +72,8 @@ async function answer(work) {
 function simulate(hypothesis) {
   return answer(async (post) => {
     const typed = byId("seed").value.trim();
-    if (!/^\d{0,15}$/.test(typed)) throw new Error("The seed must be a whole number, or empty for a random one.");
+    if (!/^\d{0,15}$/.test(typed))
+      throw new Error("The seed must be a whole number, or empty for a random one.");
     const request = { hypothesis, seed: typed ? Number(typed) : undefined };
     const { data, truth, seed } = await post("simulate", request, { format: "npy" }, async (response) => ({
       data: await response.blob(),

@@ -16,10 +16,18 @@ export function resolved(value, step) {
   return number(value, Number.isFinite(digits) ? digits : 6);
 }
 
-/** Keeps 99.97% from being shown as certainty. */
-export const percent = (share) => `${number(100 * share, share > 0.999 ? 5 : 3)}%`;
+export function percent(share) {
+  if (share > 0 && share < 1e-5) return "under 0.001%";
+  // More digits keep 99.97% from being shown as certainty.
+  return `${number(100 * share, share > 0.999 ? 5 : 3)}%`;
+}
 
-const LENGTH_UNITS = [["km", 1e3], ["m", 1], ["mm", 1e-3], ["µm", 1e-6]];
+const LENGTH_UNITS = [
+  ["km", 1e3],
+  ["m", 1],
+  ["mm", 1e-3],
+  ["µm", 1e-6],
+];
 
 /** The name and size of the unit that suits this length. */
 export const lengthUnit = (metres) => LENGTH_UNITS.find(([, size]) => metres >= size) ?? LENGTH_UNITS.at(-1);
@@ -31,8 +39,10 @@ export function length(metres) {
 
 /** Coordinates, to a tenth of their `error`. */
 export function position(metres, error) {
-  const [unit, size] = lengthUnit(Math.max(error, ...metres.map(Math.abs)));
-  return `(${metres.map((value) => resolved(value / size, error / size / 10)).join(", ")}) ${unit}`;
+  const [unit, size] = lengthUnit(Math.min(20 * error, Math.max(error, ...metres.map(Math.abs))) || 1);
+  const coordinate = (value, axis) =>
+    ["xyz"[axis], "=", resolved(value / size, error / size / 10), unit].join("\u00a0");
+  return metres.map(coordinate).join(", ");
 }
 
 /** How a detector's cost reads: its name, the number to plot for it, and that number's text. */
@@ -50,5 +60,7 @@ export function costReading({ kind, cost }) {
 
 /** What this detector looks for. */
 export const subject = ({ kind }) => ({ mimo_radar: "target", changepoint: "change" })[kind] ?? "signal";
+
+export const timestamp = (time) => String(time ?? "").replace(/T00:00:00$/, "");
 
 export const RULES = { two_step: "two-step", single_step: "single-step", glrt: "GLRT" };

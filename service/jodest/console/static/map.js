@@ -6,7 +6,10 @@ import { lengthUnit } from "./format.js";
 
 // A two-dimensional Gaussian holds 95% of its mass within this many standard deviations.
 const SIGMAS = Math.sqrt(-2 * Math.log(0.05));
-const CIRCLE = Array.from({ length: 97 }, (_, step) => [Math.cos((step * Math.PI) / 48), Math.sin((step * Math.PI) / 48)]);
+const CIRCLE = Array.from({ length: 97 }, (_, step) => [
+  Math.cos((step * Math.PI) / 48),
+  Math.sin((step * Math.PI) / 48),
+]);
 
 /** The unit circle through the covariance's Cholesky factor. */
 function ellipse({ position_m: [x, y], covariance_m2: [[xx, xy], [, yy]] }) {
@@ -17,7 +20,8 @@ function ellipse({ position_m: [x, y], covariance_m2: [[xx, xy], [, yy]] }) {
 }
 
 function outline({ kind, center_m, radius_m, min_m, max_m }) {
-  if (kind === "disc") return CIRCLE.map(([u, v]) => [center_m[0] + radius_m * u, center_m[1] + radius_m * v]);
+  if (kind === "disc")
+    return CIRCLE.map(([u, v]) => [center_m[0] + radius_m * u, center_m[1] + radius_m * v]);
   return [min_m, [max_m[0], min_m[1]], max_m, [min_m[0], max_m[1]], min_m];
 }
 
@@ -40,7 +44,7 @@ function view(points, width, height, left) {
   const pixels = [width - left - MARGIN.right, height - MARGIN.top - MARGIN.bottom];
   const ranges = [0, 1].map((axis) => padded(extent(points.map((point) => point[axis])), 0.07));
   const metresPerPixel = Math.max(...ranges.map(([low, high], axis) => (high - low) / pixels[axis]));
-  const [unit, size] = lengthUnit(metresPerPixel * 150);
+  const [unit, size] = lengthUnit(metresPerPixel * 1000);
   const [x, y] = ranges.map(([low, high], axis) => {
     const range = [-1, 1].map((side) => (low + high + side * metresPerPixel * pixels[axis]) / 2);
     return { range, ticks: roundTicks(range, pixels[axis] / 75, size), title: `${"xy"[axis]} (${unit})` };
@@ -64,7 +68,11 @@ export function mapPicture({ transmitters_m, receivers_m, region }, { estimate, 
   const draw = (px, py) => {
     const at = ([x, y]) => [px(x), py(y)];
     const square = ({ shade, from, to }) =>
-      svg("path", { class: "mass", "fill-opacity": shade, d: `M${at(from)}H${px(to[0])}V${py(to[1])}H${px(from[0])}z` });
+      svg("path", {
+        class: "mass",
+        "fill-opacity": 0.8 * shade,
+        d: `M${at(from)}H${px(to[0])}V${py(to[1])}H${px(from[0])}z`,
+      });
     return [
       svg("path", { class: "region", d: line(border.map(at)) }),
       svg("g", {}, mass.map(square)),

@@ -26,8 +26,15 @@ export function achieved(detector) {
     ["The GLRT's, over all detections", result.glrt?.conditional_cost, text],
   ]
     .filter(([, figure]) => figure)
-    .map(([title, { value, low, high }, written]) => [title, written(value), `${written(low)} to ${written(high)}`]);
-  const size = result.size == null ? "" : ` These are for data of size ${number(result.size, 15)}; other sizes have thresholds of their own.`;
+    .map(([title, { value, low, high }, written]) => [
+      title,
+      written(value),
+      `${written(low)} to ${written(high)}`,
+    ]);
+  const size =
+    result.strata.length < 2
+      ? ""
+      : ` These are for data of size ${number(result.size, 15)}; other sizes have thresholds of their own.`;
   return [
     html("h3", {}, `In use: ${describe(request)}`),
     html("div", { class: "scrolls" }, table(["Figure", "Measured", "95% interval"], rows)),
@@ -44,5 +51,8 @@ export function history(detector, jobs, activate) {
     return html("button", { type: "button", onclick: () => activate(job.id) }, "Use again");
   };
   const started = ({ created_at }) => (created_at ? new Date(created_at).toLocaleString() : "");
-  return table(["Request", "Started", "State"], jobs.map((job) => [describe(job.request), started(job), state(job)]));
+  return table(
+    ["Request", "Started", "State"],
+    jobs.map((job) => [describe(job.request), started(job), state(job)]),
+  );
 }

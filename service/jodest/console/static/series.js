@@ -2,7 +2,7 @@
 
 import { axes, chart, extent, legend, padded, roomFor, roundTicks } from "./chart.js";
 import { html, svg } from "./dom.js";
-import { percent } from "./format.js";
+import { percent, timestamp } from "./format.js";
 
 /** One stroke through each bin's least and greatest value, lifted at gaps. */
 function trace({ index, low, high }, px, py) {
@@ -17,7 +17,7 @@ function timeAxis({ length, index, timestamps }, width) {
     const ticks = roundTicks(range, width / 110).filter(([value]) => Number.isInteger(value));
     return { range, ticks, title: "Index" };
   }
-  const labels = timestamps.map((time) => String(time ?? "").replace(/T00:00:00$/, "").slice(0, 25));
+  const labels = timestamps.map((time) => timestamp(time).slice(0, 25));
   const room = 50 + 8 * Math.max(...labels.map((label) => label.length));
   const bins = roundTicks([0, index.length - 1], width / room - 1).filter(([bin]) => Number.isInteger(bin));
   return { range, ticks: bins.map(([bin]) => [index[bin], labels[bin]]), title: "" };
@@ -28,7 +28,11 @@ export function seriesPicture({ estimate, posterior: { series, tau, probability 
   const chances = [0, 1.1 * Math.max(...probability)];
   const [valueAxis, chanceAxis] = [
     { range: values, ticks: roundTicks(values, 5), title: "Value" },
-    { range: chances, ticks: roundTicks(chances, 2).map(([share]) => [share, percent(share)]), title: "Probability" },
+    {
+      range: chances,
+      ticks: roundTicks(chances, 2).map(([share]) => [share, percent(share)]),
+      title: "Probability",
+    },
   ];
   // A change at τ lies between the values τ − 1 and τ.
   const upright = (style, x) => svg("path", { class: style, d: `M${x},0v1000` });
@@ -42,11 +46,15 @@ export function seriesPicture({ estimate, posterior: { series, tau, probability 
     truth && upright("true-change", px(truth.tau - 0.5)),
   ];
   const drawPosterior = (px, py) =>
-    tau.map((start, bin) => band("mass", px(start - 1), px((tau[bin + 1] ?? series.length) - 1), py(probability[bin])));
+    tau.map((start, bin) =>
+      band("mass", px(start - 1), px((tau[bin + 1] ?? series.length) - 1), py(probability[bin])),
+    );
 
   const figure = (description, height, y, draw) => {
     const left = roomFor(valueAxis.ticks);
-    const picture = chart((width) => axes({ width, height, left, x: timeAxis(series, width), y, description }, draw));
+    const picture = chart((width) =>
+      axes({ width, height, left, x: timeAxis(series, width), y, description }, draw),
+    );
     return html("figure", {}, html("figcaption", {}, description), picture);
   };
   return [

@@ -5,21 +5,35 @@ import { html, svg } from "./dom.js";
 import { costReading, number, percent } from "./format.js";
 
 const nearest = (values, target) =>
-  values.reduce((best, value, index) => (Math.abs(value - target) < Math.abs(values[best] - target) ? index : best), 0);
+  values.reduce(
+    (best, value, index) => (Math.abs(value - target) < Math.abs(values[best] - target) ? index : best),
+    0,
+  );
 
 /** Logarithmic where RMS errors span more than a decade, as a radar's do. */
 function errorAxis(errors, { name, label }, isRms) {
   const [low, high] = extent(errors);
   if (!isRms || low <= 1e-6 * high || high < 10 * low) {
     const range = [-0.05 * high, 1.1 * high || 1];
-    return { range, ticks: roundTicks(range, 4).map(([value]) => [value, value ? label(value) : "0"]), title: name, place: Number };
+    return {
+      range,
+      ticks: roundTicks(range, 4).map(([value]) => [value, value ? label(value) : "0"]),
+      title: name,
+      place: Number,
+    };
   }
   const range = padded([Math.log10(low), Math.log10(high)], 0.08);
   const ticks = [];
   for (let power = Math.floor(range[0]); power <= range[1]; power++) {
-    for (const factor of high < 1000 * low ? [1, 3] : [1]) ticks.push([power + Math.log10(factor), label(factor * 10 ** power)]);
+    for (const factor of high < 1000 * low ? [1, 3] : [1])
+      ticks.push([power + Math.log10(factor), label(factor * 10 ** power)]);
   }
-  return { range, ticks: ticks.filter(([at]) => at >= range[0] && at <= range[1]), title: name, place: Math.log10 };
+  return {
+    range,
+    ticks: ticks.filter(([at]) => at >= range[0] && at <= range[1]),
+    title: name,
+    place: Math.log10,
+  };
 }
 
 /** `choose(fraction)` is called with the reliable fraction that the user settles on. */
@@ -40,22 +54,30 @@ export function tradeOff(detector, choose) {
   const ticks = [0, 0.25, 0.5, 0.75, 1].map((share) => [share, percent(share)]);
   const x = { range: [0, 1.06], ticks, title: "Detections called reliable" };
 
-  const slider = html("input", { type: "range", min: 0, max: points.length - 1, "aria-label": "Operating point" });
+  const slider = html("input", {
+    type: "range",
+    min: 0,
+    max: points.length - 1,
+    "aria-label": "Operating point",
+  });
   slider.value = nearest(fractions, active?.[0] ?? 1);
   let pixels = [];
   const picture = chart((width) =>
-    axes({ width, height: 230, x, y, left: roomFor(y.ticks), description: "The trade-off curve" }, (px, py) => {
-      const at = ([fraction, error]) => [px(fraction), py(y.place(error))];
-      pixels = fractions.map(px);
-      return [
-        svg("path", { class: "claimed", d: line(claimed.map(at)) }),
-        svg("path", { class: "curve", d: line(measured.map(at)) }),
-        measured.map((point) => marker("point", "speck", ...at(point))),
-        baseline && marker("baseline", "diamond", ...at(baseline)),
-        active && marker("active", "ring", ...at(active)),
-        marker("estimate", "dot", ...at(measured[slider.value])),
-      ];
-    }),
+    axes(
+      { width, height: 230, x, y, left: roomFor(y.ticks), description: "The trade-off curve" },
+      (px, py) => {
+        const at = ([fraction, error]) => [px(fraction), py(y.place(error))];
+        pixels = fractions.map(px);
+        return [
+          svg("path", { class: "claimed", d: line(claimed.map(at)) }),
+          svg("path", { class: "curve", d: line(measured.map(at)) }),
+          measured.map((point) => marker("point", "speck", ...at(point))),
+          baseline && marker("baseline", "diamond", ...at(baseline)),
+          active && marker("active", "ring", ...at(active)),
+          marker("estimate", "dot", ...at(measured[slider.value])),
+        ];
+      },
+    ),
   );
   const caption = html("p", { id: "operating-point" });
   slider.oninput = () => {
@@ -82,6 +104,10 @@ export function tradeOff(detector, choose) {
     ),
     slider,
     caption,
-    html("button", { type: "button", onclick: () => choose(fractions[slider.value]) }, "Use this operating point"),
+    html(
+      "button",
+      { type: "button", onclick: () => choose(fractions[slider.value]) },
+      "Use this operating point",
+    ),
   ];
 }
