@@ -3,10 +3,10 @@
 import os
 import time
 from pathlib import Path
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
-from scipy import stats
 
 from jodest.calibration import CalibrationRequest, Recipe, calibrate
 from jodest.core import Cost, Evidence, Model, Simulation, Stratum, Trials
@@ -60,11 +60,11 @@ class Gauge(Model):
         sigma = rng.uniform(*NOISE_RANGE, count)
         if self.spec.proposal == "far":
             z = rng.normal(30, 1, count)
-            log_weight = stats.norm.logpdf(z) - stats.norm.logpdf(z, 30)
+            log_weight = ((z - 30) ** 2 - z**2) / 2
         else:
-            spread = 1.0 if self.spec.proposal == "idle" else stats.norm.isf(alpha / 2)
+            spread = 1.0 if self.spec.proposal == "idle" else -NormalDist().inv_cdf(alpha / 2)
             z = rng.normal(0, spread, count)
-            log_weight = stats.norm.logpdf(z) - stats.norm.logpdf(z, 0, spread)
+            log_weight = ((z / spread) ** 2 - z**2) / 2 + np.log(spread)
         if self.spec.proposal == "blind":  # Its weights miss all but a thousandth of the false alarms.
             log_weight -= np.log(1000) * (np.abs(z) > 1)
         return Trials.of(self.evidence(np.c_[z * sigma, sigma]), log_weight=log_weight)
@@ -103,7 +103,9 @@ class GaugeSpec(ModelSpec):
 
 def true_rates(rule, thresholds, excess=1.0):
     """P₀(H1), P₁(H1), P₁(H1r) and E₁[C_o | H1r], by quadrature over σ."""
-    noise = np.linspace(*NOISE_RANGE, 40_001)[1::2] ** 2
+    from scipy.special import ndtr  # Here, so that worker processes start without it.
+
+    noise = np.linspace(*NOISE_RANGE, 8_001)[1::2] ** 2
     shrink = PRIOR_STD**2 / (PRIOR_STD**2 + noise)
     cost = shrink * noise
     log_gamma = -np.inf if thresholds.log_gamma is None else thresholds.log_gamma
@@ -113,9 +115,9 @@ def true_rates(rule, thresholds, excess=1.0):
         log_gamma = np.where(affordable, log_gamma - np.log(margin), np.inf)
     z_squared = 2 * log_gamma if rule == "glrt" else (2 * log_gamma - np.log(1 - shrink)) / shrink
     z = np.sqrt(np.maximum(z_squared, 0))
-    detected = 2 * stats.norm.sf(z * np.sqrt(noise / (excess**2 * noise + PRIOR_STD**2)))
+    detected = 2 * ndtr(-z * np.sqrt(noise / (excess**2 * noise + PRIOR_STD**2)))
     reliable = detected * affordable
-    false_alarms = np.mean(2 * stats.norm.sf(z / excess))
+    false_alarms = np.mean(2 * ndtr(-z / excess))
     return false_alarms, detected.mean(), reliable.mean(), reliable @ cost / reliable.sum()
 
 

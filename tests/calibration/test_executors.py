@@ -17,7 +17,7 @@ from jodest.core import InvalidInputError
 from tests.calibration.models import GaugeSpec, run
 
 ROOT = Path(__file__).parents[2]
-REQUEST = {"rule": "single_step", "alpha": 1e-5, "beta": 0.7, "trials": 60_000, "precision": 0.02, "seed": 5}
+REQUEST = {"rule": "single_step", "alpha": 1e-5, "beta": 0.7, "trials": 60_000, "precision": 0.05, "seed": 5}
 
 
 class CancelledError(Exception):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jodest.core import UnreachableError
+from jodest.core.rules import Thresholds
 from tests.calibration.models import GaugeSpec, run, true_rates
 
 WIDE = GaugeSpec(proposal="wide")
@@ -23,6 +24,16 @@ def test_every_rule_reaches_a_rare_alpha(alpha, fields):
     assert true_rates(result.rule, calibration.thresholds())[0] == pytest.approx(
         alpha, rel=2 * result.precision
     )
+
+
+def test_the_single_step_test_stays_where_weighted_trials_can_see():
+    # With so few places affordable, spending α would take γ/λ down to an L that H0 exceeds 50 times as often.
+    calibration, _ = run(WIDE, rule="single_step", alpha=1e-6, max_cost=0.28)
+    thresholds = calibration.thresholds()
+    ratio_alone = Thresholds(thresholds.log_gamma - np.log(thresholds.lambda_), None)
+    assert true_rates("two_step", ratio_alone)[0] == pytest.approx(1e-5, rel=0.3)
+    assert true_rates("single_step", thresholds)[0] < 1e-6
+    assert [warning.code for warning in calibration.result.warnings] == ["alpha_not_spent"]
 
 
 def test_sampling_goes_on_until_the_precision_is_met():

@@ -53,6 +53,8 @@ def plan(spec, **fields):
         ({"alpha": 1e-3, "trials": 200_000}, "plain"),
         ({"alpha": 1e-3, "trials": 5_000}, "importance"),
         ({"alpha": 1e-6}, "importance"),
+        ({"alpha": 5e-4}, "importance"),
+        ({"alpha": 5e-4, "rule": "single_step"}, "plain"),
         ({"alpha": 1e-3, "precision": 0.02}, "importance"),
         ({"alpha": 1e-4, "sampling": "plain"}, "plain"),
         ({"alpha": 0.1, "sampling": "importance"}, "importance"),

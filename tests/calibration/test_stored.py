@@ -21,7 +21,7 @@ FINDINGS = [Finding(x, x, cost, {}, size) for x in (-9, 2, 5, 99) for cost in (0
     ("spec", "fields"),
     [
         (GaugeSpec(sizes=(10, 100), nuisances=(1.2,)), {"alpha": 0.05, "rule": "single_step", "beta": 0.99}),
-        (GaugeSpec(proposal="wide"), {"alpha": 1e-6, "reliable_fraction": 0.5}),
+        (GaugeSpec(proposal="wide"), {"alpha": 1e-6, "rule": "single_step", "max_cost": 0.28}),
         (GaugeSpec(proposal="wide"), {"alpha": 0.3, "rule": "glrt", "sampling": "importance"}),
     ],
 )
@@ -46,6 +46,13 @@ def test_kept_trials_do_not_answer_a_request_for_other_trials(change):
     request = CalibrationRequest(**{"alpha": 0.05, "trials": 400, **change})
     assert not can_reuse(kept.request, request)
     assert kept.answer(request) is None
+
+
+def test_weighted_trials_answer_for_their_own_rule_only():
+    _, kept = run(GaugeSpec(proposal="wide"), alpha=1e-6)
+    fresh, _ = run(GaugeSpec(proposal="wide"), alpha=1e-6, beta=0.7)
+    assert kept.answer(fresh.request).to_dict() == fresh.to_dict()
+    assert kept.answer(CalibrationRequest(alpha=1e-6, rule="glrt")) is None
 
 
 def test_format_1_still_opens():

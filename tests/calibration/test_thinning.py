@@ -1,6 +1,7 @@
 """Thinning bounds the memory, and changes no threshold."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def test_thresholds_are_those_of_the_whole_sample(seed, correlation, weighted, a
         collector.add(select(trials, part))
         thinned = collector.sample()
     for rule in ("two_step", "single_step", "glrt"):
-        found = thinned.thresholds(statistic(rule, thinned.trials, lambda_), np.array([alpha]))[0]
+        found = replace(thinned, tilted=False).thresholds(rule, lambda_, np.array([alpha]))[0]
         expected = plain_threshold(
             statistic(rule, trials, lambda_).tolist(), np.exp(log_weight).tolist(), alpha
         )
@@ -55,7 +56,9 @@ def test_thresholds_are_those_of_the_whole_sample(seed, correlation, weighted, a
 def test_one_heavy_trial_at_the_threshold_spoils_the_precision():
     values = np.arange(1000.0)[::-1]
     light, heavy = np.full(1000, 0.01), np.r_[np.full(50, 0.01), 900, np.full(949, 0.01)]
-    precisions = [NullSample(Trials(*[values] * 4), w, 1000).precision(values, 1e-3) for w in (light, heavy)]
+    precisions = [
+        NullSample(Trials(*[values] * 4), w, 1000).precision("two_step", None, 1e-3) for w in (light, heavy)
+    ]
     assert precisions[0] == pytest.approx(1.96 * np.sqrt(0.9 / 100))
     assert precisions[1] > 100
 

@@ -10,7 +10,7 @@ import numpy as np
 from jodest.calibration import assessment, review
 from jodest.calibration.calibration import Calibration
 from jodest.calibration.nulls import NullSample, columns
-from jodest.calibration.plan import required_precision
+from jodest.calibration.plan import is_always_plain, required_precision
 from jodest.calibration.request import CONSTRAINTS, CalibrationRequest
 from jodest.calibration.result import CalibrationResult, Sampling, TrialCounts
 from jodest.calibration.samples import Sample, StratumTrials
@@ -22,8 +22,8 @@ _FORMAT = 1
 
 
 def can_reuse(earlier: CalibrationRequest, request: CalibrationRequest) -> bool:
-    """Whether the two differ only in the rule and the second constraint."""
-    free = {"rule", *CONSTRAINTS}
+    """Whether the two differ only in what has no say in the trials drawn."""
+    free = {*CONSTRAINTS, "rule"} if is_always_plain(request) else set(CONSTRAINTS)
     return earlier.model_dump(exclude=free) == request.model_dump(exclude=free)
 
 
@@ -62,7 +62,7 @@ class KeptTrials:
             strata=figures if len(figures) > 1 else [],
             sampling=self.sampling,
             trials=self._counts(),
-            warnings=list(review.warnings(request, self.sampling, figures)),
+            warnings=list(review.warnings(request, self.sampling, figures, self.strata)),
             seed=request.seed,
             version=self.version,
             definition_hash=self.definition_hash,
@@ -120,18 +120,17 @@ class KeptTrials:
             header = json.loads(arrays["header"].tobytes())
             check_format(header["format"], _FORMAT, "kept trials")
 
-            def null(entry: dict[str, Any]) -> NullSample:
-                *rows, weight = arrays[entry["array"]]
-                return NullSample(Trials(*rows), weight, entry["count"])
+            def nulls(entries: list[dict[str, Any]], tilted: bool) -> tuple[NullSample, ...]:
+                matrices = [(arrays[entry["array"]], entry["count"]) for entry in entries]
+                return tuple(NullSample(Trials(*rows[:-1]), rows[-1], n, tilted) for rows, n in matrices)
 
             def sample(entry: dict[str, Any]) -> Sample:
-                return Sample(
-                    tuple(map(null, entry["nulls"])), Trials(*arrays[entry["present"]].astype(np.float64))
-                )
+                present = Trials(*arrays[entry["present"]].astype(np.float64))
+                return Sample(nulls(entry["nulls"], header["sampling"] == "importance"), present)
 
             strata = tuple(
                 StratumTrials(
-                    s["size"], sample(s["setting"]), sample(s["held_out"]), tuple(map(null, s["plain"]))
+                    s["size"], sample(s["setting"]), sample(s["held_out"]), nulls(s["plain"], False)
                 )
                 for s in header["strata"]
             )

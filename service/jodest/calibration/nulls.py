@@ -7,9 +7,14 @@ import numpy as np
 
 from jodest.calibration.intervals import Z
 from jodest.core import Array, Floats, Trials
+from jodest.core.rules import Rule, statistic
 
 # Equal statistics differ by rounding from one code path to another. A threshold clears them all.
 _TIE = 1e-6
+# Tilted trials are trusted down to the L that H0 exceeds `_REACH` times as often as α, provided that they
+# know its rate to a precision of `_DENSE`.
+_REACH = 10.0
+_DENSE = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,18 +25,26 @@ class NullSample:
     weight: Floats
     count: int
     """How many were drawn, of which `trials` may be a thinned few."""
+    tilted: bool = False
+    """Whether they come from importance sampling."""
 
-    def thresholds(self, statistic: Floats, levels: Floats) -> Floats:
-        """For each level, the lowest t with P₀(statistic > t) ≤ level; −∞ where every t meets it.
+    def thresholds(self, rule: Rule, lambda_: float | None, levels: Floats) -> Floats:
+        """For each level, the lowest log γ whose false-alarm rate is no higher; −∞ where every one will do."""
+        lowest = self._quantiles(statistic(rule, self.trials, lambda_), levels)
+        return np.maximum(lowest, self.floors(rule, lambda_, levels))
 
-        The j-th largest of n plain trials is exceeded with chance j/(n + 1), whatever their law. An atom
-        that straddles the level goes wholly to H0.
+    def floors(self, rule: Rule, lambda_: float | None, levels: Floats) -> Floats:
+        """The lowest log γ for which tilted trials can speak.
+
+        They are aimed at a high L, and so overlook false alarms that the single-step test raises on a low
+        C_o alone. That test needs L > γ/λ, so γ/λ is kept where the trials are dense.
         """
-        order = np.argsort(-statistic)
-        within = np.searchsorted(np.cumsum(self.weight[order]), levels * (self.count + 1) + 1e-9, "right")
-        ranked = np.r_[statistic[order], -np.inf]
-        chosen = np.where(np.isfinite(ranked[within]), ranked[np.maximum(within - 1, 0)], -np.inf)
-        return np.asarray(chosen + _TIE * (1 + np.abs(np.nan_to_num(chosen, neginf=0.0))))
+        if not self.tilted or rule != "single_step" or lambda_ is None:
+            return np.full(len(levels), -np.inf)
+        log_ratio, reach = self.trials.log_likelihood_ratio, _REACH * levels
+        dense = [self._error(log_ratio, level) <= _DENSE for level in reach]
+        floors = self._quantiles(log_ratio, np.where(dense, reach, levels)) + math.log(lambda_)
+        return np.where(reach > 0.5, -np.inf, floors)
 
     def rate(self, events: Array) -> tuple[float, float]:
         """P₀(event) and its standard error."""
@@ -39,17 +52,31 @@ class NullSample:
         rate = float(weight.sum()) / self.count
         return rate, math.sqrt(max(float(weight @ weight) / self.count - rate**2, 0.0) / self.count)
 
-    def precision(self, statistic: Floats, alpha: float) -> float:
-        """The 95% error of the false-alarm rate at the α threshold, over α.
+    def precision(self, rule: Rule, lambda_: float | None, alpha: float) -> float:
+        """The 95% error of the false-alarm rate at the threshold for α, over α."""
+        values = statistic(rule, self.trials, lambda_)
+        floor = self.floors(rule, lambda_, np.array([alpha]))
+        return self._error(np.where(values > floor, values, -np.inf), alpha)
 
-        The trial that takes the tail past α counts too: if it is heavy, the threshold hangs on it alone.
+    def _quantiles(self, values: Floats, levels: Floats) -> Floats:
+        """The j-th largest of n plain trials is exceeded with chance j/(n + 1), whatever their law.
+
+        An atom that straddles a level goes wholly to H0.
         """
-        order = np.argsort(-statistic)
-        crossing = int(np.searchsorted(np.cumsum(self.weight[order]), alpha * self.count - 1e-9))
+        order = np.argsort(-values)
+        within = np.searchsorted(np.cumsum(self.weight[order]), levels * (self.count + 1) + 1e-9, "right")
+        ranked = np.r_[values[order], -np.inf]
+        chosen = np.where(np.isfinite(ranked[within]), ranked[np.maximum(within - 1, 0)], -np.inf)
+        return np.asarray(chosen + _TIE * (1 + np.abs(np.nan_to_num(chosen, neginf=0.0))))
+
+    def _error(self, values: Floats, level: float) -> float:
+        """The trial that takes the tail past `level` counts too: if heavy, the threshold hangs on it."""
+        order = np.argsort(-values)
+        crossing = int(np.searchsorted(np.cumsum(self.weight[order]), level * self.count - 1e-9))
         if crossing == len(order):  # The proposal never comes down to the threshold.
             return math.inf
         tail = order[: crossing + 1]
-        return Z * self.rate(tail[np.isfinite(statistic[tail])])[1] / alpha
+        return Z * self.rate(tail[np.isfinite(values[tail])])[1] / level
 
 
 def columns(trials: Trials) -> dict[str, Array]:

@@ -15,10 +15,11 @@ _LOOSEST_WEIGHTED = 0.4
 _FEWEST_FALSE_ALARMS = 10
 _FEWEST_RECORDED_ALARMS = 5
 _AMPLE_FALSE_ALARMS = 100
+_COMMON = 0.01  # Weights gain little on events this common.
 
 # CPU seconds that a request with no `trials` or `precision` may spend, before the held-out half.
-_NULL_BUDGET = 25.0
-_PRESENT_BUDGET = 10.0
+_NULL_BUDGET = 20.0
+_PRESENT_BUDGET = 6.0
 _MOST_PRESENT = 200_000
 
 
@@ -72,6 +73,14 @@ def required_precision(request: CalibrationRequest) -> float:
     return request.precision or (DEFAULT_PRECISION if request.trials is None else _LOOSEST_WEIGHTED)
 
 
+def is_always_plain(request: CalibrationRequest) -> bool:
+    """Whether the request takes no weighted trials, whatever the model and the rule."""
+    if request.sampling != "auto":
+        return request.sampling == "plain"
+    ample = request.precision is None and (request.trials or 0) * request.alpha >= _AMPLE_FALSE_ALARMS
+    return ample or request.null == "recorded" or request.alpha >= _COMMON
+
+
 def plain_trials(alpha: float, precision: float) -> int:
     """Solves precision·α = z·√(α(1 − α)/n), with one false alarm to spare for rounding."""
     return math.ceil(((Z / precision) ** 2 * (1 - alpha) + 1) / alpha)
@@ -117,14 +126,13 @@ def _plain_count(request: CalibrationRequest, affordable: int) -> int:
 def _takes_importance(request: CalibrationRequest, available: bool, affordable: int) -> bool:
     if request.sampling == "importance" and not available:
         raise InvalidInputError("This model has no importance sampling. Leave `sampling` out.")
-    if request.sampling != "auto":
-        return request.sampling == "importance"
-    if not available or request.alpha >= 0.01:  # Weights gain little on events this common.
+    if not available or is_always_plain(request):
         return False
-    if request.trials and request.precision is None:
-        return request.trials * request.alpha < _AMPLE_FALSE_ALARMS
-    needed = plain_trials(request.alpha, request.precision or AIMED_PRECISION)
-    return needed > max(affordable, request.trials or 0)
+    if request.sampling == "importance" or (request.trials and request.precision is None):
+        return True
+    # Weighted trials may leave the single-step test short of its α, so it keeps to plain ones for longer.
+    enough = DEFAULT_PRECISION if request.rule == "single_step" else AIMED_PRECISION
+    return plain_trials(request.alpha, request.precision or enough) > max(affordable, request.trials or 0)
 
 
 def _check_plain(request: CalibrationRequest, trials: int, most: int) -> None:

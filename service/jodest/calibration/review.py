@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 from jodest.calibration.request import CalibrationRequest
 from jodest.calibration.result import CalibrationWarning, Performance, Sampling
 from jodest.calibration.samples import StratumTrials
@@ -39,7 +41,10 @@ def confirm_alpha(
 
 
 def warnings(
-    request: CalibrationRequest, sampling: Sampling, strata: Sequence[Performance]
+    request: CalibrationRequest,
+    sampling: Sampling,
+    strata: Sequence[Performance],
+    trials: Sequence[StratumTrials],
 ) -> Iterator[CalibrationWarning]:
     def where(test: Callable[[Performance], bool]) -> str | None:
         sizes = [stratum.size for stratum in strata if test(stratum)]
@@ -72,12 +77,24 @@ def warnings(
             message=f"No held-out trial was H1r{place}. Check that `max_cost` is in the cost's own units, "
             "which for a squared cost are squared; `trade_off` shows the λ that can be met.",
         )
+    if any(_is_floored(request, *pair) for pair in zip(strata, trials, strict=True)):
+        yield CalibrationWarning(
+            code="alpha_not_spent",
+            message="The false-alarm rate is below α, since importance sampling cannot certify a lower γ for "
+            'this λ. Only `"sampling": "plain"` can spend the rest.',
+        )
     if sampling == "recorded":
         yield CalibrationWarning(
             code="simulated_targets",
             message="Only the false-alarm rate comes from the recorded frames. The other figures are for "
             "simulated targets in simulated noise.",
         )
+
+
+def _is_floored(request: CalibrationRequest, stratum: Performance, trials: StratumTrials) -> bool:
+    log_gamma, lambda_ = stratum.thresholds.log_gamma, stratum.thresholds.lambda_
+    floors = (null.floors(request.rule, lambda_, np.array([request.alpha])) for null in trials.setting.nulls)
+    return any(floor[0] == log_gamma for floor in floors)
 
 
 def _understates_error(stratum: Performance) -> bool:

@@ -93,7 +93,7 @@ class _Run:
         return StratumTrials(self._strata[index].size, self._sample(index), self._sample(index, held=True))
 
     def _shortfall(self, counts: dict[Stream, int]) -> dict[Stream, int]:
-        more = {}
+        more: dict[Stream, int] = {}
         for index, stratum in enumerate(self._strata):
             streams = self._nulls(index, Draw.TAIL)
             drawn = counts[streams[0]]
@@ -128,7 +128,7 @@ class _Run:
         # Neighbouring frames are alike, so the held-out ones are the last third and not every third.
         split = len(frames) - len(frames) // 3
         setting, held = (self._gathered(select(frames, rows)) for rows in (slice(split), slice(split, None)))
-        reached = setting.precision(setting.trials.log_likelihood_ratio, request.alpha)
+        reached = setting.precision("two_step", None, request.alpha)
         if request.precision and reached > request.precision:
             raise UnreachableError(
                 f"{len(frames):,} recorded frames fix α = {request.alpha:g} to a precision of "

@@ -6,7 +6,7 @@ from jodest.calibration.nulls import NullSample
 from jodest.calibration.request import CalibrationRequest
 from jodest.calibration.solving import Solver
 from jodest.core import Trials
-from jodest.core.rules import Rule, statistic
+from jodest.core.rules import Rule
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,7 +16,7 @@ class Sample:
     present: Trials
 
     def precision(self, rule: Rule, lambda_: float | None, alpha: float) -> float:
-        return max(null.precision(statistic(rule, null.trials, lambda_), alpha) for null in self.nulls)
+        return max(null.precision(rule, lambda_, alpha) for null in self.nulls)
 
     def precision_for(self, request: CalibrationRequest, size: int | None) -> float:
         """The single-step test needs the likelihood-ratio test's threshold too, for β(α)."""

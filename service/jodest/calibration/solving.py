@@ -10,7 +10,7 @@ from jodest.calibration.intervals import rounded_up
 from jodest.calibration.nulls import NullSample
 from jodest.calibration.request import CalibrationRequest
 from jodest.core import Array, Floats, Trials, UnreachableError
-from jodest.core.rules import Rule, Thresholds, detects, statistic
+from jodest.core.rules import Rule, Thresholds, detects
 
 # λ this far above every cost leaves L·(λ − C_o) ranking trials as L does.
 _FAR = 1e9
@@ -20,7 +20,7 @@ def worst_thresholds(
     nulls: Sequence[NullSample], rule: Rule, lambda_: float | None, levels: Floats
 ) -> Floats:
     """The thresholds at which no null's false-alarm rate is above each of `levels`."""
-    each = [null.thresholds(statistic(rule, null.trials, lambda_), levels) for null in nulls]
+    each = [null.thresholds(rule, lambda_, levels) for null in nulls]
     return np.asarray(np.max(each, axis=0))
 
 
@@ -64,18 +64,21 @@ class Solver:
         """Theorem 1. Along γ(λ), which holds α, the detection rate rises with λ towards 1 − β(α)."""
         low = _limit(self.present.posterior_cost, count)
         best = self.at("single_step", low)
-        if best.log_gamma is None:  # P₀(C_o ≤ λ_o) ≤ α: the first branch.
+        if self._keeps(best, count):  # Always so on the first branch, where P₀(C_o ≤ λ_o) ≤ α and γ = 0.
             return best
         high = _FAR * _limit(self.present.posterior_cost, len(self.present))
         best = self.at("single_step", high)
         while high > low * (1 + tolerance):
             middle = math.sqrt(low) * math.sqrt(high)
             candidate = self.at("single_step", middle)
-            if detects("single_step", self.present, candidate).sum() >= count:
+            if self._keeps(candidate, count):
                 high, best = middle, candidate
             else:
                 low = middle
         return best
+
+    def _keeps(self, thresholds: Thresholds, count: int) -> bool:
+        return bool(detects("single_step", self.present, thresholds).sum() >= count)
 
     def _count_for(self, beta: float) -> int:
         count = math.ceil((1 - beta) * len(self.present) - 1e-9)

@@ -23,9 +23,11 @@ class NullCollector:
         self._parts: list[Trials] = []
         self._weights: list[Floats] = []
         self._count = self._pending = 0
+        self._tilted = False
 
     def add(self, trials: Trials) -> None:
         log_weight = np.zeros(len(trials)) if trials.log_weight is None else trials.log_weight
+        self._tilted = trials.log_weight is not None
         self._parts.append(replace(trials, log_weight=None))
         self._weights.append(np.exp(np.minimum(log_weight, 100.0)))
         self._count += len(trials)
@@ -34,7 +36,7 @@ class NullCollector:
             self.sample()
 
     def sample(self) -> NullSample:
-        sample = NullSample(joined(self._parts), np.concatenate(self._weights), self._count)
+        sample = NullSample(joined(self._parts), np.concatenate(self._weights), self._count, self._tilted)
         if self._pending:
             sample = _thinned(sample, self._alpha)
         self._parts, self._weights, self._pending = [sample.trials], [sample.weight], 0
@@ -56,7 +58,7 @@ def _thinned(sample: NullSample, alpha: float) -> NullSample:
     light = light[np.argsort(np.frexp(least[light])[1].astype(np.int16), kind="stable")]
     start = np.random.default_rng(sample.count).random()
     keep[light] = np.diff(np.floor(start + np.cumsum(weight[light] / least[light])), prepend=0.0) > 0
-    return NullSample(select(trials, keep), np.maximum(weight, least)[keep], sample.count)
+    return replace(sample, trials=select(trials, keep), weight=np.maximum(weight, least)[keep])
 
 
 def _above(trials: Trials, weight: Floats) -> Floats:
