@@ -6,76 +6,13 @@ warning about once in a hundred series at any length.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
-from jodest.compiled import kernel
+from jodest.changepoint.sides import Side, Sides, summarise_sides
 from jodest.core import Caveat, Floats
 
 _USE_SERIES = "Use the `series` detector."
 _CHANCE = 3.3
 """Standard errors that chance exceeds about once in a thousand times."""
-
-
-class Side(NamedTuple):
-    values: Floats
-    mean: float
-    squares: float
-    lagged: float
-    """Σ (x_t − mean)(x_{t+1} − mean)."""
-    split_gain: float
-    """The most that a further step takes off `squares`."""
-
-    @property
-    def size(self) -> int:
-        return len(self.values)
-
-    @property
-    def variance(self) -> float:
-        return self.squares / max(self.size - 1, 1)
-
-
-Sides: TypeAlias = Sequence[Side]
-
-
-@kernel
-def _summarise(x: Floats) -> tuple[float, float, float, float]:
-    """Works in 256 runs or so, whose sums vectorise; a further step is sought only between runs."""
-    n, pivot, offset = len(x), x[0], 0.0
-    for i in range(n):
-        offset += x[i] - pivot
-    offset /= n
-    squares = lagged = running = gain = 0.0
-    stride = n // 256 + 1
-    for start in range(0, n, stride):
-        run = x[start : start + stride]
-        for i in range(len(run)):
-            running += run[i] - pivot - offset
-        k = start + len(run)
-        if k < n:
-            gain = max(gain, running * running * n / (k * (n - k)))
-    later = x[1:]
-    for i in range(n - 1):
-        squares += (x[i] - pivot - offset) ** 2
-        lagged += (x[i] - pivot - offset) * (later[i] - pivot - offset)
-    return pivot + offset, squares + (x[n - 1] - pivot - offset) ** 2, lagged, gain
-
-
-def summarise_sides(values: Floats, split: int) -> list[Side]:
-    return [
-        Side(part, *(_summarise(part) if len(part) else (0.0, 0.0, 0.0, 0.0)))
-        for part in (values[:split], values[split:])
-    ]
-
-
-def summarise_channels(values: Floats, split: int) -> list[list[Side]]:
-    channels = [values] if values.ndim == 1 else np.ascontiguousarray(values.T)
-    return [summarise_sides(channel, split) for channel in channels]
-
-
-def pooled_variance(sides: Sides) -> float:
-    return (sides[0].squares + sides[1].squares) / (sides[0].size + sides[1].size - 2)
 
 
 def distinct(caveats: list[Caveat]) -> list[Caveat]:

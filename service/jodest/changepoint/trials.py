@@ -120,7 +120,7 @@ def thinned_edges(length: int, place: int | None) -> Array:
     anchors = [0, length] if place is None else [0, place, length]
     pieces = []
     for start, stop in pairwise(anchors):
-        near = _OFFSETS[_OFFSETS <= (stop - start) // 2]
+        near = _OFFSETS[(stop - start) // 2 >= _OFFSETS]
         pieces += [start + near, stop - near[::-1]]
     edges = np.concatenate(pieces)
     return edges[np.r_[True, edges[1:] > edges[:-1]]]

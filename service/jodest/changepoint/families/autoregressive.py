@@ -10,6 +10,7 @@ import numpy as np
 from jodest.changepoint import diagnostics
 from jodest.changepoint.families.base import Blocks, Explanation, Family, Reading, from_each_on
 from jodest.changepoint.families.gaussian import level
+from jodest.changepoint.sides import summarise_sides
 from jodest.changepoint.spec import Law
 from jodest.compiled import kernel
 from jodest.core import Array, Floats, InvalidInputError, LimitError
@@ -107,7 +108,7 @@ class KnownAutoregressions(Family):
 
     def explain(self, values: Floats, split: int) -> Explanation:
         old, new = (process.innovations(values[None])[0][0] for process in self.processes)
-        sides = diagnostics.summarise_sides(np.r_[old[:split], new[split:]], split)
+        sides = summarise_sides(np.r_[old[:split], new[split:]], split)
         before, after = (law.model_dump(mode="json", exclude_none=True) for law in self.laws)
         caveats = diagnostics.level_caveats(sides) + diagnostics.law_mismatch(sides, [(0.0, 1.0)] * 2)
         return {"before": before, "after": after}, caveats

@@ -32,8 +32,19 @@ class Blocks:
     scatter: Floats | None = None
     """Gaussian runs: the squares about each run's own mean."""
 
+    @property
+    def runs(self) -> int:
+        return int(self.sums.shape[1])
+
     def sizes(self) -> Floats:
-        return np.ones(self.sums.shape[1]) if self.widths is None else self.widths
+        return np.ones(self.runs) if self.widths is None else self.widths
+
+    def counts(self) -> Floats:
+        """`sizes` as a row that broadcasts against `sums`."""
+        return np.ones((1, 1)) if self.widths is None else self.widths[None]
+
+    def length(self) -> float:
+        return float(self.runs if self.widths is None else self.widths.sum())
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,10 +2,12 @@
 
 from jodest.changepoint.families.autoregressive import KnownAutoregressions
 from jodest.changepoint.families.base import Family
+from jodest.changepoint.families.bernoulli import Bernoulli
+from jodest.changepoint.families.exponential import Exponential
 from jodest.changepoint.families.gaussian import KnownGaussians
 from jodest.changepoint.families.gaussian_mean import GaussianMean
 from jodest.changepoint.families.gaussian_spread import GaussianSpread
-from jodest.changepoint.families.rates import Bernoulli, Exponential, Poisson
+from jodest.changepoint.families.poisson import Poisson
 from jodest.changepoint.robust.family import Robust
 from jodest.changepoint.spec import ChangepointSpec
 

@@ -1,62 +1,94 @@
-"""The Gamma integral that every conjugate family here reduces to."""
+"""The Gamma integral that the families with an unknown rate or precision reduce to.
 
-from collections.abc import Callable
+A segment's evidence, against a rate of 1, is
+
+    m = ∫ λ^events · e^(−(λ − 1)·exposure) Gamma(λ; a, a) dλ.
+
+With z = a + events and μ = a + exposure, log m = z·log(z/μ) − (z − μ) + e(z) − e(a), where e(z) is
+log Γ(z) − (z·log z − z). In this form it keeps its precision where a difference of two log Γ has none left.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from jodest.changepoint.families.base import from_each_on
 from jodest.changepoint.vector_math import log
-from jodest.compiled import inlined, kernel
+from jodest.compiled import kernel, step
 from jodest.core import Floats
 
-
-@inlined
-def _log_gamma_excess(z: float) -> float:
-    """log Γ(z) − (z·log z − z), from Stirling's series at z + 6."""
-    w = z + 6.0
-    u = 1.0 / (w * w)
-    series = (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680))) / w
-    shift = z * (z + 1.0) * (z + 2.0) * (z + 3.0) * (z + 4.0) * (z + 5.0) * u * u * u
-    near = min(z, 1e8)  # Further out, z·log(w/z) has reached 6 and only its rounding error grows.
-    return near * log(1.0 + 6.0 / near) - 6.0 - 0.5 * log(w * shift * shift) + series + 0.9189385332046727
+_CHUNK = 128
+_STIRLING_FROM = 6.0
 
 
 @kernel
-def _integrate(events: Floats, exposure: Floats, shapes: Floats, out: Floats) -> None:
+def _stirling(z: float) -> float:
+    """e(z), for z of 6 or more."""
+    v = 1.0 / z
+    u = v * v
+    return 0.9189385332046727 - 0.5 * log(z) + v * (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680)))
+
+
+@kernel
+def _shift(z: float) -> float:
+    """e(z) − e(z + 6), from Γ(z + 1) = z·Γ(z)."""
+    w = z + 6.0
+    product = z * (z + 1.0) * (z + 2.0) * (z + 3.0) * (z + 4.0) * (z + 5.0)
+    return z * log(w / z) - 6.0 + log(w**6 / product)
+
+
+@step
+def _accumulate(runs: Floats, first: int, stride: int, done: int, total: float, out: Floats) -> float:
+    """Goes on with a running total, `done` runs after the first. A single run stands for all."""
+    if len(runs) == 1:  # Multiplying gathers no rounding error.
+        for k in range(len(out)):
+            out[k] = (done + k + 1) * runs[0]
+    else:
+        for k in range(len(out)):
+            total += runs[np.uint64(first + stride * (done + k))]
+            out[k] = total
+    return total
+
+
+@kernel
+def _add_segments(events: Floats, exposure: Floats, shapes: Floats, from_end: bool, out: Floats) -> None:
+    """Adds log m of the first 1, 2, … runs to `out`'s columns, or of the last 1, 2, … from the right."""
+    n, stride = out.shape[1], -1 if from_end else 1
+    first = max(events.shape[1], exposure.shape[1]) - 1 if from_end else 0
+    seen, expected, terms = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
     for row in range(len(out)):
-        shape, seen, expected, result = shapes[row], events[row], exposure[row], out[row]
-        constant = _log_gamma_excess(shape)
-        for i in range(len(result)):
-            z, mu = shape + seen[i], shape + expected[i]
-            result[i] = z * log(z / mu) - (z - mu) + _log_gamma_excess(z) - constant
+        shape, result, seen_total, expected_total = shapes[row], out[row], 0.0, 0.0
+        constant = _stirling(shape + 6.0) + _shift(shape) if shape < _STIRLING_FROM else _stirling(shape)
+        own_events, own_exposure = events[row % len(events)], exposure[row % len(exposure)]
+        for done in range(0, n, _CHUNK):
+            size = min(_CHUNK, n - done)
+            seen_total = _accumulate(own_events, first, stride, done, seen_total, seen[:size])
+            expected_total = _accumulate(own_exposure, first, stride, done, expected_total, expected[:size])
+            for k in range(size):
+                z, mu = shape + seen[k], shape + expected[k]
+                terms[k] = z * log(z / mu) - (z - mu) + _stirling(z + 6.0 * (z < _STIRLING_FROM)) - constant
+            for k in range(size):
+                if shape + seen[k] >= _STIRLING_FROM:
+                    break
+                terms[k] += _shift(shape + seen[k])
+            for k in range(size):
+                result[np.uint64(n - 1 - done - k if from_end else done + k)] += terms[k]
 
 
-def gamma_evidence(events: Floats, exposure: Floats, shape: Any) -> Floats:
-    """log ∫ λ^events · e^(−(λ − 1)·exposure) Gamma(λ; a, a) dλ, with one shape a for each row.
+def gamma_log_ratios(events: Floats, exposure: Floats, shape: Any, first_tau: int, runs: int) -> Floats:
+    """log L(X|τ) from each run's events and exposure, which broadcast to (batch, runs). One `shape` a row.
 
-    It is the likelihood ratio of an unknown rate against a rate of 1. Written as a deviance, it keeps its
-    precision at totals where the difference of two log Γ would have none left.
-    """
-    out = np.empty(np.broadcast_shapes(events.shape, exposure.shape))
-
-    def whole(array: Floats) -> Floats:
-        return np.ascontiguousarray(array) if array.shape == out.shape else np.full(out.shape, array)
-
-    _integrate(whole(events), whole(exposure), np.full(len(out), np.ravel(shape), np.float64), out)
-    return out
-
-
-def split_evidence(segment: Callable[..., Floats], statistics: tuple[Floats, ...], first_tau: int) -> Floats:
-    """log L(X|τ), given the log evidence of a segment's totals against a reference law.
-
-    With `first_tau` 0 the reference is the known law before the change. Otherwise both sides are unknown:
+    With `first_tau` 0 the rate before the change is known to be 1. Otherwise both sides are unknown:
     L(X|τ) = m(before)·m(after) / m(all).
     """
-    after = segment(*(from_each_on(runs) for runs in statistics))
-    if first_tau == 0:
-        return after
-    before = segment(*(np.cumsum(runs[:, :-1], axis=1) for runs in statistics))
-    before += after[:, 1:]
-    before -= after[:, :1]
-    return before
+    whole = np.zeros((max(len(events), len(exposure)), 1))
+    shapes = np.full(len(whole), np.ravel(shape), np.float64)
+    if first_tau:
+        seen, expected = (
+            part.sum(axis=1, keepdims=True) * (runs // part.shape[1]) for part in (events, exposure)
+        )
+        _add_segments(seen, expected, shapes, False, whole)
+    out = np.full((len(whole), runs - first_tau), -whole)
+    _add_segments(events, exposure, shapes, True, out)
+    if first_tau:
+        _add_segments(events, exposure, shapes, False, out)
+    return out

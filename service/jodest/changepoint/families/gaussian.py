@@ -6,6 +6,7 @@ import numpy as np
 
 from jodest.changepoint import diagnostics
 from jodest.changepoint.families.base import Blocks, Explanation, Family, from_each_on, pick
+from jodest.changepoint.sides import summarise_channels
 from jodest.changepoint.spec import Law
 from jodest.core import Array, Floats
 
@@ -30,7 +31,8 @@ def draw_runs(rng: np.random.Generator, widths: Floats, mean: Floats, std: Float
 def squares_about(blocks: Blocks, mean: Any) -> Floats:
     """Σ(x − mean)² over each run."""
     if blocks.widths is None:
-        return np.asarray((blocks.sums - mean) ** 2)
+        deviations: Floats = blocks.sums - mean
+        return np.square(deviations, out=deviations)
     w = _along_runs(blocks.widths, blocks.sums)
     return np.asarray((blocks.sums - w * mean) ** 2 / w + blocks.scatter)
 
@@ -43,9 +45,9 @@ def level(law: Law, dimensions: int) -> Floats:
 
 def sample_mean(blocks: Blocks) -> Floats:
     """Taken about the first run, so that a constant series leaves exact zeros however large it is."""
-    w = _along_runs(blocks.sizes(), blocks.sums)
+    w = _along_runs(blocks.counts()[0], blocks.sums)
     pivot = blocks.sums[:, :1] / w[0]
-    return np.asarray(pivot + (blocks.sums - w * pivot).sum(axis=1, keepdims=True) / w.sum())
+    return np.asarray(pivot + (blocks.sums - w * pivot).sum(axis=1, keepdims=True) / blocks.length())
 
 
 class KnownGaussians(Family):
@@ -69,7 +71,7 @@ class KnownGaussians(Family):
 
     def explain(self, values: Floats, split: int) -> Explanation:
         caveats = []
-        for i, sides in enumerate(diagnostics.summarise_channels(values, split)):
+        for i, sides in enumerate(summarise_channels(values, split)):
             laws = [(float(mean.flat[i]), std**2) for mean, std in zip(self.means, self.stds, strict=True)]
             caveats += diagnostics.level_caveats(sides) + diagnostics.law_mismatch(sides, laws)
         before, after = ({"mean": self.means[i].tolist(), "std": self.stds[i]} for i in (0, 1))

@@ -21,6 +21,7 @@ from jodest.changepoint.families.base import (
 )
 from jodest.changepoint.families.gaussian import draw_sums, level, sample_mean
 from jodest.changepoint.lengths import MIN_LENGTH
+from jodest.changepoint.sides import pooled_variance, summarise_channels
 from jodest.changepoint.spec import Law
 from jodest.changepoint.vector_math import log
 from jodest.compiled import kernel
@@ -120,14 +121,14 @@ class GaussianMean(Family):
         return np.ascontiguousarray((from_each_on(white)[:, self.first_tau :] ** 2).sum(axis=2))
 
     def explain(self, values: Floats, split: int) -> Explanation:
-        channels = diagnostics.summarise_channels(values, split)
+        channels = summarise_channels(values, split)
         caveats, columns = [], []
         for i, sides in enumerate(channels):
             known_mean = None if self.first_tau else float(self.mean.flat[i])
             variance = self.std**2 if self.std else None
             caveats += diagnostics.level_caveats(sides) + diagnostics.unequal_spread(sides)
             caveats += diagnostics.law_mismatch(sides, [(known_mean, variance), (None, variance)])
-            std = self.std or diagnostics.pooled_variance(sides) ** 0.5
+            std = self.std or pooled_variance(sides) ** 0.5
             columns.append((sides[0].mean if known_mean is None else known_mean, sides[1].mean, std))
         fitted: Any = columns[0] if len(columns) == 1 else np.transpose(columns).tolist()
         laws = {

@@ -6,25 +6,27 @@ where that may change, N(0, g/λ).
 """
 
 import numpy as np
+from scipy.special import gammaln
 
 from jodest.changepoint import diagnostics
-from jodest.changepoint.families.base import EFFECT_VARIANCE, Blocks, Explanation, Family, pick
-from jodest.changepoint.families.conjugate import gamma_evidence, split_evidence
+from jodest.changepoint.families.base import EFFECT_VARIANCE, Blocks, Explanation, Family, from_each_on, pick
+from jodest.changepoint.families.conjugate import gamma_log_ratios
 from jodest.changepoint.families.gaussian import draw_runs, level, sample_mean, squares_about
+from jodest.changepoint.sides import summarise_sides
 from jodest.changepoint.spec import Law
 from jodest.core import Array, Floats
 
 PRECISION_SHAPE = 1.0
 
 
-def _free_variance(counts: Floats, squares: Floats) -> Floats:
-    return gamma_evidence(counts / 2, squares / 2, PRECISION_SHAPE)
-
-
 def _free_mean_and_variance(counts: Floats, squares: Floats, sums: Floats) -> Floats:
-    inflation = 1 + EFFECT_VARIANCE * counts
-    explained = EFFECT_VARIANCE / inflation * sums**2
-    return _free_variance(counts, np.maximum(squares - explained, 0.0)) + (explained - np.log(inflation)) / 2
+    """A segment's log evidence against N(0, 1), from its totals."""
+    inflation, shape = 1 + EFFECT_VARIANCE * counts, PRECISION_SHAPE + counts / 2
+    left = np.maximum(squares - EFFECT_VARIANCE / inflation * sums**2, 0.0)
+    constant = gammaln(shape) - gammaln(PRECISION_SHAPE) + PRECISION_SHAPE * np.log(PRECISION_SHAPE)
+    return np.asarray(
+        constant - np.log(inflation) / 2 - shape * np.log(PRECISION_SHAPE + left / 2) + squares / 2
+    )
 
 
 class GaussianSpread(Family):
@@ -45,27 +47,40 @@ class GaussianSpread(Family):
         )
 
     def log_ratios(self, blocks: Blocks) -> Floats:
-        counts = blocks.sizes()[None]
         mean = sample_mean(blocks) if self.mean is None else self.mean
         squares = squares_about(blocks, mean)
-        variance = self.std**2 if self.std else squares.sum(axis=1, keepdims=True) / counts.sum()
+        variance = np.full((len(squares), 1), (self.std or 0.0) ** 2)
+        if not self.std:
+            variance = squares.sum(axis=1, keepdims=True) / blocks.length()
         # A constant series has no scale. Give it an even spread, which is no evidence of a change.
-        squares = np.where(variance > 0, squares, counts)
-        variance = np.where(variance > 0, variance, 1.0)
+        constant = variance[:, 0] == 0
+        squares[constant], variance[constant] = blocks.counts(), 1.0
         if not self.mean_changes:
-            return split_evidence(_free_variance, (counts, squares / variance), self.first_tau)
-        sums = (blocks.sums - counts * mean) / np.sqrt(variance)
-        return split_evidence(_free_mean_and_variance, (counts, squares / variance, sums), self.first_tau)
+            squares *= 0.5 / variance
+            return gamma_log_ratios(
+                blocks.counts() / 2, squares, PRECISION_SHAPE, self.first_tau, blocks.runs
+            )
+
+        sums = (blocks.sums - blocks.counts() * mean) / np.sqrt(variance)
+        statistics = blocks.sizes()[None], squares / variance, sums
+        after = _free_mean_and_variance(*map(from_each_on, statistics))
+        if self.first_tau == 0:
+            return after
+        before = _free_mean_and_variance(*(np.cumsum(runs[:, :-1], axis=1) for runs in statistics))
+        return before + after[:, 1:] - after[:, :1]
 
     def explain(self, values: Floats, split: int) -> Explanation:
-        sides = diagnostics.summarise_sides(values, split)
+        sides = summarise_sides(values, split)
         common = float(values.mean()) if self.mean is None else self.mean
         means = [side.mean if self.mean_changes else common for side in sides]
         means[0] = means[0] if self.mean is None else self.mean
-        squares = (values - np.repeat(means, [split, len(values) - split])) ** 2
+        squares = values - means[1]
+        squares[:split] = values[:split] - means[0]
+        np.square(squares, out=squares)
         # Scaled, so that the squares of the squares neither overflow nor vanish.
         unit = float(squares.max()) or 1.0
-        spreads = diagnostics.summarise_sides(squares / unit, split)
+        squares *= 1 / unit
+        spreads = summarise_sides(squares, split)
         stds = [self.std or (unit * spreads[0].mean) ** 0.5, (unit * spreads[1].mean) ** 0.5]
 
         caveats = diagnostics.autocorrelation(sides) + diagnostics.outliers(sides)

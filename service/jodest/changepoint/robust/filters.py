@@ -8,7 +8,8 @@ from jodest.core import Array, Floats
 
 def fit_line(rows: Floats, time: Array | None = None) -> tuple[Floats, Floats]:
     """The least-squares slope, and what the line leaves."""
-    offsets = np.arange(rows.shape[-1]) - (rows.shape[-1] - 1) / 2 if time is None else time - time.mean()
+    n = rows.shape[-1]
+    offsets = np.arange((1 - n) / 2, n / 2) if time is None else time - time.mean()
     residuals = rows - rows.mean(axis=-1, keepdims=True)
     slope = residuals @ offsets / max(offsets @ offsets, 0.5)
     residuals -= slope[..., None] * offsets

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jodest.changepoint.families.conjugate import gamma_evidence, split_evidence
+from jodest.changepoint.families.conjugate import gamma_log_ratios
 from jodest.changepoint.robust import priors
 from jodest.changepoint.robust.cleaning import quantile, sampled
 from jodest.changepoint.robust.filters import block_means, detrend, lag_coefficient
@@ -21,8 +21,7 @@ def spread_log_ratios(rows: Floats, floor: Floats, width: int) -> Floats:
         sizes = block_means(sizes, width)
     sizes /= sizes.mean(axis=1, keepdims=True)
     shape = _shape(sizes, width)
-    statistics = np.full(sizes.shape, shape), shape * sizes
-    inside = split_evidence(lambda k, s: gamma_evidence(k, s, priors.SPREAD_SHAPE), statistics, 1)
+    inside = gamma_log_ratios(shape, shape * sizes, priors.SPREAD_SHAPE, 1, sizes.shape[1])
     log_ratios = np.full(sizes.shape, -np.inf)
     first, last = priors.SHORTEST_SEGMENT, sizes.shape[1] - priors.SHORTEST_SEGMENT
     log_ratios[:, first : last + 1] = inside[:, first - 1 : last]
