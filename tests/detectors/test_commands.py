@@ -53,11 +53,12 @@ def test_a_definition_may_be_saved_as_windows_saves_it(jodest, tmp_path, encodin
     [
         (f"calibrate missing.json {QUICK}", "Cannot read missing.json"),
         (f"calibrate broken.json {QUICK}", "not valid JSON.*line 1"),
+        (f"calibrate sté.json {QUICK}", "--name"),
         (f"calibrate missing {QUICK}", "no detector named"),
         (f"calibrate series --name other {QUICK}", "--name goes with"),
         (f"calibrate spike.json {QUICK} --beta 0.5 --max-cost 1", "only one"),
         (f"calibrate spike.json {QUICK} --beta 0.00001", r"β\(α\)"),
-        ("calibrate spike.json --alpha 2", "alpha: .*0.5"),
+        ("calibrate spike.json --alpha 2", "`alpha`: .*0.5"),
         ("export missing", "no detector named"),
         ("import spike.json", "not a whole Jodest export"),
     ],

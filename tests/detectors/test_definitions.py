@@ -81,13 +81,13 @@ def test_a_null_that_is_not_the_default_survives_storing():
     ("document", "named"),
     [
         ({"model": {"kind": "sonar"}}, "'mimo_radar', 'changepoint', 'toy'"),
-        ({"model": {"kind": "toy", "heigth": 1}}, "model.toy.heigth"),
+        ({"model": {"kind": "toy", "heigth": 1}}, "model.heigth"),
         ({"model": {"kind": "toy"}, "costs": {}}, "costs"),
         ({"model": {"kind": "toy"}, "cost": {"kind": "absolute"}}, "`zero_one` or `window` or `squared`"),
         ({"model": {"kind": "toy"}, "cost": {"kind": "window"}}, "needs a `tolerance`"),
         ({"model": {"kind": "toy"}, "cost": {"kind": "squared", "tolerance": 1}}, "takes no `tolerance`"),
-        ({"model": {"kind": "toy", **{f"x{n}" * 500: "y" * 500 for n in range(500)}}}, "Extra inputs"),
-        ([], "dictionary"),
+        ({"model": {"kind": "toy", **{f"x{n}" * 500: "y" * 500 for n in range(500)}}}, "495 more errors"),
+        ([], "an object"),
     ],
 )
 def test_a_bad_definition_gets_a_short_error_that_names_the_fault(document, named):

@@ -2,6 +2,7 @@ import contextlib
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -16,7 +17,7 @@ from jodest.store.migrate import REVISION, SCRIPTS, migrate, stored_revision
 from jodest.store.opening import locate, open_existing, prepare
 from jodest.store.tables import metadata
 from tests.store.postgres import PASSWORD
-from tests.store.samples import FIRST
+from tests.store.samples import FIRST, SECOND
 from tests.support.server import free_port
 
 MIGRATE_ON_CUE = """
@@ -119,3 +120,17 @@ def test_the_store_goes_on_after_postgresql_restarts(postgres, monkeypatch):
         prepare(database, 300, threading.Event())
         starting.join()
         assert detectors.load("a").stored == FIRST
+
+
+def test_a_full_disk_loses_nothing_and_is_logged_once(tmp_path, caplog):
+    with contextlib.closing(locate(None, tmp_path)) as database:
+        migrate(database)
+        detectors = DetectorStore(database, 1)
+        detectors.save("a", FIRST, None)
+        with database.reading() as connection:
+            connection.exec_driver_sql("PRAGMA max_page_count = 1")  # No more pages than it has.
+        for _ in range(2):
+            with pytest.raises(DatabaseUnavailableError):
+                detectors.save("a", replace(SECOND, background=bytes(2**20)), "hash-1")
+        assert detectors.load("a").stored == FIRST
+    assert caplog.text.count("disk is full") == 1

@@ -13,24 +13,28 @@ from rich.progress import Progress, TimeElapsedColumn
 from jodest.calibration import CalibrationRequest
 from jodest.core import InvalidInputError, JodestError
 from jodest.detectors import Definition, Job, Service, parse_definition
-from jodest.detectors.definition import faults
+from jodest.detectors.definition import is_name
 from jodest.detectors.standalone import read_file
+from jodest.faults import Faults
 from jodest.store.records import UNFINISHED
 
 _POLL_S = 0.2
 
 
 def request_of(**options: Any) -> CalibrationRequest:
+    given = {name: value for name, value in options.items() if value is not None}
     try:
-        return CalibrationRequest(**{name: value for name, value in options.items() if value is not None})
+        return CalibrationRequest(**given)
     except ValidationError as error:
-        raise InvalidInputError(faults(error)) from None
+        raise InvalidInputError(str(Faults.of(error, given))) from None
 
 
 def prepare(service: Service, reference: str, name: str | None, background: Path | None) -> str:
     """Stores what the files hold, and returns the detector's name."""
     file = Path(reference)
     if file.suffix.lower() == ".json":
+        if name is None and not is_name(file.stem):
+            raise InvalidInputError(f"{file.stem!r} cannot name a detector. Give one with --name.")
         detector, _ = service.put(name or file.stem, _definition(file))
     elif name is not None:
         raise InvalidInputError("--name goes with a .json definition. Leave it out for a stored detector.")

@@ -9,11 +9,11 @@ from pydantic import Field, ValidationError, create_model, model_validator
 
 from jodest.core import Cost, CostKind, InvalidInputError
 from jodest.detectors.kinds import model_kinds
+from jodest.faults import Faults
 from jodest.schema import Document, ModelSpec
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 _NAME = re.compile(NAME_PATTERN)
-_FAULTS_SHOWN = 5
 
 
 class CostSpec(Document):
@@ -78,16 +78,7 @@ def parse_definition(document: Any) -> Definition:
     try:
         return definition_type().model_validate(document)
     except ValidationError as error:
-        raise InvalidInputError(f"The definition is not valid. {faults(error)}") from None
-
-
-def faults(error: ValidationError) -> str:
-    """The first few, each with its field and without the input, which may be huge."""
-    shown = []
-    for fault in error.errors()[:_FAULTS_SHOWN]:
-        field, message = ".".join(map(str, fault["loc"])), fault["msg"].removeprefix("Value error, ")
-        shown.append(f"{field[:200]}{': ' if field else ''}{message[:300].rstrip('.')}.")
-    return " ".join(shown)
+        raise InvalidInputError(f"The definition is not valid. {Faults.of(error, document)}") from None
 
 
 def is_name(name: str) -> bool:

@@ -18,6 +18,7 @@ from jodest.store.records import Claim, Outcome
 
 _log = logging.getLogger(__name__)
 _HEARTBEAT_S = 0.5
+_FAULT = "The calibration met a fault in Jodest or in a plug-in. The server's log has the details."
 
 
 class _InterruptedError(Exception):
@@ -65,15 +66,13 @@ class JobRunner:
         except ProcessDiedError:
             _log.warning("The process of calibration %s died; the job goes back to the queue", job.id)
             self._record(lambda: queue.release(claim, crashed=True))
-        except Exception as error:
-            known = isinstance(error, JodestError)
-            _log.warning("Calibration %s failed: %s", job.id, error if known else "", exc_info=not known)
-            message = (
-                str(error)
-                if known
-                else "The calibration failed on a fault of ours or of a plug-in; see the log."
-            )
+        except JodestError as error:
+            message = str(error)
+            _log.info("Calibration %s failed: %s", job.id, message)
             self._record(lambda: queue.fail(claim, message))
+        except Exception:
+            _log.exception("Calibration %s failed", job.id)
+            self._record(lambda: queue.fail(claim, _FAULT))
         else:
             if self._record(lambda: queue.succeed(claim, outcome)):
                 self._registry.refresh(job.detector)

@@ -19,7 +19,7 @@ from jodest.settings import Settings
 from jodest.store.detectors import DetectorStore
 from jodest.store.errors import DatabaseUnavailableError
 from jodest.store.jobs import JobStore
-from jodest.store.opening import locate, prepare
+from jodest.store.opening import cannot_open, locate, prepare
 from jodest.store.queue import JobQueue
 from jodest.store.records import Status
 
@@ -59,7 +59,10 @@ class Service:
         prepare(self._database, self.settings.database_wait_s, self._stop)
         for shipped in map(builtin.shipped, builtin.DEFINITIONS):
             record = shipped.blueprint.record()
-            self._detectors.install_builtin(shipped.name, record, shipped.id, shipped.outcome)
+            try:
+                self._detectors.install_builtin(shipped.name, record, shipped.id, shipped.outcome)
+            except DatabaseUnavailableError as error:
+                raise cannot_open(self._database, error.reason) from None
         self.database_up = True
 
     def start(self) -> None:

@@ -12,7 +12,8 @@ from jodest.detectors.kinds import load_plugins
 from jodest.detectors.loading import Broken, load
 from jodest.settings import Settings
 from jodest.store.errors import NotFoundError
-from jodest.store.records import SQLITE_FILE, DetectorRecord
+from jodest.store.files import SQLITE_FILE, is_file
+from jodest.store.records import DetectorRecord
 
 
 def load_detector(reference: str, settings: Settings) -> Detector:
@@ -38,7 +39,7 @@ def read_file(file: Path) -> bytes:
 
 
 def _stored(name: str, settings: Settings) -> DetectorRecord | None:
-    if settings.database_url is None and not (settings.data_dir / SQLITE_FILE).exists():
+    if settings.database_url is None and not is_file(settings.data_dir / SQLITE_FILE):
         return None
     from jodest.store.detectors import DetectorStore
     from jodest.store.opening import locate, open_existing
@@ -51,7 +52,7 @@ def _stored(name: str, settings: Settings) -> DetectorRecord | None:
 
 
 def _exported(file: Path, settings: Settings) -> Detector:
-    if not file.is_file():
+    if not is_file(file):
         raise NotFoundError(
             f"{str(file)[:200]!r} is neither a stored detector nor an export file. "
             f"The built-in ones are {', '.join(builtin.DEFINITIONS)}."

@@ -1,6 +1,7 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_
 from jodest.core import InvalidInputError
 from jodest.store.errors import DatabaseUnavailableError
 
+_log = logging.getLogger(__name__)
 _PATIENCE_S = 30
 _WRITE_LOCK = int.from_bytes(b"jodest")
 # A server that vanishes without closing its sockets is noticed in seconds, not after TCP's two hours.
@@ -40,6 +42,7 @@ class Database:
             self.url = make_url(url)
         except (exc.ArgumentError, ValueError):
             raise InvalidInputError(f"{_URL_HELP}.") from None
+        self._write_fault: str | None = None
         backend = self.url.get_backend_name()
         self.is_sqlite = backend == "sqlite"
         if self.is_sqlite and self.url.database not in (None, "", ":memory:"):
@@ -60,9 +63,17 @@ class Database:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[Connection]:
-        with self._transaction() as connection:
-            connection.execute(text("BEGIN IMMEDIATE") if self.is_sqlite else _POSTGRES_LOCK)
-            yield connection
+        try:
+            with self._transaction() as connection:
+                connection.execute(text("BEGIN IMMEDIATE") if self.is_sqlite else _POSTGRES_LOCK)
+                yield connection
+        except DatabaseUnavailableError as error:
+            # A full disk fails writes alone, so nothing else would tell of it.
+            if error.reason != self._write_fault:
+                _log.error("Cannot write to the database: %s", error.reason)
+            self._write_fault = error.reason
+            raise
+        self._write_fault = None
 
     def close(self) -> None:
         self._engine.dispose()

@@ -10,8 +10,8 @@ from sqlalchemy import URL
 from jodest.core import JodestError
 from jodest.store.database import Database
 from jodest.store.errors import DatabaseUnavailableError
+from jodest.store.files import SQLITE_FILE, is_file
 from jodest.store.migrate import migrate, stored_revision
-from jodest.store.records import SQLITE_FILE
 
 _log = logging.getLogger(__name__)
 _RETRY_S = 0.5
@@ -28,14 +28,14 @@ def prepare(database: Database, wait_s: float, stop: threading.Event) -> None:
         try:
             _file(database).parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise _cannot_open(database, error.strerror or str(error)) from None
+            raise cannot_open(database, error.strerror or str(error)) from None
     deadline, told = time.monotonic() + (0 if database.is_sqlite else wait_s), None
     while True:
         try:
             return migrate(database)
         except DatabaseUnavailableError as error:
             if time.monotonic() >= deadline or stop.wait(_RETRY_S):
-                raise _cannot_open(database, error.reason) from None
+                raise cannot_open(database, error.reason) from None
             if error.reason != told:
                 _log.warning("Waiting for the database: %s", told := error.reason)
 
@@ -43,11 +43,11 @@ def prepare(database: Database, wait_s: float, stop: threading.Event) -> None:
 def open_existing(database: Database) -> bool:
     """Whether anything was ever stored. It creates nothing, but does upgrade an older schema."""
     try:
-        if (database.is_sqlite and not _file(database).exists()) or stored_revision(database) is None:
+        if (database.is_sqlite and not is_file(_file(database))) or stored_revision(database) is None:
             return False
         migrate(database)
     except DatabaseUnavailableError as error:
-        raise _cannot_open(database, error.reason) from None
+        raise cannot_open(database, error.reason) from None
     return True
 
 
@@ -55,7 +55,7 @@ def _file(database: Database) -> Path:
     return Path(str(database.url.database))
 
 
-def _cannot_open(database: Database, reason: str) -> JodestError:
+def cannot_open(database: Database, reason: str) -> JodestError:
     if database.is_sqlite:
         return JodestError(
             f"Cannot open the database {_file(database)}: {reason}. "

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple, TypeAlias
 Status: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Origin: TypeAlias = Literal["simulation", "kept_trials", "import", "shipped"]
 UNFINISHED: tuple[Status, ...] = ("queued", "running")
-SQLITE_FILE = "jodest.sqlite3"
 
 
 class State(NamedTuple):
