@@ -22,6 +22,7 @@ def follow(page, folder, address, data_dir):
         JODEST_DATA_DIR=str(data_dir),
         PATH=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
         PYTHONPATH=str(ROOT),
+        JODEST_CALIBRATION_NICENESS="0",
         NO_PROXY="127.0.0.1",
         COLUMNS="110",
     )

@@ -18,7 +18,7 @@ def quick_if_readme(page):
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     data_dir = tmp_path_factory.mktemp("manual")
-    with live_server(data_dir) as server:
+    with live_server(data_dir, env={"JODEST_CALIBRATION_NICENESS": "0"}) as server:
         yield f"127.0.0.1:{server.port}", data_dir
 
 
