@@ -56,6 +56,13 @@ def test_a_proposal_that_never_nears_the_threshold_gives_no_guess(proposal, rule
         run(GaugeSpec(proposal=proposal), rule=rule, alpha=1e-9)
 
 
+def test_plain_trials_take_over_from_a_proposal_that_proves_worse():
+    calibration, _ = run(GaugeSpec(proposal="far"), alpha=3e-4)
+    result = calibration.result
+    assert (result.sampling, result.trials.h0, result.trials.held_out_h0) == ("plain", 400_000, 200_000)
+    assert true_rates("two_step", calibration.thresholds())[0] == pytest.approx(3e-4, rel=4 / np.sqrt(120))
+
+
 def test_a_proposal_that_misses_false_alarms_is_caught_by_plain_trials():
     with pytest.raises(UnreachableError, match="misses some false alarms"):
         run(GaugeSpec(proposal="blind"), alpha=1e-4)

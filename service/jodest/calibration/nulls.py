@@ -29,7 +29,7 @@ class NullSample:
     """Whether they come from importance sampling."""
 
     def thresholds(self, rule: Rule, lambda_: float | None, levels: Floats) -> Floats:
-        """For each level, the lowest log γ whose false-alarm rate is no higher; −∞ where every one will do."""
+        """For each level, the lowest log γ whose false-alarm rate is no higher; −∞ if any will do."""
         lowest = self._quantiles(statistic(rule, self.trials, lambda_), levels)
         return np.maximum(lowest, self.floors(rule, lambda_, levels))
 

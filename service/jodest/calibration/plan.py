@@ -34,6 +34,8 @@ class Plan:
     """Trials for each null law within the budget."""
     most: int
     """Trials for each null law at which importance sampling gives up."""
+    plain_instead: int | None = None
+    """The plain trials to turn to, if weighted ones prove to be worth less; None where that is not open."""
 
 
 def nulls_of(stratum: Stratum) -> tuple[Model, ...]:
@@ -108,10 +110,11 @@ def make_plan(strata: tuple[Stratum, ...], request: CalibrationRequest) -> Plan:
 
     plain = _plain_count(request, affordable)
     if _takes_importance(request, all(null.has_tail_trials for null in nulls), affordable):
+        is_open = request.sampling == "auto" and request.trials is None and plain <= most
         if request.precision is None:
             most = request.trials or min(most, max(20 * affordable, 100_000))
         first = request.trials or _within(affordable / 2, 2_000, 20_000)
-        return Plan("importance", first, present, affordable, most)
+        return Plan("importance", first, present, affordable, most, plain if is_open else None)
     _check_plain(request, plain, most)
     return Plan("plain", plain, present, affordable, most)
 

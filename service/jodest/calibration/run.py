@@ -1,6 +1,5 @@
 """One calibration, from the request to its result."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,26 +7,23 @@ from jodest import __version__
 from jodest.calibration.calibration import Calibration
 from jodest.calibration.chunks import Draw, Recipe, Stream
 from jodest.calibration.executors.base import Executor, InlineExecutor
-from jodest.calibration.intervals import Z, rounded_up
+from jodest.calibration.intervals import rounded_up
 from jodest.calibration.kept import KeptTrials
 from jodest.calibration.nulls import NullSample, select
 from jodest.calibration.plan import (
-    AIMED_PRECISION,
     Plan,
     check_recorded,
     check_request,
     held_out,
     make_plan,
     nulls_of,
-    required_precision,
 )
 from jodest.calibration.request import CalibrationRequest
+from jodest.calibration.rounds import next_round, trials_needed
 from jodest.calibration.sampler import Sampler
 from jodest.calibration.samples import Sample, StratumTrials
 from jodest.calibration.thinning import NullCollector
 from jodest.core import Model, Stratum, Trials, UnreachableError
-
-_MOST_GROWTH = 3.0
 
 
 def calibrate(
@@ -46,8 +42,9 @@ def calibrate(
     plan = make_plan(strata, request)
     report(0.0)
     with (executor or InlineExecutor()).open(recipe, model) as runner:
-        trials = _Run(Sampler(runner, strata, request, report), strata, request, plan).trials()
-    kept = KeptTrials(request, plan.sampling, trials, definition_hash, __version__)
+        run = _Run(Sampler(runner, strata, request, report), strata, request, plan)
+        trials = run.trials()
+    kept = KeptTrials(request, run.sampling, trials, definition_hash, __version__)
     calibration = kept.calibration(request)
     report(1.0)
     return calibration, kept
@@ -58,67 +55,72 @@ class _Run:
         self, sampler: Sampler, strata: tuple[Stratum, ...], request: CalibrationRequest, plan: Plan
     ) -> None:
         self._sampler, self._strata, self._request, self._plan = sampler, strata, request, plan
-        self._draw = Draw.TAIL if plan.sampling == "importance" else Draw.NULL
+        self.sampling = plan.sampling
 
     def trials(self) -> tuple[StratumTrials, ...]:
-        plan, sampler, indices = self._plan, self._sampler, range(len(self._strata))
-        counts = {Stream(index, 0, Draw.PRESENT): plan.present_trials for index in indices}
-        if plan.sampling == "recorded":
-            return (self._recorded(counts),)
-        counts |= {stream: plan.null_trials for index in indices for stream in self._nulls(index, self._draw)}
-        if plan.sampling == "plain":
-            sampler.draw(counts | _held_out(counts))
-            return tuple(self._stratum(index) for index in indices)
+        plan = self._plan
+        present = {Stream(index, 0, Draw.PRESENT): plan.present_trials for index in range(len(self._strata))}
+        if self.sampling == "recorded":
+            return (self._recorded(present),)
+        if self.sampling == "importance":
+            return self._weighted(present)
+        counts = present | self._each_null(Draw.NULL, plan.null_trials)
+        self._sampler.draw(counts | _held_out(counts))
+        return self._gathered_strata()
 
+    def _weighted(self, present: dict[Stream, int]) -> tuple[StratumTrials, ...]:
+        """Draws in rounds until every stratum is precise enough."""
+        plan, sampler = self._plan, self._sampler
+        counts = present | self._each_null(Draw.TAIL, plan.null_trials)
         few = min(max(plan.null_trials // 8, 500), 4_000)
-        plain = {stream: few for index in indices for stream in self._nulls(index, Draw.NULL)}
-        sampler.draw(counts | plain, later_seconds=2 * sampler.seconds(counts))
-        while more := self._shortfall(counts):
+        sampler.draw(counts | self._each_null(Draw.NULL, few), later_seconds=2 * sampler.seconds(counts))
+        while True:
+            more: dict[Stream, int] = {}
+            for index, stratum in enumerate(self._strata):
+                streams = self._nulls(index, Draw.TAIL)
+                drawn, reached = (
+                    counts[streams[0]],
+                    self._sample(index).precision_for(self._request, stratum.size),
+                )
+                if plan.plain_instead and trials_needed(self._request, drawn, reached) > max(
+                    plan.plain_instead, drawn
+                ):
+                    return self._plain_instead(present, max(plan.plain_instead, few), few)
+                more |= dict.fromkeys(
+                    streams, max(next_round(self._request, plan, drawn, reached) - drawn, 0)
+                )
+            if not any(more.values()):
+                break
             counts = {stream: count + more.get(stream, 0) for stream, count in counts.items()}
             sampler.draw(more, later_seconds=sampler.seconds(counts))
         sampler.draw(_held_out(counts))
         return tuple(
-            replace(self._stratum(index), plain=tuple(map(sampler.null, self._nulls(index, Draw.NULL))))
-            for index in indices
+            replace(stratum, plain=tuple(map(sampler.null, self._nulls(index, Draw.NULL))))
+            for index, stratum in enumerate(self._gathered_strata())
         )
+
+    def _plain_instead(self, present: dict[Stream, int], count: int, drawn: int) -> tuple[StratumTrials, ...]:
+        self.sampling = "plain"
+        held = _held_out(present | self._each_null(Draw.NULL, count))
+        self._sampler.draw(self._each_null(Draw.NULL, count - drawn) | held)
+        return self._gathered_strata()
+
+    def _each_null(self, draw: Draw, count: int) -> dict[Stream, int]:
+        return {stream: count for index in range(len(self._strata)) for stream in self._nulls(index, draw)}
 
     def _nulls(self, index: int, draw: Draw, held: bool = False) -> list[Stream]:
         return [Stream(index, null, draw, held) for null in range(len(nulls_of(self._strata[index])))]
 
     def _sample(self, index: int, held: bool = False) -> Sample:
-        nulls = tuple(map(self._sampler.null, self._nulls(index, self._draw, held)))
+        draw = Draw.TAIL if self.sampling == "importance" else Draw.NULL
+        nulls = tuple(map(self._sampler.null, self._nulls(index, draw, held)))
         return Sample(nulls, self._sampler.trials(Stream(index, 0, Draw.PRESENT, held)))
 
-    def _stratum(self, index: int) -> StratumTrials:
-        return StratumTrials(self._strata[index].size, self._sample(index), self._sample(index, held=True))
-
-    def _shortfall(self, counts: dict[Stream, int]) -> dict[Stream, int]:
-        more: dict[Stream, int] = {}
-        for index, stratum in enumerate(self._strata):
-            streams = self._nulls(index, Draw.TAIL)
-            drawn = counts[streams[0]]
-            wanted = self._wanted(drawn, self._sample(index).precision_for(self._request, stratum.size))
-            if wanted > drawn:
-                more |= dict.fromkeys(streams, wanted - drawn)
-        return more
-
-    def _wanted(self, drawn: int, reached: float) -> int:
-        """How many weighted trials to have after the next round. The error falls as 1/√n."""
-        request, plan = self._request, self._plan
-
-        def growing_to(precision: float) -> int:
-            return math.ceil(drawn * min(1.2 * min(reached / precision, 10) ** 2, _MOST_GROWTH))
-
-        required = required_precision(request)
-        if reached <= required:
-            if request.trials or request.precision or reached <= AIMED_PRECISION:
-                return drawn
-            return min(growing_to(AIMED_PRECISION), plan.affordable)
-        # An early estimate of the error is itself rough, so only a hopeless one ends the run early.
-        hopeless = drawn >= 20_000 and min(reached / required, 1e6) ** 2 * drawn > 100 * plan.most
-        if drawn >= plan.most or hopeless:
-            raise UnreachableError(_uncertified(request, drawn, reached))
-        return min(growing_to(required), plan.most)
+    def _gathered_strata(self) -> tuple[StratumTrials, ...]:
+        return tuple(
+            StratumTrials(stratum.size, self._sample(index), self._sample(index, held=True))
+            for index, stratum in enumerate(self._strata)
+        )
 
     def _recorded(self, present: dict[Stream, int]) -> StratumTrials:
         sampler, request, stream = self._sampler, self._request, Stream(0, 0, Draw.RECORDED)
@@ -127,7 +129,7 @@ class _Run:
         check_recorded(len(frames), request.alpha)
         # Neighbouring frames are alike, so the held-out ones are the last third and not every third.
         split = len(frames) - len(frames) // 3
-        setting, held = (self._gathered(select(frames, rows)) for rows in (slice(split), slice(split, None)))
+        setting, held = (self._collected(select(frames, rows)) for rows in (slice(split), slice(split, None)))
         reached = setting.precision("two_step", None, request.alpha)
         if request.precision and reached > request.precision:
             raise UnreachableError(
@@ -139,7 +141,7 @@ class _Run:
         targets, held_targets = (sampler.trials(Stream(0, 0, Draw.PRESENT, held)) for held in (False, True))
         return StratumTrials(self._strata[0].size, Sample((setting,), targets), Sample((held,), held_targets))
 
-    def _gathered(self, trials: Trials) -> NullSample:
+    def _collected(self, trials: Trials) -> NullSample:
         collector = NullCollector(self._request.alpha)
         collector.add(trials)
         return collector.sample()
@@ -147,16 +149,3 @@ class _Run:
 
 def _held_out(counts: dict[Stream, int]) -> dict[Stream, int]:
     return {replace(stream, held_out=True): held_out(count) for stream, count in counts.items()}
-
-
-def _uncertified(request: CalibrationRequest, drawn: int, reached: float) -> str:
-    start = f"α = {request.alpha:g} cannot be certified: after {drawn:,} importance-sampled trials, "
-    if reached > Z:
-        more = "more `trials`, " if request.trials else ""
-        return f'{start}none is near its threshold. Ask for {more}a larger `alpha`, or `"sampling": "plain"`.'
-    needed = rounded_up(drawn * (reached / required_precision(request)) ** 2)
-    mend = "Leave `trials` out" if request.trials else "Ask for a larger `alpha` or a looser `precision`"
-    return (
-        f"{start}the false-alarm rate is known only to {reached:.0%}, and about {needed:,.0f} trials "
-        f"would be needed. {mend}."
-    )
