@@ -5,7 +5,8 @@ warning about once in a hundred series at any length.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 from jodest.changepoint.sides import Side, Sides, summarise_sides
 from jodest.core import Caveat, Floats
@@ -13,6 +14,11 @@ from jodest.core import Caveat, Floats
 _USE_SERIES = "Use the `series` detector."
 _CHANCE = 3.3
 """Standard errors that chance exceeds about once in a thousand times."""
+_STEP_BY_CHANCE = 19.0
+"""The z² that the best step in a side exceeds about as seldom."""
+
+Divergence: TypeAlias = Callable[[float, float], float]
+"""Kullback and Leibler's, of the law with the first mean from that with the second."""
 
 
 def distinct(caveats: list[Caveat]) -> list[Caveat]:
@@ -80,18 +86,34 @@ def heavy_tails(squares: Sides) -> list[Caveat]:
     return [Caveat("outliers", f"{message} {_USE_SERIES}")]
 
 
-def _steps_again(side: Side, chance: float = 17.0) -> bool:
+def _steps_again(side: Side, chance: float) -> bool:
     degrees = side.size - 2
     return side.split_gain * degrees > _limit(chance, degrees) * (side.squares - side.split_gain)
 
 
-def further_changes(sides: Sides) -> list[Caveat]:
-    # Skewed values need the higher bar: one large value at an end would pass for a step.
-    if not any(_steps_again(side, 20.0) for side in _varied(sides)):
+def _deviance(side: Side, divergence: Divergence) -> float:
+    parts = side.values[: side.split], side.values[side.split :]
+    return 2 * sum(len(part) * divergence(float(part.mean()), side.mean) for part in parts)
+
+
+def scale_divergence(mean: float, reference: float) -> float:
+    """Between two exponential laws. Between two Gaussians of those variances it is half as large."""
+    return mean / reference - 1 - math.log(max(mean / reference, 1e-300))
+
+
+def count_divergence(mean: float, reference: float) -> float:
+    """Between two Poisson laws."""
+    return mean * math.log(max(mean / reference, 1e-300)) - mean + reference
+
+
+def further_changes(sides: Sides, divergence: Divergence | None = None) -> list[Caveat]:
+    """Skewed values need their law's `divergence` too: one large value at an end would pass for a step."""
+    stepping = [side for side in _varied(sides) if _steps_again(side, _STEP_BY_CHANCE)]
+    if not any(divergence is None or _deviance(side, divergence) > _STEP_BY_CHANCE for side in stepping):
         return []
     message = (
-        "The series seems to change more than once, or to drift. Examine each side of this change on its own, or "
-        "use the `series` detector."
+        "The series seems to change more than once, or to drift. Examine each side of this change on its "
+        "own, or use the `series` detector."
     )
     return [Caveat("multiple_changes", message)]
 
@@ -125,7 +147,7 @@ def overdispersion(sides: Sides, variances: Sequence[float]) -> list[Caveat]:
     # Wilson and Hilferty's cube root, with room for laws whose tails are longer than Gaussian.
     if ratio < max((1 + _CHANCE * math.sqrt(1 / (3 * degrees))) ** 3, 1.1):
         return []
-    message = f"The variance is {ratio:.1f} times what this family allows, so false alarms are more frequent than α."
+    message = f"The variance is {ratio:.1f} times what this family allows, which raises false alarms."
     return [Caveat("overdispersion", f"{message} {_USE_SERIES}")]
 
 

@@ -82,8 +82,8 @@ def _shaped(values: Array, dimensions: int) -> Floats:
         values = values[:, 0]
     if dimensions == 1 and values.ndim != 1:
         raise InvalidInputError(
-            f"Expected one series, of shape (n,); got {values.shape}. Send several series as a batch, or define a "
-            "gaussian_mean detector with `dimensions`."
+            f"Expected one series, of shape (n,); got {values.shape}. Send several series as a batch, or "
+            "define a gaussian_mean detector with `dimensions`."
         )
     if dimensions > 1 and values.shape[1:] != (dimensions,):
         raise InvalidInputError(f"Expected a series of shape (n, {dimensions}); got {values.shape}.")

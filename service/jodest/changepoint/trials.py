@@ -1,8 +1,8 @@
 """Monte Carlo trials whose cost does not grow with the length of the series.
 
-Far from the ends and from the change, log L(X|τ) moves slowly: over distances proportional to the distance from
-them. So a long series is drawn as runs that widen geometrically, each by its exact sufficient statistics, and
-Σ_τ π_τ L(X|τ) becomes a quadrature over the boundaries of the runs.
+Far from the ends and from the change, log L(X|τ) moves slowly: over distances proportional to the distance
+from them. So a long series is drawn as runs that widen geometrically, each by its exact sufficient
+statistics, and Σ_τ π_τ L(X|τ) becomes a quadrature over the boundaries of the runs.
 """
 
 from dataclasses import fields, replace
@@ -18,7 +18,7 @@ LONGEST_PLAIN = 512
 _GROWTH = 0.08
 _TRIALS_PER_GRID = 16
 _VALUES_AT_ONCE = 50_000
-# Siegmund's constant: how far a random walk's maximum falls short of its Brownian limit's, in steps' deviations.
+# Siegmund's constant: how many steps' deviations a random walk's maximum falls short of its Brownian limit's.
 _SHORTFALL = 0.5826
 _OFFSETS = np.unique(np.r_[0, np.exp(np.arange(0, 24, _GROWTH))].astype(np.int64))
 

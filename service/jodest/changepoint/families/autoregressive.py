@@ -101,8 +101,8 @@ class KnownAutoregressions(Family):
     def read(self, values: Floats, positions: Array | None, weights: Floats | None) -> Reading:
         if positions is not None and (holes := np.flatnonzero(np.diff(positions) > 1)).size:
             raise InvalidInputError(
-                f"Family gaussian_ar predicts each value from the last, and index {positions[holes[0]] + 1} is a "
-                "gap. Fill it, or use the `series` detector."
+                f"Family gaussian_ar predicts each value from the last, and index "
+                f"{positions[holes[0]] + 1} is a gap. Fill it, or use the `series` detector."
             )
         return super().read(values, positions, weights)
 

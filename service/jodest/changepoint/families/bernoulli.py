@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jodest.changepoint.diagnostics import count_divergence
 from jodest.changepoint.families.base import Blocks, Family
 from jodest.changepoint.families.one_parameter import OneParameter, effective_size
 from jodest.changepoint.lengths import MAX_LENGTH, MIN_LENGTH, calibrated_sizes
@@ -13,7 +14,7 @@ from jodest.core import Array, Floats
 
 @dataclass
 class Bernoulli(OneParameter):
-    """The Beta prior gives the rarer outcome a weight of 1, so the size is twice the count of that outcome."""
+    """The Beta prior gives the rarer outcome a weight of 1, so the size is twice that outcome's count."""
 
     usual: float = 0.5
     parameter: ClassVar[str] = "probability"
@@ -40,6 +41,9 @@ class Bernoulli(OneParameter):
 
     def _variance(self, mean: float) -> float:
         return 0.0  # The mean fixes it, so there is nothing to check.
+
+    def _divergence(self, mean: float, reference: float) -> float:
+        return count_divergence(mean, reference) + count_divergence(1 - mean, 1 - reference)
 
     def forbidden(self, values: Floats) -> tuple[Array, str]:
         return (values != 0) & (values != 1), "0 or 1"

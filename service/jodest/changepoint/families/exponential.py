@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jodest.changepoint.diagnostics import scale_divergence
 from jodest.changepoint.families.base import Blocks
 from jodest.changepoint.families.one_parameter import TINY, OneParameter
 from jodest.core import Array, Floats
@@ -35,6 +36,9 @@ class Exponential(OneParameter):
 
     def _variance(self, mean: float) -> float:
         return mean**2
+
+    def _divergence(self, mean: float, reference: float) -> float:
+        return scale_divergence(mean, reference)
 
     def forbidden(self, values: Floats) -> tuple[Array, str]:
         return values < 0, "a duration: 0 or more"

@@ -1,7 +1,7 @@
 """A shift of unknown size in the mean of independent Gaussian values, in one dimension or several.
 
-The shift has the prior N(0, gΣ); an unknown level and an unknown Σ have their invariant priors. With c the sum
-of the centred values after τ, and k its variance in units of Σ (n − τ, or τ(n − τ)/n about the sample mean):
+The shift has the prior N(0, gΣ); an unknown level and an unknown Σ have their invariant priors. With c the
+sum of the centred values after τ, and kΣ its variance (k = n − τ, or τ(n − τ)/n about the sample mean):
 
     Σ known:    log L(X|τ) = −(d/2)·log(1 + gk) + q/2,                q = g/(1 + gk) · cᵀΣ⁻¹c
     Σ unknown:  log L(X|τ) = −(d/2)·log(1 + gk) − (ν/2)·log(1 − q),   with the total scatter in place of Σ

@@ -84,7 +84,8 @@ class GaussianSpread(Family):
         stds = [self.std or (unit * spreads[0].mean) ** 0.5, (unit * spreads[1].mean) ** 0.5]
 
         caveats = diagnostics.autocorrelation(sides) + diagnostics.outliers(sides)
-        caveats += diagnostics.heavy_tails(spreads) + diagnostics.further_changes(spreads)
+        caveats += diagnostics.heavy_tails(spreads)
+        caveats += diagnostics.further_changes(spreads, lambda a, b: diagnostics.scale_divergence(a, b) / 2)
         caveats += (
             diagnostics.further_changes(sides) if self.mean_changes else diagnostics.level_change(values)
         )

@@ -54,6 +54,9 @@ class OneParameter(Family):
     @abstractmethod
     def _variance(self, mean: float) -> float: ...
 
+    @abstractmethod
+    def _divergence(self, mean: float, reference: float) -> float: ...
+
     def _convert(self, value: float) -> float:
         """The parameter from the mean, and the mean from the parameter."""
         return value
@@ -81,7 +84,7 @@ class OneParameter(Family):
         sides = summarise_sides(values, split)
         known = self.before, self.after
         laws = [(self._convert(theta) if theta else None, None) for theta in known]
-        caveats = diagnostics.autocorrelation(sides) + diagnostics.further_changes(sides)
+        caveats = diagnostics.autocorrelation(sides) + diagnostics.further_changes(sides, self._divergence)
         caveats += diagnostics.overdispersion(sides, [self._variance(side.mean) for side in sides])
         caveats += diagnostics.law_mismatch(sides, laws)
         before, after = ({self.parameter: known[i] or self._convert(sides[i].mean)} for i in (0, 1))

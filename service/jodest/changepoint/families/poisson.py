@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jodest.changepoint.diagnostics import count_divergence
 from jodest.changepoint.families.base import EFFECT_VARIANCE, Blocks, Family, from_each_on
 from jodest.changepoint.families.one_parameter import OneParameter, effective_size
 from jodest.changepoint.lengths import MAX_LENGTH, MIN_LENGTH, calibrated_sizes
@@ -16,10 +17,10 @@ _MAX_COUNT = 1e12
 
 @dataclass
 class Poisson(OneParameter):
-    """By default a rate's prior has g times the variance of one count, and is never wider than exponential.
+    """A rate's default prior has g times the variance of one count, and is never wider than exponential.
 
-    From a mean of g up, the statistic is then that of a Gaussian mean and its null law depends on n alone. Below,
-    it depends on the total alone. So the size min(n, total/g) selects a threshold that fits every rate.
+    From a mean of g up, the statistic is then that of a Gaussian mean, whose null law depends on n alone.
+    Below, it depends on the total alone. So the size min(n, total/g) selects a threshold for every rate.
     """
 
     usual: float = EFFECT_VARIANCE
@@ -48,6 +49,9 @@ class Poisson(OneParameter):
 
     def _variance(self, mean: float) -> float:
         return mean
+
+    def _divergence(self, mean: float, reference: float) -> float:
+        return count_divergence(mean, reference)
 
     def forbidden(self, values: Floats) -> tuple[Array, str]:
         nearest = np.clip(values, 0, _MAX_COUNT)

@@ -52,7 +52,7 @@ def _count_moves(rows: Floats, quanta: Floats, counts: Floats) -> None:
 def despike(rows: Floats, floor: Floats, keep_size: bool = False) -> Floats:
     """Pulls each value towards the running median of five, which keeps steps sharp.
 
-    A spike is replaced by that median. With `keep_size` it is only clipped, and still counts as a large value.
+    A spike is replaced by that median. With `keep_size` it is only clipped, and still counts as large.
     """
     at = sampled(rows.shape[1] - 1)
     moves = rows[:, at + 1] - rows[:, at]

@@ -19,13 +19,13 @@ _LONG = MOST_BLOCKS + 1
 _SIZES = (MIN_LENGTH, 11, 16, 26, 50, 128, MOST_BLOCKS, _LONG)
 _SEVERAL = Caveat(
     "multiple_changes",
-    "The series seems to change more than once, and this is the most evident change. Examine each side of it on "
-    "its own to find the others.",
+    "The series seems to change more than once, and this is the most evident change. Examine each side "
+    "of it on its own to find the others.",
 )
 _WANDER = Caveat(
     "random_walk",
-    "The series wanders like a random walk. Only a sharp or large change can be told from that, and false alarms "
-    "are a few times more frequent than α. To find a change in its growth, send its differences.",
+    "The series wanders like a random walk. Only a sharp or large change can be told from that, and "
+    "false alarms can be a few times α. To find a change in its growth, send its differences.",
 )
 
 

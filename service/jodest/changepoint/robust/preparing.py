@@ -36,12 +36,14 @@ def remove_cycles(values: Floats, positions: Array | None) -> Acyclic:
 
 
 def close_gaps(values: Floats, positions: Array | None) -> Floats:
-    """An evenly spaced series with the same innovations, so that drift across a gap is not taken for a step."""
+    """An evenly spaced series with the same innovations, so that drift across a gap is no step."""
     if positions is None or positions[-1] - positions[0] == len(positions) - 1:
         return values
-    slope, level = fit_line(values, positions)
-    more, residuals = fit_line(despike(level[None], rounding_variance(values[None])[0], True)[0], positions)
-    phi, gaps = float(np.clip(lag_coefficient(residuals), 0.0, 0.9999)), np.diff(positions)
+    gaps = np.diff(positions)
+    slope = np.median(np.diff(values) / gaps)
+    level = (values - slope * (positions - positions[0]))[None]
+    more, residuals = fit_line(despike(level, rounding_variance(values[None])[0], True)[0], positions)
+    phi = float(np.clip(lag_coefficient(residuals), 0.0, 0.9999))
     scale = np.sqrt((1 - phi**2) / (1 - phi ** (2.0 * gaps)))
     closed = np.r_[residuals[0], (residuals[1:] - phi**gaps * residuals[:-1]) * scale][None]
     accumulate(closed, np.array([phi]))

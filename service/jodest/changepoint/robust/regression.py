@@ -1,13 +1,14 @@
 """A step, a ramp or a bend in a line, under AR(1) noise whose coefficient φ and scale are integrated out.
 
-For each φ the series is whitened, y_t = x_t − φ·x_{t−1}, and so are the regressors. A model that leaves the sum of
-squares S then has the evidence
+For each φ the series is whitened, y_t = x_t − φ·x_{t−1}, and so are the regressors. A model that leaves the
+sum of squares S then has the evidence
 
     m = weight · S^(−(n − 1)/2) · Π_j (1 + g_j·k_j)^(−1/2),
 
-where k_j is the squared norm of regressor j after the earlier ones are projected out, and g_j its prior variance.
-The estimates are not shrunk, as under a heavy-tailed prior, so that no trend is too steep and no step too tall.
-L(X|τ) is the sum of m over φ and the models with a change at τ, over that sum for a flat and a sloping line.
+where k_j is the squared norm of regressor j after the earlier ones are projected out, and g_j its prior
+variance. The estimates are not shrunk, as under a heavy-tailed prior, so that no trend is too steep and no
+step too tall. L(X|τ) is the sum of m over φ and the models with a change at τ, over that sum for a flat and a
+sloping line.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """The `robust` family's log L(X|τ), for each kind of change.
 
-A long series is scored on the means of at most `MOST_BLOCKS` blocks, much as a plot shows it. The statistic's null
-law therefore stops moving with length, and one calibration serves all longer series.
+A long series is scored on the means of at most `MOST_BLOCKS` blocks, much as a plot shows it. The
+statistic's null law therefore stops moving with length, and one calibration serves all longer series.
 """
 
 from dataclasses import dataclass

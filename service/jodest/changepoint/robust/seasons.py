@@ -20,7 +20,7 @@ def seasonal_part(series: Floats) -> tuple[Floats, int] | None:
     if period is None:
         return None
     moves = np.diff(series)
-    moves -= moves.mean()
+    moves -= _clipped(moves, 4.0).mean()
     pattern, size = _phase_means(_clipped(moves, 4.0), period), np.ones(len(moves))
     for _ in range(3):
         fitted = size * np.resize(pattern, len(moves))

@@ -49,7 +49,7 @@ def _greedy_steps(rows: Floats, floor: Floats, penalty: float, out: Floats) -> N
 def steps_evidence(rows: Floats, floor: Floats) -> Floats:
     """log m of the best of the staircases that binary segmentation finds, on `regression`'s scale.
 
-    Each step pays for its place and its height, as in Schwarz's criterion, and φ and the level for themselves.
+    Each step pays for its place and its height, as in Schwarz's criterion; so do φ and the level.
     """
     n, out = rows.shape[1], np.empty(len(rows))
     _greedy_steps(rows, floor, np.log(n) + 1.5, out)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jodest.changepoint.robust.cleaning import quantile
+from jodest.changepoint.robust.cleaning import despike, quantile
 from jodest.changepoint.robust.filters import block_means, detrend, lag_coefficient, whiten
 from jodest.core import Array, Floats
 
@@ -20,7 +20,8 @@ def wavy_part(series: Floats) -> tuple[Floats, float] | None:
     if len(series) < _SHORTEST:
         return None
     width = -(-len(series) // _LONGEST)
-    blocks = block_means(series - series[0], width)
+    blocks = despike(block_means(series, width)[None], np.zeros((1, 1)), keep_size=True)[0]
+    blocks -= blocks[0]
     total, strongest, period = np.zeros(len(blocks)), 0.0, None
     for _ in range(_MOST_LINES):
         line = _strongest_line(blocks - total, period)
@@ -65,7 +66,7 @@ def _strongest_line(series: Floats, period: float | None) -> tuple[float, Floats
         # Harmonics of a cycle already found are few, so less is asked of them.
         order = frequency * (period or 0)
         harmonic = period is not None and order > 0.5 and abs(order - round(order)) < 0.5 * period / n
-        if power[peak] > (7 if harmonic else np.log(n) + 14) * _background(white - wave.real, frequency):
+        if power[peak] > (7 if harmonic else 2 * np.log(n) + 11) * _background(white - wave.real, frequency):
             gain = 1 - phi * np.exp(-2j * np.pi * frequency)
             return frequency, (wave / gain).real
     return None
