@@ -60,7 +60,7 @@ def test_every_option_of_the_readers_is_a_flag(jodest, monkeypatch):
 def test_a_recording_gives_the_detector_s_own_result_for_each_frame(jodest, paper, frames):
     captures = [{"sample_start": 0, "datetime": "2026-03-01T12:00:00Z"}]
     files = save(writers.sigmf(np.concatenate(frames, axis=1), datatype="cf32_le", captures=captures))
-    results = jodest("detect", "paper-2x2", *files).results
+    results = jodest("detect", "paper-2x2", files[0]).results
     assert [result.pop("frame_id") for result in results] == [0, 1, 2, 3]
     assert [result.pop("frame_time") for result in results][3] == "2026-03-01T12:00:00.001500000Z"
     assert results == [paper.detect(Observation(frame)) for frame in frames]

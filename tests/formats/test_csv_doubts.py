@@ -99,6 +99,8 @@ DATED = "date,x\n2024-01-01,1.5\n2024-01-02,{}\n2024-01-03,2.5\n2024-01-04,3.5\n
         ("12.5*\n13\n11", "Line 1"),
         ("x\n-\n13\n11", "may be a gap"),
         ("year,x\n1990,\n1991,\n1992,", "no column of values"),
+        ("obs,x\n1,5 apples\n2,3 apples\n3,4 apples", "Line 2.*not a number"),
+        ("date,x,id\n2024-01-01,5*,7\n2024-01-02,3*,7", "Several columns"),
         ("date,x\n", "no column of numbers"),
         ("\n\n", "empty"),
         ("\x01\x02\x03 12", "not text"),
@@ -174,6 +176,7 @@ def test_rows_are_put_in_time_order_with_a_warning(text):
         ("x\n" + "2\n3\n" * 5 + "25\n", 10, "rows_skipped"),
         (DATED.format(-999), 4, "gap_code"),
         (DATED.format(2).replace("-02", "-01"), 4, "repeated_times"),
+        ("Jan-10,1\nJan-11,5\nJan-12,2", 3, "times_not_read"),
         ("3 sty 2024,1\n2 sty 2024,5\n1 sty 2024,2", 3, "times_not_read"),
     ],
 )

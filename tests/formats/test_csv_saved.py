@@ -56,6 +56,7 @@ SAVED = {
     "thousands apostrophes": table(";", number=lambda value: f"{value:,}".replace(",", "'")),
     "accounting": table(number=accounting),
     "euros": table(";", number=lambda value: german(value) + " €").encode("cp1252"),
+    "units": table(number=lambda value: f"{value} kWh"),
     "percent": table(number=lambda value: f"{value}%"),
     "typographic minus": CLEAN.replace(",-", ",−"),
     "exponents": table(number=lambda value: f"{value:+.5E}"),
@@ -161,6 +162,7 @@ TIMED = {
         for form in ("%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%m.%Y", "%YM%m")
     },
     "year and month": (numbered("Year,Month,x\n", [f"{month:%Y,%B}" for month in MONTHS]), "2019-02"),
+    "fiscal years": (numbered("year,x\n", [f"{2000 + n}-{n + 1:02}" for n in range(40)]), "2001-02"),
     "quarters": (numbered("", [f"Q{n % 4 + 1} {2010 + n // 4}" for n in range(40)]), "2010-Q2"),
     "weeks": (numbered("year,week,x\n", [f"2024,{n + 1}" for n in range(40)]), "2024-W02"),
 }

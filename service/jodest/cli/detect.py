@@ -1,5 +1,6 @@
 """`jodest detect`."""
 
+import gc
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -78,6 +79,7 @@ def detect(
 ) -> None:
     """Detect and estimate in files, with no server. Try: jodest detect series data.csv"""
     given = locals().copy()
+    gc.set_threshold(100_000)  # By default, a long table's rows are searched for cycles again and again.
 
     from jodest.cli.detecting import Request, run
     from jodest.core import JodestError

@@ -6,7 +6,7 @@ from jodest.formats.table.cells import Look, cell_of
 from jodest.formats.table.delimiters import reader
 from jodest.formats.table.pattern import Pattern, is_blank
 from jodest.formats.table.rows import Rows
-from jodest.formats.table.words import TIME, bare
+from jodest.formats.table.words import DATE, TIME, YEAR, bare
 
 _HEADER_ROWS = 3
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|-", re.IGNORECASE)
@@ -21,7 +21,9 @@ def find_headers(rows: Rows, pattern: Pattern, start: int) -> list[list[str]]:
     def merit(row: list[str]) -> tuple[bool, ...]:
         return (
             not (pattern.is_total(row) and pattern.has_value(row)),
+            any(bare(cell) in DATE | YEAR for cell in row),
             any(bare(cell) in TIME for cell in row),
+            pattern.has_heading(row),
             not any(_UNIT.fullmatch(cell[:100]) for cell in row),
             bool(cell_of(row, pattern.values[-1])),
         )

@@ -14,13 +14,15 @@ from jodest.formats.table.words import FLAGS, is_gap
 Mark: TypeAlias = Literal["point", "comma"]
 
 _PLAIN = str.maketrans("−–－＋．，％’\u00a0\u202f\u2009", "---+.,%'   ", "\u200b\u200e\u200f\ufeff")
-_UNIT = r"[A-Z]{0,2}\$|[€£¥￥₹₩₽₺₪%]|USD|EUR|GBP|CHF|JPY|kr\.?|zł|Kč"
+_CURRENCY = r"[A-Z]{0,2}\$|[€£¥￥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|kr\.?|zł|Kč"
+_MEASURE = r"%|°[CF]?|[kmµM]?(?:g|m|s|l|L|W|Wh|V|A|Hz|Pa)|cm|hPa|min|h|lbs?|bar|ppm|dBm?|[kKMG]B|m/s|km/h"
+_UNIT = f"{_CURRENCY}|{_MEASURE}"
 _NUMBER = re.compile(
-    rf"(?P<sign>[-+(]?) ?(?P<before>{_UNIT})? *+(?P<late_sign>[-+(]?)"
+    rf"(?P<sign>[-+(]?) ?(?P<before>{_CURRENCY}|%)? *+(?P<late_sign>[-+(]?)"
     r"(?P<digits>[.,]?\d++(?:[.,' ]\d++)*+\.?)(?P<exponent>[eEdD][-+]?\d++)?"
     rf" *+(?P<after>{_UNIT})?(?P<closing>[-)]?)"
 )
-_ACCOUNTING_ZERO = re.compile(rf"(?:{_UNIT}) *+-|- *+(?:{_UNIT})")
+_ACCOUNTING_ZERO = re.compile(rf"(?:{_CURRENCY}) *+-|- *+(?:{_CURRENCY})")
 _DIGITS: dict[Mark, re.Pattern[str]] = {
     "point": re.compile(r"(\d*+|[1-9]\d{0,2}([,' ])\d{3}(\2\d{3})*+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*+)?"),
     "comma": re.compile(r"(\d*+|[1-9]\d{0,2}([.' ])\d{3}(\2\d{3})*+)(,\d++)?"),
@@ -41,7 +43,7 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(column: Column, others: Iterable[str], delimiter: str) -> Mark:
     """`others` are cells of the table's other numeric columns, which follow the same convention."""
-    marked = [cell for cell in column.cells if ("." in cell or "," in cell) and not is_gap(cell)]
+    marked = [cell for cell in column.cells if "." in cell or "," in cell]
     if not marked:
         return "point"
     if proven := _proven(marked) or _proven(others):
@@ -119,5 +121,7 @@ def _check_units(column: Column, units: dict[str, list[int]], values: Floats) ->
     rows = list(units.values())
     if len(rows) > 1:
         raise column.fault(rows[1][0], "has another unit than the cells above. Use one unit throughout.")
-    if "%" in units and np.count_nonzero(np.nan_to_num(np.delete(values, rows[0]))):
-        raise column.fault(rows[0][0], "is a percentage, and other cells are not. Use one unit throughout.")
+    # A currency's sign is often on the first row alone. Another unit may change the scale, as 5% or 5m does.
+    scales = any(re.fullmatch(_MEASURE, unit) for unit in units)
+    if scales and np.count_nonzero(np.nan_to_num(np.delete(values, rows[0]))):
+        raise column.fault(rows[0][0], "has a unit, and other cells have none. Use one unit throughout.")

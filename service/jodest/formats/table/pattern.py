@@ -1,5 +1,6 @@
 """What a row of data looks like in a table, and so which rows are titles, headers or notes."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from jodest.formats.table.words import TOTAL
 from jodest.formats.types import quoted
 
 _MOST_SAMPLED_CELLS = 20_000
+_DIGIT = re.compile(r"\d")
 
 
 def is_blank(row: Sequence[str]) -> bool:
@@ -29,9 +31,9 @@ class Pattern:
 
     @classmethod
     def of(cls, rows: Sequence[list[str]]) -> "Pattern":
-        seen = _with_values(sample(rows)) or _with_values(
-            [row for row in rows if row and row[-1].strip()][:1000]
-        )
+        seen = _with_values(sample(rows))
+        # In a long column that is nearly all gaps, the sample may miss every value.
+        seen = seen or _with_values(sample([row for row in rows if row and _DIGIT.search(row[-1])]))
         if not seen:
             last = next((row for row in reversed(rows) if not is_blank(row)), None)
             if last is None:

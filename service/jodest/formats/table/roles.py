@@ -1,5 +1,6 @@
 """Which columns hold the times, and which the values."""
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from jodest.formats.table.layout import Table
 from jodest.formats.types import Wanted, listed, quoted
 
 _TOP = 200
+_MARKED_NUMBER = re.compile(r"\W?\d[\d.,]*+\D{1,12}")
 _CALENDAR = words.YEAR, words.MONTH | words.QUARTER | words.WEEK, words.DAY, words.HOUR
 
 
@@ -125,13 +127,24 @@ def _value_columns(table: Table, times: list[int]) -> list[int]:
         for column in numeric
         if words.bare(table.name(column)) not in calendar and not _counts_rows(table, column)
     ]
-    if values := measured or flags or numeric:
+    # Numbers with a word or a mark on each may be what was meant, and must not lose to another column unseen.
+    marked = [column for column in free if _holds_marked_numbers(table, column)]
+    if values := sorted(measured + marked) or flags or numeric:
         return values
     others = [table.name(column) or str(column + 1) for column in free]
     cause = f"; the cells of {listed(others)} are empty or text" if others else ""
     raise InvalidInputError(
         f"The table has times and no column of values{cause}. Add the values as plain numbers, or name their "
         "column with `column=NAME`."
+    )
+
+
+def _holds_marked_numbers(table: Table, column: int) -> bool:
+    if table.looks[column] is not Look.TEXT:
+        return False
+    cells = _top(table, column)
+    return len(set(cells)) > 1 and 2 * sum(bool(_MARKED_NUMBER.fullmatch(cell)) for cell in cells) > len(
+        cells
     )
 
 

@@ -16,6 +16,8 @@ from jodest.formats.table.layout import Table
 from jodest.formats.table.spellings import split_clock
 from jodest.formats.types import Label, Options
 
+_TWO_YEARS = re.compile(r"(\d{4})[-/–](\d\d|\d{4})")
+_NAME_AND_NUMBER = re.compile(r"[^\W\d]{3}-[0-3]\d")
 _DAY = timedelta(1)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = 10_000, 80_000
@@ -43,6 +45,13 @@ def read_timeline(
     elif look is Look.NUMBER and all(words.NUMERIC_DATE.fullmatch(cell) for cell in column.cells):
         look = Look.DATE
     as_written = Timeline(column, lambda row: column.cells[row] or None)
+    if years := _fiscal_years(column):
+        return replace(as_written, keys=years)
+    if (
+        all(map(_NAME_AND_NUMBER.fullmatch, column.cells))
+        and len({cell[:3] for cell in column.cells[:4]}) == 1
+    ):
+        look = Look.TEXT  # Jan-10, Jan-11 and so on are more likely days than years.
     try:
         if look is Look.DATE:
             dates = read_dates(column, options.date_order)
@@ -65,13 +74,24 @@ def read_timeline(
             known
         )
         return replace(as_written, keys=range(len(keys), 0, -1) if backwards else None)
-    if options.row_order is None and re.search(r"\d{4}|\d[-/.]\d|\d-\w{3}", column.cells[0]):
+    if options.row_order is None and re.search(r"\d{4}|\d[-/.]\d|\d-\w{3}|^\w{3}-\d\d$", column.cells[0]):
         message = (
             f"The labels in column {column.label} could not be read as dates, so the rows were taken as they "
             "stand. Check that the oldest comes first, or write the dates as 2024-01-31."
         )
         return replace(as_written, caveats=(Caveat("times_not_read", message),))
     return as_written
+
+
+def _fiscal_years(column: Column) -> list[int] | None:
+    """2009-10 is October only if the rows around it are months too."""
+    years = []
+    for cell in column.cells:
+        match = _TWO_YEARS.fullmatch(cell)
+        if not match or (int(match[2]) - int(match[1])) % 100 != 1:
+            return None
+        years.append(int(match[1]))
+    return years
 
 
 def _dated(column: Column, dates: Dates, label: Callable[[int], Label]) -> Timeline:
