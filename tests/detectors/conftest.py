@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 
-from jodest import register_model
-from jodest.detectors import Service, builtin, kinds
+from jodest import kinds, register_model
+from jodest.detectors import Service, builtin
 from jodest.settings import Settings
 from tests.detectors.toy import ToySpec
 

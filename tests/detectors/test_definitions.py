@@ -12,7 +12,7 @@ from jodest import register_model
 from jodest.core import InvalidInputError
 from jodest.detectors import builtin, parse_definition
 from jodest.detectors.blueprint import Blueprint, definition_hash
-from jodest.detectors.kinds import load_plugins
+from jodest.kinds import load_plugins
 from jodest.schema import ModelSpec
 from jodest.settings import Settings
 from tests.detectors.stage import toy

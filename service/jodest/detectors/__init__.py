@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from jodest.detectors.definition import NAME_PATTERN, CostSpec, Definition, definition_type, parse_definition
 from jodest.detectors.detector import Detector, NotCalibratedError
 from jodest.detectors.job import Job
-from jodest.detectors.kinds import model_kinds
 from jodest.detectors.standalone import load_detector
+from jodest.kinds import model_kinds
 from jodest.store.errors import ConflictError, DatabaseUnavailableError, NotFoundError, TooManyError
 
 __all__ = [

@@ -9,7 +9,7 @@ from jodest.detectors.blueprint import Blueprint
 from jodest.detectors.definition import parse_definition
 from jodest.detectors.job import content_id, outcome_of, read_calibration, unstored_record
 from jodest.radar import builtin as radar
-from jodest.store.records import JobRecord, Outcome
+from jodest.store.records import DetectorRecord, Outcome
 
 DEFINITIONS = {**radar.DEFINITIONS, **changepoint.DEFINITIONS}
 FOLDER = Path(__file__).with_name("shipped")
@@ -22,8 +22,9 @@ class Shipped:
     blueprint: Blueprint
     outcome: Outcome
 
-    def record(self) -> JobRecord:
-        return unstored_record(self.id, self.name, self.blueprint.hash, self.outcome)
+    def record(self) -> DetectorRecord:
+        calibration = unstored_record(self.id, self.name, self.blueprint.hash, self.outcome)
+        return DetectorRecord(self.name, True, self.blueprint.record(), calibration)
 
     def trials(self) -> bytes | None:
         file = FOLDER / f"{self.name}.npz"

@@ -7,13 +7,18 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, create_model, model_validator
 
+from jodest.changepoint.spec import ChangepointSpec
 from jodest.core import Cost, CostKind, InvalidInputError
-from jodest.detectors.kinds import model_kinds
 from jodest.faults import Faults
+from jodest.kinds import model_kinds, register_model
+from jodest.radar.spec import RadarSpec
 from jodest.schema import Document, ModelSpec
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 _NAME = re.compile(NAME_PATTERN)
+
+register_model(RadarSpec)
+register_model(ChangepointSpec)
 
 
 class CostSpec(Document):

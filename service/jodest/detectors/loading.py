@@ -37,16 +37,8 @@ def load(
     record: DetectorRecord, built: Iterable[tuple[Blueprint, Model]] = (), *, warm: bool = True
 ) -> Detector | Broken:
     """Takes the model from `built` where one there has the right hash."""
-    wanted, calibration = record.stored.definition_hash, record.calibration
-    if (
-        record.builtin
-        and record.name in builtin.DEFINITIONS
-        and calibration
-        and calibration.origin == "shipped"
-    ):
-        # During an upgrade the row may hold what another release ships for its own kernels.
-        own = builtin.shipped(record.name)
-        calibration = calibration if calibration.id == own.id else own.record()
+    record = _as_shipped_here(record)
+    wanted = record.stored.definition_hash
     try:
         ready = next((pair for pair in built if pair[0].hash == wanted), None)
         if ready is None:
@@ -56,4 +48,13 @@ def load(
         known = isinstance(error, JodestError)
         _log.error("Cannot load detector %r: %s", record.name, error, exc_info=not known)
         return Broken(record.name, str(error) if known else f"It raised {type(error).__name__}; see the log.")
-    return Detector(record.name, record.builtin, *ready).with_calibration(calibration)
+    return Detector(record.name, record.builtin, *ready).with_calibration(record.calibration)
+
+
+def _as_shipped_here(record: DetectorRecord) -> DetectorRecord:
+    """During an upgrade, a built-in's row may hold what another release ships for its own kernels."""
+    if not (record.builtin and record.name in builtin.DEFINITIONS):
+        return record
+    own, active = builtin.shipped(record.name), record.calibration
+    is_foreign = active is not None and active.origin == "shipped" and active.id != own.id
+    return own.record() if is_foreign or record.stored.definition_hash != own.blueprint.hash else record

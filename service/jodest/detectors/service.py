@@ -11,10 +11,10 @@ from jodest.detectors import builtin
 from jodest.detectors.calibrating import Calibrator
 from jodest.detectors.detector import Detector
 from jodest.detectors.editing import Editor
-from jodest.detectors.kinds import load_plugins
 from jodest.detectors.registry import Registry
 from jodest.detectors.runner import JobRunner
 from jodest.detectors.trials import TrialShelf
+from jodest.kinds import load_plugins
 from jodest.settings import Settings
 from jodest.store.detectors import DetectorStore
 from jodest.store.errors import DatabaseUnavailableError

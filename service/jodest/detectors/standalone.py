@@ -8,8 +8,8 @@ from jodest.detectors.archive import Archive
 from jodest.detectors.definition import is_name
 from jodest.detectors.detector import Detector
 from jodest.detectors.job import content_id, outcome_of, unstored_record
-from jodest.detectors.kinds import load_plugins
 from jodest.detectors.loading import Broken, load
+from jodest.kinds import load_plugins
 from jodest.settings import Settings
 from jodest.store.errors import NotFoundError
 from jodest.store.files import SQLITE_FILE, is_file
@@ -21,8 +21,7 @@ def load_detector(reference: str, settings: Settings) -> Detector:
     load_plugins(settings.plugins)
     record = _stored(reference, settings) if is_name(reference) else None
     if record is None and reference in builtin.DEFINITIONS:
-        shipped = builtin.shipped(reference)
-        record = DetectorRecord(reference, True, shipped.blueprint.record(), shipped.record())
+        record = builtin.shipped(reference).record()
     if record is None:
         return _exported(Path(reference), settings)
     detector = load(record, warm=False)

@@ -6,9 +6,7 @@ import sys
 from pathlib import Path
 from typing import Literal, TypeVar, cast, get_args, get_origin
 
-from jodest.changepoint.spec import ChangepointSpec
 from jodest.core import InvalidInputError
-from jodest.radar.spec import RadarSpec
 from jodest.schema import ModelSpec
 
 Spec = TypeVar("Spec", bound=type[ModelSpec])
@@ -62,7 +60,3 @@ def _import_file(file: Path) -> None:
     found = getattr(importlib.import_module(file.stem), "__file__", None)
     if found is None or Path(found).resolve() != file:
         raise ImportError(f"another module is called {file.stem}; rename the file")
-
-
-register_model(RadarSpec)
-register_model(ChangepointSpec)
