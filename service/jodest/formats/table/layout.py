@@ -12,6 +12,8 @@ from jodest.formats.table.rows import CELL_BYTES, Rows
 from jodest.formats.table.words import SUBTOTAL
 from jodest.formats.types import Wanted, quoted
 
+_TOP_ROWS = 200
+
 
 @dataclass(frozen=True, slots=True)
 class Table:
@@ -26,6 +28,10 @@ class Table:
 
     def name(self, column: int) -> str:
         return self.headers[0][column] if self.headers else ""
+
+    def top(self, column: int) -> list[str]:
+        """Enough of a column's cells to tell how it runs."""
+        return [cell_of(row, column) for row in self.rows[:_TOP_ROWS]]
 
     def column(self, column: int) -> Column:
         cells = [cell_of(row, column) for row in self.rows]
