@@ -74,9 +74,8 @@ def python(*arguments):
             process.kill()
 
 
-def test_another_seed_gives_other_thresholds(expected):
-    other = run(GaugeSpec(proposal="wide"), **{**REQUEST, "seed": 6})[0].to_dict()
-    assert other["result"]["thresholds"] != expected["result"]["thresholds"]
+def test_another_seed_gives_other_thresholds():
+    assert len({run(alpha=0.1, trials=100, seed=seed)[0].thresholds() for seed in (1, 1, 2)}) == 2
 
 
 def test_local_workers_give_the_same_calibration_though_one_is_killed(expected, tmp_path):
@@ -148,6 +147,7 @@ def cluster(tmp_path_factory):
         yield Cluster(stack, tmp_path_factory.mktemp("dask"))
 
 
+@pytest.mark.acceptance
 def test_dask_gives_the_same_calibration_though_one_of_two_workers_is_killed(expected, cluster, tmp_path):
     from distributed import Client
 

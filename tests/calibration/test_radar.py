@@ -93,3 +93,15 @@ def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m):
         print(f"{calibration.rule}: {false_alarms} false alarms in {count}")
         assert calibration.result.sampling == "importance"
         assert low <= false_alarms <= high
+
+
+def test_recorded_frames_hold_alpha_in_noise_that_the_definition_understates():
+    recipe, model = scene()
+    frames = 1.3 * model.simulate(np.random.default_rng(0), 3000, False).data
+    recorded = Recipe(recipe.spec, recipe.cost, frames[:1500])
+    where = recorded, recorded.build()
+    calibration, _ = calibrated(where, alpha=0.1, null="recorded", trials=200)
+    rate = detects("two_step", where[1].evidence(frames[1500:]), calibration.thresholds()).mean()
+    assert rate == pytest.approx(0.1, abs=4 * 0.3 * np.sqrt(1 / calibration.result.trials.h0 + 1 / 1500))
+    simulated, _ = calibrated(where, alpha=0.1, trials=200)
+    assert detects("two_step", where[1].evidence(frames[1500:]), simulated.thresholds()).mean() > 0.3
