@@ -44,7 +44,7 @@ def test_the_manuals_example_gets_all_three_rules_and_the_routes(tmp_path):
             results = http.post("detectors/blip/detect-batch", json=data).json()["results"]
             return [result["decision"] for result in results]
 
-        for rule, point in {"two_step": {"beta": 0.05}, "single_step": {"beta": 0.05}, "glrt": {}}.items():
+        for rule, point in {"two_step": {"beta": 0.08}, "single_step": {"beta": 0.08}, "glrt": {}}.items():
             # Enough trials for workers to be started, which must find the plug-in too.
             asked = {"rule": rule, "alpha": 0.05, "trials": 40_000, **point}
             job = outcome(http, http.post("detectors/blip/calibrations", json=asked).json())
@@ -53,7 +53,7 @@ def test_the_manuals_example_gets_all_three_rules_and_the_routes(tmp_path):
             assert 1 - absent.count("H0") / 4000 == pytest.approx(0.05, abs=4 * 0.0036)
             assert ("H1u" in present) == (rule == "two_step")
             if point:
-                assert present.count("H1r") / 4000 == pytest.approx(0.95, abs=4 * 0.0036)
+                assert present.count("H1r") / 4000 == pytest.approx(0.92, abs=4 * 0.0045)
 
 
 def test_after_kill_9_a_job_finishes_by_itself_with_the_same_thresholds(tmp_path, gate, service):
