@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import detrend
 from scipy.special import gammaln, logsumexp
 
 from jodest.changepoint import vector_math
@@ -14,7 +15,7 @@ from jodest.changepoint.robust.cleaning import despike, rounding_variance
 from jodest.changepoint.robust.filters import accumulate
 from jodest.changepoint.robust.picture import sketch
 from jodest.changepoint.robust.regression import line_evidence
-from jodest.changepoint.robust.steps import steps_evidence
+from jodest.changepoint.robust.segments import PRICE, segments_evidence
 from jodest.changepoint.sides import summarise_sides
 from jodest.core import discrete_evidence
 from tests.changepoint.cases import COSTS, after, autoregression
@@ -71,7 +72,10 @@ def test_a_sides_summary(seed, length):
     side, centred = summarise_sides(x, 0)[1], x - x.mean()
     gain = max(k * centred[:k].mean() ** 2 + (length - k) * centred[k:].mean() ** 2 for k in range(1, length))
     expected = x.mean(), centred @ centred, centred[1:] @ centred[:-1], gain
-    assert side[1:] == pytest.approx(expected, abs=1e-6)
+    assert side[1:5] == pytest.approx(expected, abs=1e-6)
+    assert gain == pytest.approx(
+        sum(len(part) * part.mean() ** 2 for part in np.split(centred, [side.split]))
+    )
 
 
 @given(seeds, st.integers(8, 100), st.booleans())
@@ -105,18 +109,20 @@ def test_accumulating_is_the_ar_filter():
     assert pulse[0] == pytest.approx(0.5 ** np.arange(5))
 
 
-def regression_evidence(x, regressors):
+def regression_evidence(x, line, change):
     """Σ_φ m, by QR of the whitened regressors. Each comes with its prior deviation, as a function of φ."""
-    n, terms = len(x), []
+    n, terms, regressors = len(x), [], [*line, *change]
     for phi, weight in zip(priors.COEFFICIENTS, priors.COEFFICIENT_WEIGHTS, strict=True):
         whitener = np.eye(n) - phi * np.eye(n, k=-1)
         whitener[0, 0] = np.sqrt(1 - phi**2)
         columns = np.column_stack([np.ones(n), *(column for column, _ in regressors), x])
-        level, *norms, squares = np.linalg.qr(whitener @ columns, mode="r").diagonal() ** 2
-        occam = sum(np.log1p(size(phi) ** 2 * k) for (_, size), k in zip(regressors, norms, strict=True))
-        terms.append(
-            np.log(weight * whitener[0, 0]) - (np.log(level) + occam + (n - 1) * np.log(squares)) / 2
-        )
+        triangle = np.linalg.qr(whitener @ columns, mode="r")
+        level, *norms, squares = triangle.diagonal() ** 2
+        inflation = 1 + np.array([size(phi) ** 2 for _, size in regressors]) * norms
+        added = (triangle[1:-1, -1] ** 2 / inflation)[len(line) :].sum()
+        squares += min(added, 2 * priors.DEAREST_SIZE / n * squares)
+        volume = np.log(level * inflation.prod())
+        terms.append(np.log(weight * whitener[0, 0]) - (volume + (n - 1) * np.log(squares)) / 2)
     return logsumexp(terms)
 
 
@@ -127,7 +133,7 @@ def test_the_lines_evidence_is_that_of_each_regression(n):
     trend = time, lambda phi: priors.slope_size(phi, n)
 
     def in_either_line(*regressors):
-        both = regression_evidence(x, regressors), regression_evidence(x, (trend, *regressors))
+        both = regression_evidence(x, [], regressors), regression_evidence(x, [trend], regressors)
         return logsumexp(both, b=[1 - priors.TREND_WEIGHT, priors.TREND_WEIGHT])
 
     null, sums, peak = line_evidence(x[None], np.full((1, 1), 1e-14))
@@ -140,28 +146,31 @@ def test_the_lines_evidence_is_that_of_each_regression(n):
             + in_either_line((np.clip((time - tau + 1 + lead) / width, 0, 1), priors.step_size))
             for width, lead, weight in priors.ramps(n)
         ]
-        expected = logsumexp(ramps), *(regression_evidence(x, (trend, *r)) for r in ([bend], [step, bend]))
+        expected = logsumexp(ramps), *(regression_evidence(x, [trend], r) for r in ([bend], [step, bend]))
         assert sums[0, :, tau] == pytest.approx(np.exp(np.array(expected) - peak[0]), rel=1e-6, abs=1e-9)
 
 
-@given(seeds)
-def test_the_staircase_is_binary_segmentations(seed):
-    rng, n = np.random.default_rng(seed), 24
-    x = rng.standard_normal(n) + 6 * rng.standard_normal(4).repeat(6)
+@settings(max_examples=15)
+@given(seeds, st.booleans())
+def test_several_changes_are_binary_segmentations(seed, sloped):
+    rng, n = np.random.default_rng(seed), 32
+    x = rng.standard_normal(n) + 9 * rng.standard_normal(4).repeat(8)
 
     def left(cuts):
-        return np.concatenate([part - part.mean() for part in np.split(x, sorted(cuts))])
+        parts = np.split(x, sorted(cuts))
+        return np.concatenate([detrend(part, type="linear" if sloped else "constant") for part in parts])
 
     cuts, best = [], -np.inf
     while options := [t for t in range(n) if all(abs(t - cut) >= 3 for cut in (0, n, *cuts))]:
         squares, cuts = np.sum(left(cuts) ** 2), [*cuts, min(options, key=lambda t: left([*cuts, t]).var())]
         r = left(cuts)
-        if (squares - r @ r) * n < 4 * squares:
+        if (squares - r @ r) * n < (12 if sloped else 4) * squares:
             break
         if len(cuts) >= 2:
             innovations = r @ r - max(r[1:] @ r[:-1], 0) ** 2 / (r @ r)
-            best = max(best, -(n - 1) / 2 * np.log(innovations) - len(cuts) * (np.log(n) + 1.5))
-    assert steps_evidence(x[None], np.zeros((1, 1)))[0] == pytest.approx(best - np.log(n) / 2 - 3)
+            best = max(best, -(n - 1) / 2 * np.log(innovations) - len(cuts) * (np.log(n) + PRICE[sloped]))
+    expected = best - np.log(n) / 2 - 1.5 - PRICE[sloped]
+    assert segments_evidence(x[None], np.zeros((1, 1)), sloped)[0] == pytest.approx(expected)
 
 
 def test_the_sketch_recovers_a_picture_of_lines():

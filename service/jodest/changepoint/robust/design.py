@@ -23,7 +23,7 @@ class Design(NamedTuple):
     ramps: Array
     """(ramp, 2): where it starts and stops, from τ."""
     loadings: Floats
-    """(φ, model, 2, τ): turns two scores into the model's last coefficient, standardised."""
+    """(φ, model, 3, τ): two that turn scores into the last coefficient, standardised; and its 1/(1 + gk)."""
     weights: Floats
     """(φ, model, τ): log m without its S."""
 
@@ -37,6 +37,10 @@ def _shifted(rows: Floats, by: int) -> Floats:
     out, n = np.zeros(rows.shape), rows.shape[-1]
     out[..., max(-by, 0) : n - max(by, 0)] = rows[..., max(by, 0) : n + min(by, 0)]
     return out
+
+
+def _shrinkage(size: Floats, norm: Floats) -> Floats:
+    return np.asarray(1 / (1 + size**2 * norm))
 
 
 def _occam(size: Floats, norm: Floats) -> Floats:
@@ -73,12 +77,13 @@ def design(n: int) -> Design:
         k_sloping = norm(bend - _shifted(bend, -width), ramp_on, lead)
         on_trend = _shifted(ramp_on[:, 1], -lead)
         for line, k, share in ((flat, k_sloping + on_trend**2, on_trend), (sloping, k_sloping, 0.0)):
-            loadings.append([k**-0.5, share * k**-0.5])
+            loadings.append([k**-0.5, share * k**-0.5, _shrinkage(tall / width, k)])
             weights.append(line + np.log(weight) + _occam(tall / width, k))
 
     k_step, k_bend, cross = norm(step, step_on), norm(bend, bend_on), inner(step, step_on, bend, bend_on)
     k_both = k_bend - cross**2 / k_step
-    loadings += [[np.zeros(k_bend.shape), k_bend**-0.5], [-cross / k_step * k_both**-0.5, k_both**-0.5]]
+    loadings.append([np.zeros(k_bend.shape), k_bend**-0.5, _shrinkage(steep, k_bend)])
+    loadings.append([-cross / k_step * k_both**-0.5, k_both**-0.5, _shrinkage(steep, k_both)])
     weights += [bent + _occam(steep, k_bend), bent + _occam(tall, k_step) + _occam(steep, k_both)]
     return Design(
         np.ascontiguousarray(basis),

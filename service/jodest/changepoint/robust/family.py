@@ -8,25 +8,16 @@ from jodest.changepoint.families.base import Blocks, Explanation, Family, Readin
 from jodest.changepoint.lengths import MIN_LENGTH
 from jodest.changepoint.posterior import Posterior
 from jodest.changepoint.robust import priors
-from jodest.changepoint.robust.filters import accumulate, fit_line, lag_coefficient
+from jodest.changepoint.robust.caveats import caveats_of
+from jodest.changepoint.robust.filters import accumulate, fit_line
 from jodest.changepoint.robust.placing import place_change
 from jodest.changepoint.robust.preparing import close_gaps, remove_cycles
-from jodest.changepoint.robust.scoring import MOST_BLOCKS, Scores, score
-from jodest.core import Array, Caveat, Floats
+from jodest.changepoint.robust.scoring import MOST_BLOCKS, score
+from jodest.core import Array, Floats
 
 _LONG = MOST_BLOCKS + 1
 """The size of every series that is scored in blocks."""
 _SIZES = (MIN_LENGTH, 11, 16, 26, 50, 128, MOST_BLOCKS, _LONG)
-_SEVERAL = Caveat(
-    "multiple_changes",
-    "The series seems to change more than once, and this is the most evident change. Examine each side "
-    "of it on its own to find the others.",
-)
-_WANDER = Caveat(
-    "random_walk",
-    "The series wanders like a random walk. Only a sharp or large change can be told from that, and "
-    "false alarms can be a few times α. To find a change in its growth, send its differences.",
-)
 
 
 @dataclass
@@ -62,10 +53,7 @@ class Robust(Family):
         place, several = place_change(closed, scores)
 
         def explain(split: int) -> Explanation:
-            caveats = [_SEVERAL] if several else [_WANDER] if _wanders(scores, split) else []
-            if period:
-                message = f"A cycle of about {period:.4g} values was taken out. A change in it is not sought."
-                caveats.append(Caveat("seasonality", message))
+            caveats = caveats_of(scores, split, several, period, positions)
             before, after = (
                 _describe(adjusted[side], None if positions is None else positions[side])
                 for side in np.s_[:split, split:]
@@ -103,12 +91,6 @@ def _draw_signal(rng: np.random.Generator, changed: Array, phi: Floats, kind: Ar
         + bends * bend * np.maximum(elapsed, 0)
         + steps * step * np.clip((elapsed + ramp[..., 1]) / ramp[..., 0], 0, 1)
     )
-
-
-def _wanders(scores: Scores, split: int) -> bool:
-    sides = np.split(scores.blocks[0], [max(split // scores.width, 1)])
-    residuals = np.concatenate([fit_line(side)[1] for side in sides])
-    return bool(residuals.std() > 1e-6 and lag_coefficient(residuals) > 0.87)
 
 
 def _describe(values: Floats, time: Array | None) -> dict[str, float]:

@@ -10,7 +10,7 @@ from jodest.changepoint.robust.picture import one_break, sketch
 from jodest.changepoint.robust.scoring import MOST_BLOCKS, Scores, per_value
 from jodest.core import Floats
 
-_CONVINCING = 3.0
+_CONVINCING = 2.5
 """A log L that noise alone reaches a few times in a thousand."""
 _ZOOM = 8
 _SCORABLE = 2 * priors.SHORTEST_SEGMENT + 2
@@ -37,6 +37,12 @@ class Place:
     def allows(self, other: "Place", reach: int) -> bool:
         return bool(self.near(other.split, reach).max(initial=0.0) > 0.05 * self.probability.max())
 
+    def apart_from(self, earlier: int, later: int) -> "Place":
+        """Given that the change is the one at `split`, and not its neighbour on either side."""
+        first = max((earlier + self.split) // 2 - self.start, 0)
+        kept = self.probability[first : (self.split + later + 1) // 2 - self.start]
+        return Place(kept / kept.sum(), self.kind, self.start + first)
+
     def everywhere(self, length: int) -> Floats:
         probability = np.zeros(length - 1)
         probability[self.start : self.start + len(self.probability)] = self.probability
@@ -49,7 +55,15 @@ def place_change(values: Floats, scores: Scores) -> tuple[Place, bool]:
     if scores.log_ratio[0] < 0:
         return likeliest, False
     several = bool(scores.several[0]) or _changes_again(values, scores, likeliest.split)
-    return (several and _most_evident(values, scores, likeliest)) or likeliest, several
+    # Spread often grows with the level, and then the line's change is the one that shows.
+    also_bends = likeliest.kind == "spread" and scores.kinds[0, :-1].sum() > np.exp(
+        2 * _CONVINCING - scores.log_ratio[0]
+    )
+    evident = _most_evident(values, scores, likeliest) if several or also_bends else None
+    place = evident or likeliest
+    if scores.staircase[0] and place.kind == "level_and_slope":  # The slopes only stand in for other steps.
+        place = replace(place, kind="level")
+    return place, several or evident is not None
 
 
 def _changes_again(values: Floats, scores: Scores, split: int) -> bool:
@@ -74,30 +88,35 @@ def _sharpened(values: Floats, scores: Scores) -> Place:
     if closer.log_ratio[0] < _CONVINCING:
         return coarse
     fine = _sharpened(stretch, closer).moved(start)
-    return replace(fine, kind=coarse.kind) if coarse.allows(fine, 2 * scores.width) else coarse
+    if not coarse.allows(fine, 2 * scores.width):
+        return coarse
+    # A slope shows from afar. A step that fills few blocks shows only from near.
+    return fine if coarse.kind == "spread" else replace(fine, kind=coarse.kind)
 
 
 def _most_evident(values: Floats, scores: Scores, likeliest: Place) -> Place | None:
-    """The break that the plot can least do without; None to keep the likeliest change.
+    """The break that the plot can least do without; None where the plot is mostly noise.
 
-    The likeliest may be a faint change in the noise of a series whose picture is all rises and falls.
+    The likeliest change may be a faint one in the noise of a series whose picture is all rises and falls.
     """
     y, width = scores.blocks[0], scores.width
     edges, gains, unexplained = sketch(y)
-    if not len(gains) or (unexplained > 0.5 and not scores.several[0]):
+    if not len(gains) or (unexplained > 0.5 and not scores.staircase[0]):
         return None
-    is_likeliest = np.abs(edges[1:-1] * width - likeliest.split) <= 2 * width
-    if likeliest.kind != "spread" and (gains[is_likeliest] > 0.25 * gains.max()).any():
-        return None
+    bounds = np.r_[edges[:-1] * width, len(values)].tolist()
+    nearest = int(np.abs(edges[1:-1] * width - likeliest.split).argmin())
+    shows = abs(bounds[nearest + 1] - likeliest.split) <= 2 * width and gains[nearest] > 0.25 * gains.max()
+    if shows and likeliest.kind != "spread":
+        return likeliest.apart_from(bounds[nearest], bounds[nearest + 2])
 
-    first, _, last = edges[gains.argmax() :][:3]
-    stretch = values[first * width : len(values) if last == len(y) else last * width]
-    blocks, kind = one_break(y[first:last])
-    rough = Place(per_value(blocks, width, len(stretch)), kind)
+    best = int(gains.argmax())
+    stretch = values[bounds[best] : bounds[best + 2]]
+    blocks, kind = one_break(y[edges[best] : edges[best + 2]])
+    place = Place(per_value(blocks, width, len(stretch)), kind)
     if len(stretch) >= _SCORABLE:
         # The noise's law places a jump far better. A bend it puts where the drift turns, not at the corner.
         local = _sharpened(stretch, scores.rescore(stretch))
         jumps = local.kind.startswith("level") and local.near(local.split, width).sum() > 0.5
-        if jumps and rough.allows(local, 2 * width):
-            rough = local
-    return rough.moved(int(first * width))
+        if jumps and place.allows(local, 2 * width):
+            place = local.apart_from(0, len(stretch))
+    return place.moved(bounds[best])

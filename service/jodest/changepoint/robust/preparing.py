@@ -6,12 +6,14 @@ import numpy as np
 
 from jodest.changepoint.robust.cleaning import despike, rounding_variance
 from jodest.changepoint.robust.filters import accumulate, fit_line, lag_coefficient
+from jodest.changepoint.robust.scoring import score
 from jodest.changepoint.robust.seasons import seasonal_part
 from jodest.changepoint.robust.waves import wavy_part
 from jodest.core import Array, Floats
 
 # No real cycle repeats exactly, and a plot hides a change that is small beside it.
-_UNEXPLAINED_SHARE = 0.15
+_UNEXPLAINED_SHARE = 0.1
+_FEWEST_SWITCHINGS = 7
 
 
 class Acyclic(NamedTuple):
@@ -25,14 +27,26 @@ def remove_cycles(values: Floats, positions: Array | None) -> Acyclic:
     time = None if positions is None else positions - positions[0]
     if time is not None and time[-1] > 3 * len(values):
         return Acyclic(values)
-    strongest, period = 0.0, None
+    adjusted, strongest, period = values, 0.0, None
     for find in (seasonal_part, wavy_part):
-        if found := find(values if time is None else np.interp(np.arange(time[-1] + 1), time, values)):
+        if found := find(adjusted if time is None else np.interp(np.arange(time[-1] + 1), time, adjusted)):
             part, cycle = found
-            values = values - (part if time is None else part[time])
+            adjusted = adjusted - (part if time is None else part[time])
             if (size := float(np.sqrt(part @ part / len(part)))) > strongest:
                 strongest, period = size, cycle
-    return Acyclic(values, period, _UNEXPLAINED_SHARE * strongest)
+    if period is None or _is_few_steps(values, adjusted, period):
+        return Acyclic(values)
+    return Acyclic(adjusted, period, _UNEXPLAINED_SHARE * strongest)
+
+
+def _is_few_steps(values: Floats, adjusted: Floats, period: float) -> bool:
+    """A few evenly spaced steps make a cycle too, but a plot shows them as changes."""
+    if len(values) > _FEWEST_SWITCHINGS * period:
+        return False
+    # Within a tenth of its period, a sine moves by under a third of its range.
+    cycle, lag = values - adjusted, max(round(period / 10), 1)
+    sharp = np.abs(cycle[lag:] - cycle[:-lag]).max() > 0.5 * np.ptp(cycle)
+    return bool(sharp and (scores := score(values[None])).staircase[0] and scores.log_ratio[0] > 0)
 
 
 def close_gaps(values: Floats, positions: Array | None) -> Floats:

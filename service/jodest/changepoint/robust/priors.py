@@ -11,12 +11,14 @@ KIND_WEIGHTS = np.array([0.55, 0.17, 0.08, 0.2])
 
 # The noise is AR(1). The last coefficient stands for a random walk.
 COEFFICIENTS = np.array([-0.6, -0.25, 0.0, 0.2, 0.4, 0.55, 0.7, 0.82, 0.92, 0.9999])
-COEFFICIENT_WEIGHTS = np.array([0.01, 0.03, 0.3, 0.1, 0.1, 0.1, 0.1, 0.12, 0.05, 0.09])
+COEFFICIENT_WEIGHTS = np.array([0.01, 0.03, 0.3, 0.1, 0.1, 0.1, 0.1, 0.14, 0.06, 0.06])
 TREND_WEIGHT = 0.5
 SHOCK_WEIGHT = 0.1
 """The chance that under H0 one innovation is outsized, and dies away like any other."""
 FADING = 0.85
 """Above this coefficient a shock lasts so long that it is a step."""
+DEAREST_SIZE = 5.0
+"""The most log evidence that a change loses for being larger than expected."""
 SPREAD_SHAPE = 2.0
 """Of the Gamma prior on one over a segment's mean absolute innovation."""
 SHORTEST_SEGMENT = 3

@@ -6,9 +6,10 @@ sum of squares S then has the evidence
     m = weight · S^(−(n − 1)/2) · Π_j (1 + g_j·k_j)^(−1/2),
 
 where k_j is the squared norm of regressor j after the earlier ones are projected out, and g_j its prior
-variance. The estimates are not shrunk, as under a heavy-tailed prior, so that no trend is too steep and no
-step too tall. L(X|τ) is the sum of m over φ and the models with a change at τ, over that sum for a flat and a
-sloping line.
+variance. S holds the squares that least squares leaves, and 1/(1 + g_j·k_j) of those that each regressor of
+the change explains. That part is capped, as under a heavy-tailed prior, so that no step is too tall.
+
+L(X|τ) is the sum of m over φ and the models with a change at τ, over that sum for a flat and a sloping line.
 """
 
 import numpy as np
@@ -54,19 +55,22 @@ def _squares_left(
 ) -> None:
     """S for each φ, model and τ, and its least over τ."""
     models, n = left.shape[1], left.shape[2]
+    most_added = 2 * priors.DEAREST_SIZE / n
     for p in range(len(left)):
-        squares, tilt, bend, on_step = totals[p, 0], totals[p, 1], bends[p, _PAD:], loadings[p, 1, 0]
+        squares, tilt, bend, step = totals[p, 0], totals[p, 1], bends[p, _PAD:], loadings[p, 1]
         for model in range(models):
             bent = model >= models - 2
             ramp = 0 if bent else model // 2
             start, stop = bends[p, _PAD + ramps[ramp, 0] :], bends[p, _PAD + ramps[ramp, 1] :]
             total = squares if bent or model % 2 else squares + tilt * tilt
-            first, second, out, lowest = loadings[p, model, 0], loadings[p, model, 1], left[p, model], total
+            own, out, lowest = loadings[p, model], left[p, model], 1e300
             with_step = 1.0 if model == models - 1 else 0.0
             for t in range(n):
                 rise = start[t] - stop[t]
-                last = first[t] * rise + second[t] * (bend[t] if bent else tilt)
-                out[t] = max(total - last * last - with_step * (on_step[t] * rise) ** 2, 0.0)
+                last = (own[0, t] * rise + own[1, t] * (bend[t] if bent else tilt)) ** 2
+                earlier = with_step * (step[0, t] * rise) ** 2
+                fitted = max(total - last - earlier, 0.0)
+                out[t] = fitted + min(last * own[2, t] + earlier * step[2, t], most_added * fitted)
                 lowest = min(lowest, out[t])
             least[p, model] = lowest
 

@@ -12,8 +12,8 @@ from jodest.changepoint.robust import priors
 from jodest.changepoint.robust.cleaning import despike, rounding_variance
 from jodest.changepoint.robust.filters import block_means, detrend
 from jodest.changepoint.robust.regression import line_evidence
+from jodest.changepoint.robust.segments import segments_evidence
 from jodest.changepoint.robust.spread import spread_log_ratios
-from jodest.changepoint.robust.steps import steps_evidence
 from jodest.core import Array, Floats
 
 MOST_BLOCKS = 400
@@ -30,14 +30,18 @@ class Scores:
     kinds: Floats
     """(batch, kind, block): the posterior of the kind and place of one change."""
     log_ratio: Floats
-    """log L(X), with the evidence for several steps."""
+    """log L(X), with the evidence for several changes."""
     several: Array
-    """Whether several steps explain the series better than any one change."""
+    """Whether several changes explain the series better than any one."""
+    staircase: Array
+    """Whether several steps between flat levels explain it best."""
     blocks: Floats
     """The cleaned block means, scaled to a range of about 1."""
     width: int
     length: int
     least_noise: float
+    set_aside: Floats
+    """What was taken off each block's mean as a spike, on the scale of `blocks`."""
 
     def rescore(self, part: Floats) -> "Scores":
         """Of a stretch of the same series."""
@@ -68,26 +72,27 @@ def score(data: Floats, least_noise: float = 0.0) -> Scores:
     """The noise's deviation is taken to be no less than `least_noise`."""
     length = data.shape[1]
     width = -(-length // MOST_BLOCKS)
-    floor, moves = rounding_variance(data)
-    floor += least_noise**2
-    rows = despike(data, floor, keep_size=True)
+    noise, moves = rounding_variance(data)
+    noise += least_noise**2
+    rows = despike(data, noise, keep_size=True)
     span = np.ptp(rows, axis=1, keepdims=True)
     span[span == 0] = 1.0
     start = rows[:, :1].copy()
-    if width == 1:
-        blocks = (despike(data, floor) - start) / span
     rows -= start
     rows /= span
-    floor = floor / span**2 + _LEAST_VARIANCE
+    floor = noise / span**2 + _LEAST_VARIANCE
     spread = spread_log_ratios(rows, floor, width)
-    if width > 1:
+    if width == 1:
+        means = blocks = (despike(data, noise) - start) / span
+    else:
         # Rounding errors average out only over blocks that outlast the runs of equal values.
         floor = np.maximum(floor * np.minimum(1.0, length / (moves + 1) / width), _LEAST_BLOCK_VARIANCE)
-        blocks = despike(block_means(rows, width), floor)
-    return Scores(*_weigh(blocks, floor, spread), blocks, width, length, least_noise)
+        means = block_means(rows, width)
+        blocks = despike(means, floor)
+    return Scores(*_weigh(blocks, floor, spread), blocks, width, length, least_noise, means - blocks)
 
 
-def _weigh(rows: Floats, floor: Floats, spread: Floats) -> tuple[Floats, Floats, Array]:
+def _weigh(rows: Floats, floor: Floats, spread: Floats) -> tuple[Floats, Floats, Array, Array]:
     """The first fields of `Scores`."""
     n = rows.shape[1]
     null_terms, lines, peaks = line_evidence(rows, floor)
@@ -100,8 +105,10 @@ def _weigh(rows: Floats, floor: Floats, spread: Floats) -> tuple[Floats, Floats,
     )
     kinds *= priors.KIND_WEIGHTS[:, None] / (n + 1 - 2 * priors.SHORTEST_SEGMENT)
     total = kinds.sum(axis=(1, 2))
-    one, many = scale[:, 0] + np.log(total), steps_evidence(rows, floor) - null
-    return kinds / total[:, None, None], np.logaddexp(one, many), many > one
+    one = scale[:, 0] + np.log(total)
+    steps, lines = (segments_evidence(rows, floor, sloped) - null for sloped in (False, True))
+    many = np.logaddexp(steps, lines)
+    return kinds / total[:, None, None], np.logaddexp(one, many), many > one, steps > np.maximum(one, lines)
 
 
 def _log_sum(terms: Floats) -> Floats:

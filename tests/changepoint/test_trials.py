@@ -1,0 +1,60 @@
+"""C_o is the real error, and the cheap trials of a long series stand for the series itself."""
+
+import numpy as np
+import pytest
+from scipy.stats import ks_2samp
+
+from jodest.core import Model
+from tests.changepoint.cases import ALL, COSTS, EXACT, build, each, examine
+
+CHIEF = {name: EXACT[name] for name in ("mean", "means", "variance", "poisson", "autoregression")}
+OTHERS = [
+    pytest.param(EXACT[name], id=name, marks=pytest.mark.acceptance) for name in EXACT if name not in CHIEF
+]
+
+
+def assert_same_mean(loss, posterior_cost, allowance):
+    difference = loss - posterior_cost
+    error = difference.std() / np.sqrt(len(difference))
+    assert abs(difference.mean()) < 4 * error + allowance * posterior_cost.mean()
+
+
+@each(ALL)
+@pytest.mark.parametrize("cost", COSTS, ids=lambda cost: cost.kind)
+@pytest.mark.parametrize("count", [1500, pytest.param(30_000, marks=pytest.mark.acceptance)])
+def test_mean_loss_is_mean_posterior_cost(case, cost, count):
+    """Exactly so, but where the prior is centred on the series and no simulation can draw from it."""
+    fixed_prior = case["family"] == "gaussian_mean" or {"std", "rate", "probability"} & set(
+        case.get("before", ())
+    )
+    allowance = 0 if fixed_prior else 0.05
+    trials = build(cost, **case, length=100).trials(np.random.default_rng(0), count, True)
+    assert_same_mean(trials.loss, trials.posterior_cost, allowance)
+    assert_same_mean(trials.ml_loss, trials.ml_posterior_cost, allowance)
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize("length", [100, 2000])
+def test_the_robust_cost_holds_after_cycles_zooming_and_the_choice_among_changes(length):
+    model = build(family="robust")
+    simulation = model.at_length(length).simulate(np.random.default_rng(2), 800, True)
+    found = [examine(model, x) for x in simulation.data]
+    places = np.array([finding.estimate["tau"] for finding in found])
+    costs = np.array([finding.posterior_cost for finding in found])
+    assert_same_mean((places != simulation.truth) * 1.0, costs, allowance=0)
+    low, high = np.array([finding.estimate["credible_interval"] for finding in found]).T
+    assert np.mean((low <= simulation.truth) & (simulation.truth <= high)) > 0.9
+
+
+@pytest.mark.parametrize("case", [*(pytest.param(CHIEF[name], id=name) for name in CHIEF), *OTHERS])
+@pytest.mark.parametrize("present", [False, True], ids=["H0", "H1"])
+def test_trials_by_runs_follow_the_law_of_whole_series(case, present):
+    model, rng = build(**case, length=1500), np.random.default_rng(3)
+    # Cheap trials share their τ in groups, of which one each is independent.
+    apart = 16 if present else 1
+    cheap, whole = model.trials(rng, 500 * apart, present), Model.trials(model, rng, 500, present)
+    names = ["log_likelihood_ratio", *(["posterior_cost"] if present else ["max_log_likelihood_ratio"])]
+    for name in names:
+        assert (
+            ks_2samp(getattr(cheap, name)[::apart].round(6), getattr(whole, name).round(6)).pvalue > 1e-4
+        ), name
