@@ -34,19 +34,18 @@ def remove_cycles(values: Floats, positions: Array | None) -> Acyclic:
             adjusted = adjusted - (part if time is None else part[time])
             if (size := float(np.sqrt(part @ part / len(part)))) > strongest:
                 strongest, period = size, cycle
-    if period is None or _is_few_steps(values, adjusted, period):
+    if period is None or _is_few_steps(values, period):
         return Acyclic(values)
     return Acyclic(adjusted, period, _UNEXPLAINED_SHARE * strongest)
 
 
-def _is_few_steps(values: Floats, adjusted: Floats, period: float) -> bool:
+def _is_few_steps(values: Floats, period: float) -> bool:
     """A few evenly spaced steps make a cycle too, but a plot shows them as changes."""
     if len(values) > _FEWEST_SWITCHINGS * period:
         return False
-    # Within a tenth of its period, a sine moves by under a third of its range.
-    cycle, lag = values - adjusted, max(round(period / 10), 1)
-    sharp = np.abs(cycle[lag:] - cycle[:-lag]).max() > 0.5 * np.ptp(cycle)
-    return bool(sharp and (scores := score(values[None])).staircase[0] and scores.log_ratio[0] > 0)
+    # A staircase can follow a smooth cycle too, but gains far less than this on each value.
+    scores = score(values[None])
+    return bool(scores.staircase[0] and scores.log_ratio[0] > 0.05 * scores.blocks.size)
 
 
 def close_gaps(values: Floats, positions: Array | None) -> Floats:
