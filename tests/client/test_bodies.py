@@ -77,8 +77,8 @@ def test_a_pandas_index_becomes_the_timestamps(staged, index, timestamps):
     ("data", "message"),
     [
         (3.0, "shape"),
-        (["1", "2"], "array of numbers"),
-        (["1", None], "array of numbers"),
+        (["rx0.iq", "rx1.iq"], "as Files"),
+        ([None, "1"], "array of numbers"),
         ([[1, 2], [3]], "array of numbers"),
         ({"values": [1, 2]}, "array of numbers"),
         (

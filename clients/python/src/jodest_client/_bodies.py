@@ -118,6 +118,12 @@ def _plain(value: Any) -> Any:
 
 
 def _numbers(data: Any) -> NDArray[Any]:
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if isinstance(first, str | os.PathLike):
+        raise InvalidInputError(
+            "Expected an array of numbers, got text. Give the files of one recording as Files(*paths), "
+            "and separate recordings in separate calls."
+        )
     try:
         values = np.asarray(data)
         if values.dtype.kind == "O" and any(isinstance(value, str) for value in values.flat):
