@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from tests.changepoint.cases import after, alarm_rate, autoregression, detect, margin
 
@@ -31,6 +32,8 @@ QUIET = {
     "error code at the end": lambda rng: rng.normal(-9999 * after(N, N - 1)),
     "spike in a constant": lambda rng: 3 + spike(rng, 1),
     "spike on a trend, with gaps": lambda rng: with_gaps(rng, rng.normal(0.2 * TIME + spike(rng, 1e20))),
+    "AR(1) of 0.9": lambda rng: autoregression(rng, 0.9, N),
+    "random walk": lambda rng: autoregression(rng, 1.0, N),
     "heavy tails": lambda rng: rng.standard_t(3, N),
     "sparse counts": lambda rng: rng.poisson(0.3, N),
     "coarse rounding": lambda rng: np.round(0.4 * autoregression(rng, 0.6, N)),
@@ -40,9 +43,9 @@ QUIET = {
 }
 # Beyond what is calibrated, each with the rate that the manual gives for it.
 NOISY = {
-    "random walk": (lambda rng: autoregression(rng, 1.0, N), 0.04),
-    "AR(1) of 0.9": (lambda rng: autoregression(rng, 0.9, N), 0.01),
     "log-normal": (lambda rng: rng.lognormal(size=N), 0.04),
+    "AR(2)": (lambda rng: lfilter([1], [1, -0.4, -0.3], rng.standard_normal(2 * N))[N:], 0.08),
+    "mostly zeros": (lambda rng: rng.exponential(size=N) * (rng.random(N) < 0.3), 0.1),
 }
 CHANGES = {
     "step": (lambda rng: rng.normal(3 * CHANGED), "level"),

@@ -9,7 +9,7 @@ from jodest.changepoint.families.base import Blocks, Family
 from jodest.changepoint.lengths import MAX_LENGTH, USUAL_LENGTH, check_length
 from jodest.changepoint.observed import Observed
 from jodest.changepoint.posterior import Posterior, binned, credible_columns
-from jodest.changepoint.trials import draw, draw_places, run_trials, trial_cost
+from jodest.changepoint.trials import Experiment
 from jodest.core import (
     Array,
     Caveat,
@@ -32,13 +32,11 @@ class ChangepointModel(Model):
         self.family, self.cost, self.length, self.weights = family, cost, length, weights
         if length is not None:
             self.shape = (length,) if family.dimensions == 1 else (length, family.dimensions)
-        self.trial_cost = trial_cost(family, length or USUAL_LENGTH, weights)
+        self._experiment = Experiment(family, cost, length or USUAL_LENGTH, weights)
+        self.trial_cost = self._experiment.trial_cost
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
-        length = self.length or USUAL_LENGTH
-        places = draw_places(rng, count, self.family, length, self.weights)
-        blocks = draw(rng, self.family, np.arange(length + 1), places, present)
-        return Simulation(blocks.sums, places if present else None)
+        return self._experiment.simulate(rng, count, present)
 
     def evidence(self, data: Array) -> Evidence:
         log_ratios = self.family.log_ratios(Blocks(np.ascontiguousarray(data, np.float64)))
@@ -46,9 +44,7 @@ class ChangepointModel(Model):
         return Posterior.of(log_ratios, self.weights).evidence(support, self.cost)
 
     def trials(self, rng: np.random.Generator, count: int, present: bool) -> Trials:
-        return run_trials(
-            rng, count, present, self.family, self.cost, self.length or USUAL_LENGTH, self.weights
-        )
+        return self._experiment.trials(rng, count, present)
 
     def examine(
         self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False

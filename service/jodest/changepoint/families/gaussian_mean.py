@@ -48,9 +48,9 @@ def _scalar_scores(data: Floats, known_mean: float, known_variance: float, score
                 variance += (x[i] - pivot - offset) ** 2
         tail, total, scale = x[len(x) - len(out) :], 0.0, 1.0 / variance
         for back in range(len(out)):
-            i = np.uint64(len(out) - 1 - back)
-            total += tail[i] - pivot - offset
-            out[i] = total * total * scale
+            at = np.uint64(len(out) - 1 - back)  # Unsigned, so that it needs no check for wrapping round.
+            total += tail[at] - pivot - offset
+            out[at] = total * total * scale
 
 
 @kernel

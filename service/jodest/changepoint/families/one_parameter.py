@@ -78,7 +78,7 @@ class OneParameter(Family):
     def _centre(self, blocks: Blocks) -> Floats:
         if self.before:
             return np.full((len(blocks.sums), 1), self._convert(self.before))
-        return np.maximum(blocks.sums.sum(axis=1, keepdims=True) / blocks.length(), TINY)
+        return np.asarray(np.maximum(blocks.sums.sum(axis=1, keepdims=True) / blocks.length(), TINY))
 
     def explain(self, values: Floats, split: int) -> Explanation:
         sides = summarise_sides(values, split)

@@ -15,8 +15,8 @@ _SEVERAL = Caveat(
 )
 _WANDER = Caveat(
     "random_walk",
-    "The series wanders like a random walk. Only a sharp or large change can be told from that, and "
-    "false alarms can be a few times α. To find a change in its growth, send its differences.",
+    "The series wanders like a random walk, so only a sharp or large change can be told from chance. To "
+    "find a change in its growth, send its differences.",
 )
 
 

@@ -89,6 +89,6 @@ def design(n: int) -> Design:
         np.ascontiguousarray(basis),
         np.hstack([flat, sloping]),
         np.array([(-ramp.lead, ramp.width - ramp.lead) for ramp in ramps]),
-        np.ascontiguousarray(np.moveaxis(loadings, 2, 0)),
+        np.ascontiguousarray(np.moveaxis(np.array(loadings), 2, 0)),
         np.maximum(np.stack(weights, axis=1), -1e9),
     )

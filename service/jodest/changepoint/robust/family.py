@@ -27,7 +27,7 @@ class Robust(Family):
     trend: float = 0.0
     """Its slope, in standard errors of a slope."""
     name, draws_runs, margin = "robust", False, priors.SHORTEST_SEGMENT - 1
-    value_cost = 5e-7
+    value_cost = 8e-7
 
     def draw(self, rng: np.random.Generator, widths: Floats, changed: Array, present: bool) -> Blocks:
         count, n = changed.shape
