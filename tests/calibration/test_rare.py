@@ -70,9 +70,11 @@ def test_a_proposal_that_misses_false_alarms_is_caught_by_plain_trials():
 
 def test_too_few_weighted_trials_are_refused_with_a_number_that_would_do():
     with pytest.raises(UnreachableError, match="known only to") as refusal:
-        run(WIDE, alpha=1e-9, trials=200)
+        run(WIDE, alpha=1e-9, trials=500, rule="single_step", max_cost=0.5)
     needed = int(re.search(r"about ([\d,]+) trials", str(refusal.value))[1].replace(",", ""))
-    assert run(WIDE, alpha=1e-9, trials=2 * needed)[0].result.precision <= 0.4
+    assert (
+        run(WIDE, alpha=1e-9, trials=2 * needed, rule="single_step", max_cost=0.5)[0].result.precision <= 0.4
+    )
 
 
 def test_progress_never_falls_though_the_number_of_trials_grows():

@@ -77,6 +77,11 @@ def test_too_few_trials_are_refused_with_the_fewest_that_do():
     assert plan(GaugeSpec(), alpha=1e-3, trials=10_000).null_trials == 10_000
 
 
+def test_a_handful_of_weighted_trials_is_refused_before_any_is_drawn():
+    with pytest.raises(UnreachableError, match="even with importance sampling"):
+        plan(GaugeSpec(proposal="wide"), alpha=1e-6, trials=100)
+
+
 def test_the_limit_on_trials_is_shared_by_all_the_nulls():
     with pytest.raises(LimitError, match="at most 25,000,000"):
         plan(GaugeSpec(sizes=(10, 100), nuisances=(2,)), alpha=0.01, trials=MAX_TRIALS)

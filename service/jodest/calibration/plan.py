@@ -12,6 +12,7 @@ AIMED_PRECISION = 0.1
 DEFAULT_PRECISION = 0.2
 # Weighted trials misjudge their own error when few carry the weight; this asks for about 25.
 _LOOSEST_WEIGHTED = 0.4
+_FEWEST_WEIGHTED = 500
 _FEWEST_FALSE_ALARMS = 10
 _FEWEST_RECORDED_ALARMS = 5
 _AMPLE_FALSE_ALARMS = 100
@@ -110,10 +111,15 @@ def make_plan(strata: tuple[Stratum, ...], request: CalibrationRequest) -> Plan:
 
     plain = _plain_count(request, affordable)
     if _takes_importance(request, all(null.has_tail_trials for null in nulls), affordable):
+        if request.trials and request.trials < _FEWEST_WEIGHTED and request.precision is None:
+            raise UnreachableError(
+                f"{request.trials} trials cannot certify α = {request.alpha:g}, even with importance "
+                "sampling. Leave `trials` out, or ask for a few thousand."
+            )
         is_open = request.sampling == "auto" and request.trials is None and plain <= most
         if request.precision is None:
             most = request.trials or min(most, max(20 * affordable, 100_000))
-        first = request.trials or _within(affordable / 2, 2_000, 20_000)
+        first = max(request.trials or _within(affordable / 2, 2_000, 20_000), _FEWEST_WEIGHTED)
         return Plan("importance", first, present, affordable, most, plain if is_open else None)
     _check_plain(request, plain, most)
     return Plan("plain", plain, present, affordable, most)

@@ -36,7 +36,7 @@ def confirm_alpha(
             )
         raise UnreachableError(
             f"{start} other trials, so importance sampling misses some false alarms. "
-            'Use `"sampling": "plain"`.'
+            'Use `"sampling": "plain"`, with an `alpha` that plain trials can reach.'
         )
 
 
@@ -81,7 +81,7 @@ def warnings(
         yield CalibrationWarning(
             code="alpha_not_spent",
             message="The false-alarm rate is below α, since importance sampling cannot certify a lower γ for "
-            'this λ. Only `"sampling": "plain"` can spend the rest.',
+            "this λ. The second constraint is still met.",
         )
     if sampling == "recorded":
         yield CalibrationWarning(

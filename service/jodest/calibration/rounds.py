@@ -34,13 +34,14 @@ def _towards(needed: float, drawn: int, limit: int) -> int:
 
 
 def _uncertified(request: CalibrationRequest, drawn: int, reached: float) -> str:
-    start = f"α = {request.alpha:g} cannot be certified: after {drawn:,} importance-sampled trials, "
-    if reached > Z:
-        more = "more `trials`, " if request.trials else ""
-        return f'{start}none is near its threshold. Ask for {more}a larger `alpha`, or `"sampling": "plain"`.'
-    needed = rounded_up(trials_needed(request, drawn, reached))
-    mend = "Leave `trials` out" if request.trials else "Ask for a larger `alpha` or a looser `precision`"
-    return (
-        f"{start}the false-alarm rate is known only to {reached:.0%}, and about {needed:,.0f} trials "
-        f"would be needed. {mend}."
-    )
+    state = "none is near its threshold"
+    if reached <= Z:
+        needed = rounded_up(trials_needed(request, drawn, reached))
+        state = f"its rate is known only to {reached:.0%}, and about {needed:,.0f} trials would be needed"
+    mend = "Ask for a larger `alpha`" + (" or a looser `precision`" if reached <= Z else "")
+    if request.trials and request.precision is None:
+        mend = "Leave `trials` out"
+    elif request.sampling == "importance":
+        mend += ", or leave `sampling` out"
+    start = f"α = {request.alpha:g} cannot be certified: after {drawn:,} importance-sampled trials"
+    return f"{start}, {state}. {mend}."
