@@ -97,5 +97,4 @@ def test_memory_does_not_grow_with_the_recording(name, paper, frames):
         assert Path("out").read_bytes().count(b"\n") == count
         peaks_kb.append(int(run.stdout))
     Path("take.bin").unlink()
-    print(name, peaks_kb)
     assert peaks_kb[1] - peaks_kb[0] < 15_000
