@@ -9,8 +9,8 @@ from jodest.core import Array, Floats
 _CLIP, _SPIKE = 3.0, 5.0
 # The 80% point of |x − y| for independent standard Gaussians.
 _UPPER_DIFFERENCE = 1.812
-# A lone spike and a step in an otherwise exact series make three moves; more than that is rounded noise.
-_EXACT_MOVES = 3
+# A spike and a step in an exact series make three moves. More than one in 20 values, or than 10, is noise.
+_FEW_MOVES, _MANY_MOVES, _EXACT_RUN = 3, 10, 20
 # Multiples of the golden ratio cover a series evenly, and fall in step with no cycle.
 _SAMPLE = np.sort(np.arange(4096) * 0.6180339887498949 % 1.0)
 
@@ -32,7 +32,8 @@ def rounding_variance(rows: Floats) -> tuple[Floats, Floats]:
     """
     quanta, counts = np.empty((2, len(rows), 1))
     _count_moves(rows, quanta, counts)
-    return np.where(counts > _EXACT_MOVES, quanta**2 / 12, 0.0), counts
+    exact_moves = min(max(rows.shape[1] // _EXACT_RUN, _FEW_MOVES), _MANY_MOVES)
+    return np.where(counts > exact_moves, quanta**2 / 12, 0.0), counts
 
 
 @finite_kernel
