@@ -28,6 +28,7 @@ from jodest.core import InvalidInputError, JodestError
 # that we have just closed.
 KEEP_ALIVE_S = 75
 _WORKER_SILENCE_S = 60
+_START_UP_GC_THRESHOLD = 50_000
 
 _logger = logging.getLogger(__name__)
 
@@ -115,6 +116,10 @@ def _or_exit() -> Iterator[None]:
 
 
 def _application(settings: ServerSettings, url: str) -> Any:
+    # Start-up makes many objects and little garbage, so collections would only delay it.
+    usual_thresholds = gc.get_threshold()
+    gc.set_threshold(_START_UP_GC_THRESHOLD)
+
     # Imported here, as a supervisor of workers needs none of it.
     from jodest.api.app import create_app
     from jodest.api.runtime import Runtime
@@ -125,6 +130,7 @@ def _application(settings: ServerSettings, url: str) -> Any:
         if runtime.service.ready:
             # What is loaded by now lives for ever, and a collection that scanned it would stall a request.
             gc.freeze()
+            gc.set_threshold(*usual_thresholds)
             _logger.info("Ready. The console is at %s and the API reference at %sdocs", url, url)
 
     logs.configure(settings.log_level)
