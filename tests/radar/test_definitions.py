@@ -42,6 +42,7 @@ def test_snr_is_per_sample_and_averaged_over_the_region(exponent):
         (sending(CHIRPS, tone(9e9, 20), tone(0.1, 20)), "at baseband"),
         (sending(CHIRPS, tone(0.1, 0.01), tone(0.1, 20)), "lasts 0.01 samples"),
         (sending(CHIRPS, {"kind": "samples", "iq": [[0, 0]]}, tone(0.1, 20)), "all zero"),
+        (sending(CHIRPS, {"kind": "samples", "iq": [1, -1]}, tone(0.1, 20)), r"expected \[re, im\] pairs"),
     ],
 )
 def test_malformed_definitions(changes, cause):
@@ -61,6 +62,12 @@ def test_malformed_definitions(changes, cause):
 def test_definitions_that_cannot_be_built(changes, error, cause):
     with pytest.raises(error, match=cause):
         build(WIDEBAND | changes)
+
+
+def test_a_region_in_kilometres_by_mistake_is_pointed_out():
+    assert [caveat.code for caveat in build(WIDEBAND, region=box([-1, -1], [1, 1])).caveats()] == [
+        "region_unresolved"
+    ]
 
 
 def test_geodetic_sites_give_geodetic_fixes():

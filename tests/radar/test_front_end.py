@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest.core import InvalidInputError, Observation
-from jodest.radar.checks import checked_frames
+from jodest.radar.checks import FrameInspector, checked_frames
 from jodest.radar.simulator import complex_normal
 from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, build, direct_paths
 
@@ -90,9 +90,29 @@ def test_a_bad_background_is_refused(gain_free):
         build(CHIRPS, frames)
 
 
-def test_sound_frames_raise_no_warning(paper):
-    frames = np.concatenate([draw(paper, present, 500) for present in (True, False)])
-    assert not any(finding.warnings for finding in paper.examine_all([Observation(x) for x in frames]))
+@pytest.mark.parametrize(
+    ("definition", "count"),
+    [
+        (PAPER, 500),
+        (PAPER | {"snr_db": -20}, 500),
+        (PAPER | {"snr_db": 30, "noise_power": "estimate", "cancel_direct_path": True}, 500),
+        (CHIRPS | {"snr_db": 40, "noise_power": "estimate"}, 30),
+        (WIDEBAND | {"cancel_direct_path": True}, 20),
+    ],
+)
+def test_sound_frames_raise_no_warning(definition, count):
+    model = build(definition)
+    frames = np.concatenate([draw(model, present, count) for present in (True, False)])
+    assert not any(finding.warnings for finding in model.examine_all([Observation(x) for x in frames]))
+
+
+def test_estimated_noise_still_warns_of_what_is_not_noise():
+    model = build(WIDEBAND, noise_power="estimate", cancel_direct_path=True)
+    frame = draw(model)[0] + direct_paths(model, np.random.default_rng(1), 1, 30)[0]
+    noise = draw(model, False)[0]
+    assert codes(model, frame) == []
+    assert codes(model, frame.conj()) == ["unexplained_signal"]
+    assert codes(model, noise + 0.3 * np.roll(noise, 1, axis=1)) == ["unexplained_signal"]
 
 
 def test_warnings_name_the_receiver(paper):
@@ -119,6 +139,11 @@ def test_levels_against_plain_numpy(paper):
     np.testing.assert_array_equal(levels[..., 0], parts.max(axis=2))
     np.testing.assert_array_equal(levels[..., 1], (parts == parts.max(axis=2, keepdims=True)).sum(axis=2))
     np.testing.assert_allclose(levels[..., 2], (np.abs(np.diff(frames)) ** 2).sum(axis=2) / parts.shape[2])
+
+    figures = np.array(FrameInspector(paper.front, 500).figures(levels, paper.front.whiten(frames), 0))
+    np.testing.assert_allclose(figures[..., 3], np.abs(np.vecdot(frames[..., :-1], frames[..., 1:])))
+    stretches = (np.abs(frames[..., :496]) ** 2).reshape(3, 2, 8, 62).sum(axis=3)
+    np.testing.assert_allclose(figures[..., 4], stretches.min(axis=2))
 
 
 @pytest.mark.parametrize("gain", [0, 1e-320, 1e-25, 1e25, 1e95])

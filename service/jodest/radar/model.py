@@ -61,7 +61,7 @@ class RadarModel(Model):
         else:
             self.integrator = FixedGrid(scene, self.front, spec.grid_step_m)
         self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
-        self._caveats = self.integrator.caveats()
+        self._caveats = scene.caveats() + self.integrator.caveats()
         self._inspector = FrameInspector(self.front, spec.frame_samples)
         self._tail = TailSampler(self.integrator, self.front, self._score)
         self._dimensions = scene.region.dimensions
@@ -101,15 +101,13 @@ class RadarModel(Model):
             offsets = integrals.peak - points
             points, covariances = integrals.peak, covariances + offsets[:, :, None] * offsets[:, None, :]
 
+        figures = self._inspector.figures(levels, whitened, integrals.explained)
         size, findings = self._dimensions, []
         for index, observation in enumerate(observations):
             excess = whitened.excess.item(index)
             estimate = self.label(self._positions(points[index]))
             estimate["covariance_m2"] = rows = covariances[index, :size, :size].tolist()
-            unexplained = (whitened.energy[index] - integrals.explained[index]).tolist()
-            caveats = self._inspector.caveats(
-                levels[index].tolist(), unexplained, excess, observation.full_scale
-            )
+            caveats = self._inspector.caveats(figures[index], excess, observation.full_scale)
             cloud = self.integrator.cloud(frames[index]) if with_posterior else None
             finding = Finding(
                 log_likelihood_ratio=integrals.log_ratio.item(index) * excess,

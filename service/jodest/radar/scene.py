@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jodest.core import Array, Floats, InvalidInputError
+from jodest.core import Array, Caveat, Floats, InvalidInputError
 from jodest.radar.geodesy import local_positions, origin_of
 from jodest.radar.region import Region
 from jodest.radar.spec import RadarSpec
@@ -81,6 +81,15 @@ class Scene:
     def tolerable_shift(self, loss: float) -> float:
         """The delay error at which the sharpest waveform loses that share of its energy."""
         return min(waveform.tolerable_shift(loss) for waveform in self.waveforms)
+
+    def caveats(self) -> list[Caveat]:
+        if self.region.diameter * self.samples_per_metre > self.tolerable_shift(0.02):
+            return []
+        message = (
+            f"The region is only {self.region.diameter:.3g} m across, far less than these waveforms resolve. "
+            "Check that it is in metres, and check propagation_speed_m_s."
+        )
+        return [Caveat("region_unresolved", message)]
 
     def add_echoes(self, frames: Array, delays: Floats, amplitudes: Array) -> None:
         """frames[b, n, k] += Σ_m amplitudes[b, n, m] · s_m(k − delays[b, n, m]), cut to the frame."""

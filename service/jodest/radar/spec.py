@@ -2,7 +2,7 @@
 
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, field_validator, model_validator
 
 from jodest.core import Array, Cost, Model
 from jodest.schema import Document, ModelSpec
@@ -43,6 +43,13 @@ class SamplesSpec(Document):
     kind: Literal["samples"]
     iq: tuple[tuple[float, float], ...] = Field(min_length=1, max_length=MAX_PULSE_SAMPLES)
     """`[re, im]` pairs at the sample rate, at any scale."""
+
+    @field_validator("iq", mode="before")
+    @classmethod
+    def _are_pairs(cls, iq: object) -> object:
+        if isinstance(iq, list) and iq and isinstance(iq[0], int | float):
+            raise ValueError("expected [re, im] pairs; write a real code as [[1, 0], [-1, 0], ...]")
+        return iq
 
     @model_validator(mode="after")
     def _has_energy(self) -> Self:
