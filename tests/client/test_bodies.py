@@ -77,6 +77,8 @@ def test_a_pandas_index_becomes_the_timestamps(staged, index, timestamps):
     ("data", "message"),
     [
         (3.0, "shape"),
+        (pd.Series([1, 2], pd.date_range("2030", periods=2))[::-1], "sort_index"),
+        (pd.Series([1, 2], pd.period_range("2030-01", periods=2, freq="M"))[::-1], "sort_index"),
         (["rx0.iq", "rx1.iq"], "as Files"),
         ([None, "1"], "array of numbers"),
         ([[1, 2], [3]], "array of numbers"),
@@ -89,7 +91,7 @@ def test_a_pandas_index_becomes_the_timestamps(staged, index, timestamps):
         (pd.Series([1, np.inf], [1871, 1872]), "infinity"),
     ],
 )
-def test_what_is_not_numbers_is_refused_before_it_is_sent(staged, data, message):
+def test_what_would_be_misread_is_refused_before_it_is_sent(staged, data, message):
     client, requests = staged(RESULT)
     with pytest.raises(InvalidInputError, match=message):
         client.detect("d", data)

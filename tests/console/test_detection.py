@@ -4,7 +4,9 @@ import json
 import numpy as np
 import pytest
 
+from jodest_client import Client
 from tests.console.actions import box, choose_files, drop_text, expect, press, simulate
+from tests.docs.pages import ROOT, blocks
 from tests.support.server import live_server
 
 pytestmark = pytest.mark.acceptance
@@ -125,6 +127,39 @@ def test_awkward_series_are_drawn_and_fit_a_phone(visit, server, values):
     drawn = page.locator("#detection").inner_html()
     assert not any(word in drawn for word in ("NaN", "undefined", "Infinity"))
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_an_outage_is_explained_and_the_page_recovers(visit, server):
+    page = visit(server.url)
+    page.route("**/detect?*", lambda route: route.abort(), times=1)
+    press(page, "Simulate a target")
+    expect(page.locator("#detection-problem")).to_contain_text("No answer from the service")
+    simulate(page, "Simulate a target", 1)
+    expect(page.locator("#detection-problem")).to_be_empty()
+
+
+def test_a_late_answer_is_not_shown_under_another_detector(visit, server):
+    page = visit(server.url)
+    page.route("**/paper-2x2/detect?*", lambda route: None)
+    with page.expect_request("**/paper-2x2/detect?*"):
+        press(page, "Simulate a target")
+    with page.expect_event("requestfailed"):
+        page.get_by_role("link", name="paper-3x3").click()
+    expect(page.locator("#hint")).to_contain_text("Simulate some data")
+    expect(page.locator("#detection-problem")).to_be_empty()
+
+
+def test_a_model_of_ones_own_gets_a_verdict(visit, tmp_path):
+    guide = ROOT / "docs/adding-a-model.md"
+    files = {block.argument: block.text for block in blocks(guide) if block.marker == "file"}
+    (tmp_path / "pulse.py").write_text(files["pulse.py"], encoding="utf-8")
+    settings = {"JODEST_PLUGINS": str(tmp_path / "pulse.py"), "JODEST_CALIBRATION_WORKERS": "0"}
+    with live_server(tmp_path, env=settings) as server, Client(server.url) as client:
+        client.put_detector("blip", json.loads(files["blip.json"]))
+        client.calibrate("blip", alpha=0.1, trials=400, progress=False)
+        page = visit(server.url, "blip")
+        simulate(page, "Simulate a signal", 1)
+        expect(page.locator("#verdict")).to_contain_text('The estimate is {"start":')
 
 
 def test_keys_and_a_prefix(visit, tmp_path):

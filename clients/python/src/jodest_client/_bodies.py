@@ -157,6 +157,9 @@ def _timestamps(index: Any) -> list[Any] | None:
     """The index's labels as JSON; None for pandas' default 0, 1, 2, …, which says nothing."""
     if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
         return None
+    is_time = index.inferred_type in ("datetime64", "datetime", "date", "period")
+    if is_time and not index.dropna().is_monotonic_increasing:
+        raise InvalidInputError("The series is not in time order, oldest first. Send `series.sort_index()`.")
     labels = index.to_flat_index()
     return [
         None if missing else _label(label)
