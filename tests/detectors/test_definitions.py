@@ -87,6 +87,7 @@ def test_a_null_that_is_not_the_default_survives_storing():
         ({"model": {"kind": "toy"}, "cost": {"kind": "window"}}, "needs a `tolerance`"),
         ({"model": {"kind": "toy"}, "cost": {"kind": "squared", "tolerance": 1}}, "takes no `tolerance`"),
         ({"model": {"kind": "toy", **{f"x{n}" * 500: "y" * 500 for n in range(500)}}}, "495 more errors"),
+        ({"kind": "toy", "height": 2}, "Wrap it in"),
         ([], "an object"),
     ],
 )

@@ -222,3 +222,9 @@ def test_a_malformed_name_is_refused_or_not_found(service, name):
             call(name)
     with pytest.raises(NotFoundError):
         service.set_background(name, None)
+
+
+def test_a_misspelt_name_gets_the_closest(service):
+    service.put("north-site", toy())
+    with pytest.raises(NotFoundError, match="Did you mean 'north-site'"):
+        service.get("North_Site")

@@ -45,6 +45,13 @@ class Definition(Document):
     cost: CostSpec | None = None
     """Left out, it is the model's default."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_not_a_bare_model(cls, document: Any) -> Any:
+        if isinstance(document, dict) and "kind" in document and "model" not in document:
+            raise ValueError('This is a model alone. Wrap it in {"model": ...}')
+        return document
+
     @model_validator(mode="after")
     def _model_supports_cost(self) -> Self:
         if self.cost and self.cost.kind not in self.model.costs:

@@ -31,7 +31,7 @@ class Registry:
     def get(self, name: str) -> Detector:
         entry = self._entries.get(name)
         if entry is None:
-            raise NotFoundError.detector(name)
+            raise NotFoundError.detector(name, self._entries)
         if isinstance(entry, Broken):
             raise entry.error()
         return entry

@@ -1,5 +1,8 @@
 """What the store refuses."""
 
+import difflib
+from collections.abc import Iterable
+
 from jodest.core import JodestError
 
 
@@ -7,8 +10,10 @@ class NotFoundError(JodestError):
     """No detector or calibration has that name."""
 
     @classmethod
-    def detector(cls, name: str) -> "NotFoundError":
-        return cls(f"There is no detector named {name[:80]!r}. List the detectors, or define it first.")
+    def detector(cls, name: str, known: Iterable[str] = ()) -> "NotFoundError":
+        close = difflib.get_close_matches(name[:80].lower(), list(known), n=1)
+        mend = f"Did you mean {close[0]!r}?" if close else "List the detectors, or define it first."
+        return cls(f"There is no detector named {name[:80]!r}. {mend}")
 
     @classmethod
     def calibration(cls, job_id: str) -> "NotFoundError":
