@@ -52,7 +52,8 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
 
 class FrameInspector:
     def __init__(self, front: FrontEnd, samples: int) -> None:
-        self._samples, self._degrees = samples, front.degrees.tolist()
+        self._samples = samples
+        self._degrees: list[float] = front.degrees.tolist()
         self._quietest = (_DEAD_BELOW_NOISE * front.noise_std**2 * (not front.estimates_noise)).tolist()
         # 1 dB moves the false-alarm rate by orders of magnitude; 6σ keeps chance from raising the warning.
         self._tolerance = math.inf if front.estimates_noise else max(0.23, 6 / math.sqrt(min(self._degrees)))
