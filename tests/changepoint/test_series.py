@@ -100,7 +100,7 @@ def test_each_side_has_its_level_slope_and_spread():
         (CHANGES["step under a season"][0], "seasonality", "about 12 values"),
         (lambda rng: rng.normal(np.sin(2 * np.pi * np.arange(50_000) / 4321)), "seasonality", "about 432"),
         (lambda rng: autoregression(rng, 1.0, 400), "random_walk", "differences"),
-        (lambda rng: rng.normal(50 * (after(9000, 4600) - after(9000, 4610))), "outliers", "index 4600"),
+        (lambda rng: rng.normal(50 * (after(9000, 4600) - after(9000, 4630))), "outliers", "index 4600"),
     ],
 )
 def test_it_says_what_else_it_saw(make, code, says):
@@ -122,3 +122,12 @@ def test_evenly_spaced_steps_are_changes_and_one_of_them_is_placed_with_trust(le
     low, high = result["estimate"]["credible_interval"]
     assert (result["decision"], result["estimate"]["tau"] % 40, high - low <= 2) == ("H1r", 0, True)
     assert [warning["code"] for warning in result["warnings"]] == ["multiple_changes"]
+
+
+@pytest.mark.parametrize("length", [25, 60, 5000])
+@pytest.mark.parametrize(("step", "bend", "wider"), [(8, 0, 0), (1000, 0, 0), (0, 50, 0), (0, 0, 5)])
+def test_one_change_seldom_draws_a_warning(length, step, bend, wider):
+    changed = after(length, 0.6 * length)
+    level = step * changed + bend * np.cumsum(changed)
+    rows = np.random.default_rng(0).normal(level, 1 + wider * changed, (20, length))
+    assert np.mean([bool(detect("series", row)["warnings"]) for row in rows]) < 0.02 + margin(0.02, 20)

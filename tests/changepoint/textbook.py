@@ -69,7 +69,7 @@ def _segment_evidence(case, x):
         return lambda y: _gamma(1, 1 / before["rate"] if before else x.mean(), len(y), y.sum()), before
     if family == "bernoulli":
         p = before.get("probability") or x.mean()
-        a, b = np.array([p, 1 - p]) / min(p, 1 - p)
+        a, b = np.array([p, 1 - p]) / (2 * p * (1 - p))
         return lambda y: special.betaln(a + y.sum(), b + (1 - y).sum()) - special.betaln(a, b), before
 
     mean = before.get("mean", x.mean())

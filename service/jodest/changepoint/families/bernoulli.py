@@ -12,19 +12,24 @@ from jodest.changepoint.lengths import MAX_LENGTH, MIN_LENGTH, calibrated_sizes
 from jodest.core import Array, Floats
 
 
+def _prior_weight(mean: Any) -> Any:
+    """a + b of the Beta prior: uniform at a mean of ½, and of shape ½ for a rare outcome."""
+    return 0.5 / (mean * (1 - mean))
+
+
 @dataclass
 class Bernoulli(OneParameter):
-    """The Beta prior gives the rarer outcome a weight of 1, so the size is twice that outcome's count."""
+    """The null law depends mostly on the count of the rarer outcome, so the size is twice that count."""
 
     usual: float = 0.5
     parameter: ClassVar[str] = "probability"
-    name = "bernoulli"
+    name, value_cost = "bernoulli", 2e-7
 
     def _sample(self, rng: np.random.Generator, widths: Floats, theta: Floats) -> Array:
         return rng.binomial(widths.astype(np.int64), theta)
 
     def _sample_prior(self, rng: np.random.Generator, centre: float, shape: tuple[int, ...]) -> Floats:
-        weight = 1 / min(centre, 1 - centre)
+        weight = _prior_weight(centre)
         return rng.beta(centre * weight, (1 - centre) * weight, shape)
 
     def _log_ratio(self, counts: Floats, sums: Floats, old: float, new: float) -> Any:
@@ -33,7 +38,7 @@ class Bernoulli(OneParameter):
     def _unknown_log_ratios(self, blocks: Blocks, mean: Floats) -> Floats:
         """B(a, b) = Γ(a)·Γ(b)/Γ(a + b), so the Beta integral is three of Gamma's."""
         p, counts = np.clip(mean, 1e-12, 1 - 1e-12), blocks.counts()
-        weight, trials = 1 / np.minimum(p, 1 - p), counts * np.ones(p.shape)
+        weight, trials = _prior_weight(p), counts * np.ones(p.shape)
         log_ratios = self._gamma(blocks, blocks.sums, p * counts, p * weight)
         log_ratios += self._gamma(blocks, counts - blocks.sums, (1 - p) * counts, (1 - p) * weight)
         log_ratios -= self._gamma(blocks, trials, trials, weight)
@@ -58,7 +63,9 @@ class Bernoulli(OneParameter):
     def nulls(self, size: int, length: int | None) -> list[tuple[Family, int]]:
         if self.before:
             return super().nulls(size, length)
-        cases = [(size / (2 * n), n) for n in ([length] if length else [size, 4 * size, 64 * size])]
+        cases = [(size / (2 * n), n) for n in ([length] if length else [size, 64 * size])]
         if size == MIN_LENGTH:
             cases.append((2 / (length or 512), length or 512))
+        if length is None and size < 256:  # Even odds give this size in a slightly longer series too.
+            cases.append((0.5, size + round(size**0.5 / 2)))
         return [(replace(self, usual=p), n) for p, n in cases]

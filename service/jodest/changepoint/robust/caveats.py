@@ -6,8 +6,8 @@ from jodest.changepoint.robust.filters import detrend, lag_coefficient
 from jodest.changepoint.robust.scoring import Scores
 from jodest.core import Array, Caveat
 
-_VISIBLE_EXCURSION = 0.3
-"""Of the series' range."""
+_VISIBLE_EXCURSION = 0.55
+"""Of the series' range, which noise about the middle cannot reach."""
 _SEVERAL = Caveat(
     "multiple_changes",
     "The series seems to change more than once, and this is the most evident change. Examine each side "

@@ -54,7 +54,7 @@ def place_change(values: Floats, scores: Scores) -> tuple[Place, bool]:
     likeliest = _sharpened(values, scores)
     if scores.log_ratio[0] < 0:
         return likeliest, False
-    several = bool(scores.several[0]) or _changes_again(values, scores, likeliest.split)
+    several = _changes_again(values, scores, likeliest.split)
     # Spread often grows with the level, and then the line's change is the one that shows.
     also_bends = likeliest.kind == "spread" and scores.kinds[0, :-1].sum() > np.exp(
         2 * _CONVINCING - scores.log_ratio[0]

@@ -31,10 +31,8 @@ class Scores:
     """(batch, kind, block): the posterior of the kind and place of one change."""
     log_ratio: Floats
     """log L(X), with the evidence for several changes."""
-    several: Array
-    """Whether several changes explain the series better than any one."""
     staircase: Array
-    """Whether several steps between flat levels explain it best."""
+    """Whether several steps between flat levels explain the series best."""
     blocks: Floats
     """The cleaned block means, scaled to a range of about 1."""
     width: int
@@ -92,7 +90,7 @@ def score(data: Floats, least_noise: float = 0.0) -> Scores:
     return Scores(*_weigh(blocks, floor, spread), blocks, width, length, least_noise, means - blocks)
 
 
-def _weigh(rows: Floats, floor: Floats, spread: Floats) -> tuple[Floats, Floats, Array, Array]:
+def _weigh(rows: Floats, floor: Floats, spread: Floats) -> tuple[Floats, Floats, Array]:
     """The first fields of `Scores`."""
     n = rows.shape[1]
     null_terms, lines, peaks = line_evidence(rows, floor)
@@ -107,8 +105,9 @@ def _weigh(rows: Floats, floor: Floats, spread: Floats) -> tuple[Floats, Floats,
     total = kinds.sum(axis=(1, 2))
     one = scale[:, 0] + np.log(total)
     steps, lines = (segments_evidence(rows, floor, sloped) - null for sloped in (False, True))
-    many = np.logaddexp(steps, lines)
-    return kinds / total[:, None, None], np.logaddexp(one, many), many > one, steps > np.maximum(one, lines)
+    # The segments pay nothing for the size of their breaks, so they must win by more than one change paid.
+    staircase = steps > np.maximum(one + priors.DEAREST_SIZE + 2, lines)
+    return kinds / total[:, None, None], np.logaddexp(one, np.logaddexp(steps, lines)), staircase
 
 
 def _log_sum(terms: Floats) -> Floats:

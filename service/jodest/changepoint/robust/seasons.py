@@ -64,7 +64,7 @@ def _period(moves: Floats) -> int | None:
         return None
     likeness = np.fft.irfft(np.abs(np.fft.rfft(moves, 2 * n)) ** 2)[: (n + 1) // _FEWEST_CYCLES + 1] / total
     lags = 2 + np.argsort(-likeness[2:])[:6]
-    best, period = np.log(n) + 4, None
+    best, period = np.log(n) + 6, None
     for lag in lags[likeness[lags] > 0.2]:
         explained = min(np.mean(_phase_means(moves, lag) ** 2) * n / total, 1 - 1e-9)
         # An F statistic's log-likelihood, less what each free phase would gain by chance, and more.
