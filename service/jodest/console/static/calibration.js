@@ -45,7 +45,6 @@ function fill(request) {
     ...request,
     constraint: limit,
     limit: request[limit],
-    trials: "",
   };
   for (const field of form.elements) if (field.name) field.value = values[field.name] ?? "";
   form.onchange();
@@ -124,6 +123,7 @@ form.onchange = () => {
 onSubmit(form, ({ alpha, constraint, limit, trials, ...choices }) =>
   start({
     ...choices,
+    seed: detector.calibration?.request.seed, // so that kept trials can answer
     alpha: Number(alpha),
     ...(constraint && { [constraint]: Number(limit) }),
     ...(trials && { trials: Number(trials) }),
