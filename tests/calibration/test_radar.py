@@ -13,7 +13,6 @@ from jodest.core.rules import Thresholds, detects, trusts
 from jodest.radar.builtin import paper_scene
 from jodest.radar.spec import RadarSpec
 
-RULES = [{"reliable_fraction": 0.5}, {"rule": "single_step", "reliable_fraction": 0.9}, {"rule": "glrt"}]
 BATCH = 500
 
 
@@ -86,13 +85,23 @@ def test_one_false_alarm_in_a_million(radius_m, log_gamma, proposal_snr_db, coun
 def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m):
     count = 600_000
     noise = fresh(scene(radius_m)[1], count, False)
-    low, high = stats.poisson.interval(0.999, 1e-4 * count)
-    for fields in RULES:
+
+    def false_alarms(**fields):
         calibration, _ = calibrated(scene(radius_m), alpha=1e-4, trials=10_000, precision=0.15, **fields)
-        false_alarms = detects(calibration.rule, noise, calibration.thresholds()).sum()
-        print(f"{calibration.rule}: {false_alarms} false alarms in {count}")
+        found = detects(calibration.rule, noise, calibration.thresholds()).sum()
+        print(f"{fields}: {found} false alarms in {count}")
         assert calibration.result.sampling == "importance"
-        assert low <= false_alarms <= high
+        return found, calibration.result
+
+    low, high = stats.poisson.interval(0.999, 1e-4 * count)
+    assert low <= false_alarms(rule="two_step")[0] <= high
+    assert low <= false_alarms(rule="single_step", reliable_fraction=0.99)[0] <= high
+    assert low <= false_alarms(rule="glrt")[0] <= high
+
+    # With a small λ part of α goes unspent, and the result must give the rate that is really reached.
+    found, result = false_alarms(rule="single_step", reliable_fraction=0.5)
+    assert "alpha_not_spent" in [warning.code for warning in result.warnings]
+    assert found <= min(high, stats.poisson.ppf(0.999, result.false_alarm_rate.high * count))
 
 
 def test_recorded_frames_hold_alpha_in_noise_that_the_definition_understates():

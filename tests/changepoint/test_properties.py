@@ -1,6 +1,7 @@
 """What holds for any series at all."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -72,3 +73,15 @@ def test_how_an_array_is_stored_changes_nothing_and_it_is_left_alone(name):
     expected = detect(name, values)
     assert all(builtin(name).detect(Observation(form)) == expected for form in forms)
     assert (values == original).all()
+
+
+@pytest.mark.parametrize("name", DEFINITIONS)
+def test_memory_is_a_few_times_the_series(name):
+    values = np.random.default_rng(0).poisson(20 + 9 * after(500_000, 200_000)).astype(float)
+    detect(name, values[::1000])
+    tracemalloc.start()
+    try:
+        detect(name, values)
+        assert tracemalloc.get_traced_memory()[1] < 8 * values.nbytes
+    finally:
+        tracemalloc.stop()

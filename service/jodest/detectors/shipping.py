@@ -13,14 +13,16 @@ from jodest.changepoint import builtin as changepoint
 from jodest.detectors import builtin
 
 _RADAR: dict[str, Any] = {"rule": "two_step", "alpha": 1e-3, "reliable_fraction": 0.5, "precision": 0.1}
-_CHANGEPOINT: dict[str, Any] = {**changepoint.CALIBRATION, "precision": 0.05}
 # Trials that would add more than this to every installation are left out.
 _MAX_TRIALS_BYTES = 2 * 2**20
 
 
 def request_for(name: str) -> CalibrationRequest:
     """The seed is the default, so that a user's request with none is answered from the shipped trials."""
-    return CalibrationRequest(**(_CHANGEPOINT if name in changepoint.DEFINITIONS else _RADAR))
+    if name not in changepoint.DEFINITIONS:
+        return CalibrationRequest(**_RADAR)
+    # A trial of `series` costs ten times as much as the others'.
+    return CalibrationRequest(**changepoint.CALIBRATION, precision=0.07 if name == "series" else 0.05)
 
 
 def ship(name: str, request: CalibrationRequest, executor: Executor, folder: Path = builtin.FOLDER) -> str:
@@ -43,4 +45,4 @@ def ship(name: str, request: CalibrationRequest, executor: Executor, folder: Pat
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or builtin.DEFINITIONS:
-        print(ship(name, request_for(name), LocalExecutor(niceness=15)), flush=True)
+        print(ship(name, request_for(name), LocalExecutor(niceness=10)), flush=True)
