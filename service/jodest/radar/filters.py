@@ -40,7 +40,8 @@ class FilterBank:
         )
         self.first_lag: Array = earliest
         self.lags = int((latest - earliest).max()) + 1
-        self.size: int = scipy.fft.next_fast_len(self.lags + longest - 1, real=True)
+        # SciPy's FFT is quickest on sizes with several factors of 2.
+        self.size: int = 32 * scipy.fft.next_fast_len(-(-(self.lags + longest - 1) // 32), real=True)
         check_table_size(8 * scene.paths * self.size * self.rank * (2 + interference.basis.shape[1]))
         self._spectra = scipy.fft.fft(self.basis, self.size).conj().astype(np.complex64)
 

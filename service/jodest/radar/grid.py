@@ -6,8 +6,7 @@ import numpy as np
 
 from jodest.core import Array, Caveat, Floats, InvalidInputError, LimitError
 from jodest.radar.frontend import FrontEnd
-from jodest.radar.integrator import Cloud
-from jodest.radar.pointwise import PointwiseIntegrator
+from jodest.radar.pointwise import PointwiseIntegrator, Posterior
 from jodest.radar.region import Region
 from jodest.radar.scene import Scene
 
@@ -28,12 +27,12 @@ class FixedGrid(PointwiseIntegrator):
         fits = self.cells * self.likelihood.point_bytes <= _MAX_PRECOMPUTED_BYTES
         self._echoes = [self.likelihood.echoes_at(chunk) for chunk in self._chunks] if fits else None
 
-    def evaluate(self, frame: Array) -> tuple[Cloud, Floats]:
+    def evaluate(self, frame: Array) -> tuple[Posterior, Floats]:
         outputs = self.likelihood.bank.outputs(frame)
         echoes = self._echoes or map(self.likelihood.echoes_at, self._chunks)
         scores = np.concatenate([self.likelihood.score(chunk, outputs)[0] for chunk in echoes])
         cell = np.where(self.scene.region.half_extent > 0, self._step, 0.0)
-        cloud = Cloud(self._points, scores[:, 0] - math.log(self.cells), cell)
+        cloud = Posterior(self._points, scores[:, 0] - math.log(self.cells), cell)
         # The literal sum has no spread inside a cell. This trace of one keeps the covariance invertible.
         cloud.covariance += np.diag(1e-12 * cell**2)
         return cloud, scores

@@ -1,7 +1,7 @@
 """What it means to integrate the likelihood over the region. Three classes do it, each in its regime."""
 
-import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -24,20 +24,13 @@ class Integrals:
         """R_nᴴ(Q_n + I)⁻¹R_n at the peak, for each receiver, where the noise power is known."""
 
 
+@dataclass(slots=True)
 class Cloud:
-    """A posterior as masses at the centres of equal cells: L(X|θ) times the cell's prior, in logs."""
+    """A posterior as probabilities at the centres of equal cells."""
 
-    def __init__(self, points: Floats, log_mass: Floats, cell: Floats) -> None:
-        self.points, self.cell = points, cell
-        peak = float(log_mass.max())
-        self.probability = np.exp(np.maximum(log_mass - peak, -200.0))
-        total = float(self.probability.sum())
-        self.probability /= total
-        self.log_ratio = peak + math.log(total)
-        self.mean = self.probability @ points
-        # Centred first: E‖θ‖² − ‖θ̂‖² would cancel.
-        scaled = (points - self.mean).T * np.sqrt(self.probability)
-        self.covariance = scaled @ scaled.T
+    points: Floats
+    probability: Floats
+    cell: Floats
 
 
 class Integrator(ABC):

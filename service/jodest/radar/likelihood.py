@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jodest.core import Array, Floats
-from jodest.radar import point_kernels
+from jodest.radar import gram_kernels, point_kernels
 from jodest.radar.filters import FilterBank, check_table_size
 from jodest.radar.frontend import FrontEnd
 from jodest.radar.scene import Scene
@@ -13,7 +13,7 @@ from jodest.radar.scene import Scene
 
 @dataclass(frozen=True, slots=True)
 class Echoes:
-    """All that Theorem 2 needs to know of some points, apart from the frame. Axes: point, n, m, ..."""
+    """All that Theorem 2 needs to know of some points, apart from the frame. Axes: n, m, ..., point."""
 
     first: Array
     """The index of each echo's first sample."""
@@ -32,18 +32,24 @@ class Likelihood:
         self.sites = np.vstack([scene.transmitters, scene.receivers])
         self.last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
         self._cross, self._cross_index = _cross_correlations(scene, bank)
+        self._cuts_echoes = bool(
+            bank.first_lag.min() < 0
+            or (bank.first_lag + scene.lengths).max() + bank.lags > scene.frame_samples
+        )
         self.point_bytes = 8 * scene.paths * (1 + 2 * bank.rank + 2 * len(scene.waveforms))
-        self.chunk = max(16, 2**20 // self.point_bytes)
+        self.chunk = max(32, 2**19 // self.point_bytes)
         """How many points to take at once, so that their echoes stay in the cache."""
 
     def echoes(self, delays: Floats) -> Echoes:
-        scene, bank = self.scene, self.bank
+        """`delays` has the shape (receivers, transmitters, points)."""
+        scene, bank, ranks = self.scene, self.bank, self._ranks
+        receivers, transmitters, points = delays.shape
         first = np.empty(delays.shape, np.int64)
-        weights = np.empty((*delays.shape, bank.rank), np.complex128)
-        gram = np.empty((*delays.shape, delays.shape[-1]), np.complex128)
-        gains = scene.gains(delays)
-        point_kernels.place_echoes(
-            self._ranks,
+        weights = np.empty((receivers, transmitters, bank.rank, points), np.complex128)
+        gram = np.empty((receivers, transmitters, transmitters, points), np.complex128)
+        gains = np.ascontiguousarray(scene.gains(delays.transpose(2, 0, 1)).transpose(1, 2, 0))
+        gram_kernels.place_echoes(
+            ranks,
             delays,
             gains,
             scene.leads,
@@ -54,51 +60,44 @@ class Likelihood:
             first,
             weights,
         )
-        point_kernels.gram(
-            self._ranks,
-            first,
-            weights,
-            scene.lengths,
-            scene.frame_samples,
-            self._planes,
-            self._cross,
-            self._cross_index,
-            bank.first_lag,
-            bank.leak,
-            np.empty((len(scene.lengths), 2, bank.basis.shape[2])),
-            np.empty((len(scene.lengths), bank.leak.shape[-1]), np.complex128),
-            gram,
-        )
+        gram_kernels.whole_gram(ranks, first, weights, self._cross, self._cross_index, gram)
+        if self._cuts_echoes:
+            pulses = np.empty((transmitters, 2, bank.basis.shape[2]))
+            gram_kernels.mend_cut_echoes(
+                first, weights, scene.lengths, scene.frame_samples, self._planes, pulses, gram
+            )
+        if bank.leak.size:
+            leaked = np.empty((transmitters, bank.leak.shape[-1]), np.complex128)
+            gram_kernels.subtract_leaks(ranks, first, weights, bank.first_lag, bank.leak, leaked, gram)
         return Echoes(first, weights, gram)
 
     def echoes_at(self, points: Floats) -> Echoes:
-        return self.echoes(self.scene.delays(self.scene.path_lengths(points)))
+        delays = self.scene.delays(self.scene.path_lengths(points))
+        return self.echoes(np.ascontiguousarray(delays.transpose(1, 2, 0)))
 
     def gram(self, points: Floats) -> Array:
         parts = [self.echoes_at(points[i : i + self.chunk]).gram for i in range(0, len(points), self.chunk)]
-        lower = np.concatenate(parts)
+        lower = np.concatenate([part.transpose(3, 0, 1, 2) for part in parts])
         return np.asarray(np.tril(lower) + np.tril(lower, -1).conj().swapaxes(-1, -2))
 
     def score(self, echoes: Echoes, outputs: Array) -> tuple[Floats, Floats]:
         """For each point: log L(X|θ), its largest value over the energies, and each receiver's explained
-        energy there, as columns; and each echo's own share of log L."""
-        points, receivers, transmitters = echoes.first.shape
-        scores, shares = np.empty((points, 2 + receivers)), np.empty(echoes.first.shape)
+        energy there, as columns; and each echo's own share of log L, with the axes of `Echoes`."""
+        receivers, transmitters, points = shape = echoes.first.shape
+        matched, shares = np.empty(shape, np.complex128), np.empty(shape)
+        scores = np.empty((2 + receivers, points))
+        point_kernels.match(self._ranks, outputs, self.bank.first_lag, echoes.first, echoes.weights, matched)
         point_kernels.log_ratios(
-            self._ranks,
-            outputs,
-            self.bank.first_lag,
-            echoes.first,
-            echoes.weights,
+            matched,
             echoes.gram,
             self.scene.energies,
             self._degrees,
-            np.empty((receivers + transmitters + 2, transmitters), np.complex128),
-            np.empty((2, max(receivers, transmitters))),
+            np.empty((transmitters, transmitters, points), np.complex128),
+            np.empty((2 + receivers + transmitters, points)),
             scores,
             shares,
         )
-        return scores, shares
+        return scores.T, shares
 
     def coupling(self) -> float:
         """ρ: the most that one whole echo correlates with all the others together (Gershgorin's radius)."""

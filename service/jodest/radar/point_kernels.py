@@ -1,207 +1,131 @@
-"""Kernels for Theorem 2 at arbitrary points. Axes are (point p, receiver n, transmitter m, basis a).
+"""Kernels for Theorem 2 at arbitrary points. Axes and `ranks` are as in `gram_kernels`.
 
-`ranks` is a tuple as long as the basis. Its length is part of its type, so the loops over the basis are
-compiled for that length and unrolled.
+The loop over points is always the innermost, so that it vectorises.
 """
 
 import numpy as np
 
-from jodest.compiled import finite_kernel, inlined, step
+from jodest.compiled import finite_kernel, step
 from jodest.core import Array, Floats
-from jodest.radar.vector_math import unknown_noise_term
+from jodest.radar.vector_math import power, scaled, unknown_noise_term
 
 
 @finite_kernel
-def place_echoes(
-    ranks: tuple[int, ...],
-    delays: Floats,
-    gains: Floats,
-    leads: Array,
-    last_fractions: Floats,
-    coefficients: Array,
-    first_lag: Array,
-    lags: int,
-    first: Array,
-    weights: Array,
+def match(
+    ranks: tuple[int, ...], outputs: Array, first_lag: Array, first: Array, weights: Array, matched: Array
 ) -> None:
-    """Each echo as a first sample and weights on the filters' basis. One that misses the frame weighs 0."""
-    (points, receivers, transmitters), rank = first.shape, len(ranks)
-    phases = coefficients.shape[2] - 1
-    for p in range(points):
-        for n in range(receivers):
-            for m in range(transmitters):
-                whole = np.ceil(delays[p, n, m])
-                fraction = whole - delays[p, n, m]
-                lag = whole - leads[m] - first_lag[n, m]
-                gain = gains[p, n, m] if 0 <= lag < lags else 0.0
-                first[p, n, m] = first_lag[n, m] + int(min(max(lag, 0.0), lags - 1.0))
-                variant = int(fraction >= last_fractions[m])
-                phase = min(int(fraction * phases), phases - 1)
-                above = gain * (fraction * phases - phase)
+    """R = Aᴴx, from the filters' outputs."""
+    (receivers, transmitters, points), rank = first.shape, len(ranks)
+    for n in range(receivers):
+        for m in range(transmitters):
+            earliest = first_lag[n, m]
+            for p in range(points):
+                lag, total = np.uint64(first[n, m, p] - earliest), 0j
                 for a in range(rank):
-                    low, high = coefficients[m, variant, phase, a], coefficients[m, variant, phase + 1, a]
-                    weights[p, n, m, a] = _scaled(low, gain - above) + _scaled(high, above)
-
-
-@finite_kernel
-def gram(
-    ranks: tuple[int, ...],
-    first: Array,
-    weights: Array,
-    lengths: Array,
-    frame_samples: int,
-    planes: Array,
-    cross: Array,
-    cross_index: Array,
-    first_lag: Array,
-    leak: Array,
-    pulses: Array,
-    leaked: Array,
-    result: Array,
-) -> None:
-    """The lower triangle of Q_n = AᴴA − (UᴴA)ᴴ(UᴴA)."""
-    (points, receivers, transmitters), rank = first.shape, len(ranks)
-    removed = leak.shape[-1]
-    for p in range(points):
-        for n in range(receivers):
-            any_cut = False
-            for m in range(transmitters):
-                any_cut |= first[p, n, m] < 0 or first[p, n, m] + lengths[m] > frame_samples
-            for m in range(transmitters):
-                start = first[p, n, m]
-                lag = start - first_lag[n, m]
-                if any_cut:
-                    _synthesise(planes[m], weights[p, n, m], lengths[m], pulses[m])
-                for r in range(removed):
-                    total = 0j
-                    for a in range(rank):
-                        total += weights[p, n, m, a] * leak[n, m, lag, a, r]
-                    leaked[m, r] = total
-
-                for other in range(m + 1):
-                    other_start = first[p, n, other]
-                    begin = max(start, other_start)
-                    end = min(start + lengths[m], other_start + lengths[other])
-                    row = start - other_start - cross_index[m, other, 1]
-                    is_whole = begin >= 0 and end <= frame_samples
-                    total = 0j
-                    if is_whole and other == m:  # The basis is orthonormal.
-                        for a in range(rank):
-                            total += _power(weights[p, n, m, a])
-                    elif is_whole and begin < end and 0 <= row < cross_index[m, other, 2]:
-                        row += cross_index[m, other, 0]
-                        for a in range(rank):
-                            inner = 0j
-                            for b in range(rank):
-                                inner += cross[row, a, b] * weights[p, n, other, b]
-                            total += weights[p, n, m, a].conjugate() * inner
-                    elif max(begin, 0) < min(end, frame_samples):  # Cut by the frame: sum what is left.
-                        begin, count = max(begin, 0), min(end, frame_samples) - max(begin, 0)
-                        total = _overlap(pulses, m, begin - start, other, begin - other_start, count)
-                    for r in range(removed):
-                        total -= leaked[m, r].conjugate() * leaked[other, r]
-                    result[p, n, m, other] = total
+                    total += weights[n, m, a, p].conjugate() * outputs[n, m, a, lag]
+                matched[n, m, p] = total
 
 
 @finite_kernel
 def log_ratios(
-    ranks: tuple[int, ...],
-    outputs: Array,
-    first_lag: Array,
-    first: Array,
-    weights: Array,
+    matched: Array,
     gram: Array,
     energies: Floats,
     degrees: Floats,
-    work: Array,
-    reals: Floats,
+    lower: Array,
+    work: Floats,
     scores: Floats,
     shares: Floats,
 ) -> None:
     """log L(X|θ) = Σ_n Rᴴ(Q+I)⁻¹R − log|Q+I|, averaged over the energies. See `Likelihood.score`."""
-    (points, receivers, transmitters), rank = first.shape, len(ranks)
-    matched, lower, solved = work[:receivers], work[receivers:-2], work[-1]
-    pivots, explained = reals[0], reals[1]
-    for p in range(points):
+    receivers, _, points = matched.shape
+    log_ratio, determinant, explained, pivots = work[0], work[1], work[2:], work[2 + receivers :]
+    total, peak = scores[0], scores[1]
+    for index, energy in enumerate(energies):
+        for p in range(points):
+            log_ratio[p], determinant[p] = 0.0, 1.0
         for n in range(receivers):
-            for m in range(transmitters):
-                lag, total = first[p, n, m] - first_lag[n, m], 0j
-                for a in range(rank):
-                    total += weights[p, n, m, a].conjugate() * outputs[n, m, a, lag]
-                matched[n, m] = total
-
-        peak, total_ratio = -1e300, 0.0
-        for energy in energies:
-            log_ratio, determinant = 0.0, 1.0
+            _factorise(gram[n], energy, lower, pivots)
+            _solve(matched[n], energy, lower, pivots, explained[n])
+            _add_receiver(explained[n], degrees[n], pivots, log_ratio, determinant)
+        for p in range(points):
+            value = log_ratio[p] - np.log(determinant[p])
+            if index and value <= peak[p]:
+                total[p] += np.exp(max(value - peak[p], -700.0))
+                continue
+            total[p] = 1 + (total[p] * np.exp(max(peak[p] - value, -700.0)) if index else 0.0)
+            peak[p] = value
             for n in range(receivers):
-                # E·Q + I = L·D·Lᴴ, and y = L⁻¹R; then the quadratic form is E·Σ|y|²/D.
-                quadratic = 0.0
-                for m in range(transmitters):
-                    pivot, y = 1 + energy * gram[p, n, m, m].real, matched[n, m]
-                    for j in range(m):
-                        entry = _scaled(gram[p, n, m, j], energy)
-                        for k in range(j):
-                            entry -= _scaled(lower[m, k] * lower[j, k].conjugate(), pivots[k])
-                        lower[m, j] = _scaled(entry, 1 / pivots[j])
-                        pivot -= _power(entry) / pivots[j]
-                        y -= lower[m, j] * solved[j]
-                    pivots[m], solved[m] = max(pivot, 1.0), y
-                    quadratic += energy * _power(y) / pivots[m]
-                    determinant *= pivots[m]
-                    if determinant > 1e200:
-                        log_ratio, determinant = log_ratio - np.log(determinant), 1.0
-                explained[n] = quadratic
-                log_ratio += unknown_noise_term(quadratic, degrees[n]) if degrees[n] > 0 else quadratic
-            log_ratio -= np.log(determinant)
-            if log_ratio > peak:
-                total_ratio = 1 + (
-                    total_ratio * np.exp(max(peak - log_ratio, -700.0)) if total_ratio else 0.0
-                )
-                peak = log_ratio
-                for n in range(receivers):
-                    scores[p, 2 + n] = explained[n]
-            else:
-                total_ratio += np.exp(max(log_ratio - peak, -700.0))
-        scores[p, 0] = peak + (np.log(total_ratio / len(energies)) if len(energies) > 1 else 0.0)
-        scores[p, 1] = peak
-
-        for n in range(receivers):
-            slope = 1 / max(1 - scores[p, 2 + n] / degrees[n], 1e-7) if degrees[n] > 0 else 1.0
-            for m in range(transmitters):
-                own = energies[-1] * max(gram[p, n, m, m].real, 0.0)
-                shares[p, n, m] = (slope * energies[-1] * _power(matched[n, m]) + own) / (1 + own)
+                scores[2 + n, p] = explained[n, p]
+    for p in range(points):
+        total[p] = peak[p] + (np.log(total[p] / len(energies)) if len(energies) > 1 else 0.0)
+    _own_shares(matched, gram, energies[-1], degrees, scores[2:], shares)
 
 
 @step
-def _synthesise(planes: Floats, weights: Array, length: int, pulse: Floats) -> None:
-    """Σ_a weights[a]·b_a. Real and imaginary parts lie in separate rows, so that the loops vectorise."""
-    for k in range(length):
-        pulse[0, k], pulse[1, k] = 0, 0
-    for a in range(len(weights)):
-        w_re, w_im = weights[a].real, weights[a].imag
-        for k in range(length):
-            pulse[0, k] += w_re * planes[a, 0, k] - w_im * planes[a, 1, k]
-        for k in range(length):
-            pulse[1, k] += w_re * planes[a, 1, k] + w_im * planes[a, 0, k]
+def _factorise(gram: Array, energy: float, lower: Array, pivots: Floats) -> None:
+    """E·Q + I = L·D·Lᴴ. `lower` takes L below its diagonal, and `pivots` D."""
+    transmitters, _, points = gram.shape
+    for m in range(transmitters):
+        for p in range(points):
+            pivots[m, p] = 1 + energy * gram[m, m, p].real
+        for j in range(m):
+            entry, given, pivot = lower[m, j], gram[m, j], pivots[m]
+            for p in range(points):
+                entry[p] = scaled(given[p], energy)
+            for k in range(j):
+                for p in range(points):
+                    entry[p] -= scaled(lower[m, k, p] * lower[j, k, p].conjugate(), pivots[k, p])
+            for p in range(points):
+                value, inverse = entry[p], 1 / pivots[j, p]
+                entry[p] = scaled(value, inverse)
+                pivot[p] = max(pivot[p] - power(value) * inverse, 1.0)
 
 
 @step
-def _overlap(pulses: Floats, m: int, offset: int, other: int, other_offset: int, count: int) -> complex:
-    """Σ_k pulse_m[offset + k]* · pulse_other[other_offset + k]."""
-    a_re, a_im = pulses[m, 0, offset:], pulses[m, 1, offset:]
-    b_re, b_im = pulses[other, 0, other_offset:], pulses[other, 1, other_offset:]
-    real = imaginary = 0.0
-    for k in range(count):
-        real += a_re[k] * b_re[k] + a_im[k] * b_im[k]
-        imaginary += a_re[k] * b_im[k] - a_im[k] * b_re[k]
-    return complex(real, imaginary)
+def _solve(matched: Array, energy: float, lower: Array, pivots: Floats, explained: Floats) -> None:
+    """Rᴴ(Q+I)⁻¹R = E·Σ|y|²/D, where y = L⁻¹R. The diagonal of `lower` holds y."""
+    transmitters, points = matched.shape
+    for p in range(points):
+        explained[p] = 0.0
+    for m in range(transmitters):
+        y = lower[m, m]
+        for p in range(points):
+            y[p] = matched[m, p]
+        for j in range(m):
+            for p in range(points):
+                y[p] -= lower[m, j, p] * lower[j, j, p]
+        for p in range(points):
+            explained[p] += energy * power(y[p]) / pivots[m, p]
 
 
-@inlined
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
+@step
+def _add_receiver(
+    explained: Floats, degrees: float, pivots: Floats, log_ratio: Floats, determinant: Floats
+) -> None:
+    """The log of the determinant is put off until the product nears overflow."""
+    transmitters, points = pivots.shape
+    for p in range(points):
+        log_ratio[p] += unknown_noise_term(explained[p], degrees) if degrees > 0 else explained[p]
+    for m in range(transmitters):
+        largest = 1.0
+        for p in range(points):
+            determinant[p] *= pivots[m, p]
+            largest = determinant[p] if determinant[p] > largest else largest
+        for p in range(points if largest > 1e200 else 0):
+            log_ratio[p], determinant[p] = log_ratio[p] - np.log(determinant[p]), 1.0
 
 
-@inlined
-def _scaled(value: complex, factor: float) -> complex:
-    return complex(value.real * factor, value.imag * factor)
+@step
+def _own_shares(
+    matched: Array, gram: Array, energy: float, degrees: Floats, explained: Floats, shares: Floats
+) -> None:
+    """(E·|R|² + E·Q)/(1 + E·Q) for each echo alone. Unknown noise makes the first term steeper."""
+    receivers, transmitters, points = matched.shape
+    for n in range(receivers):
+        per_degree = 1 / degrees[n] if degrees[n] > 0 else 0.0
+        for m in range(transmitters):
+            for p in range(points):
+                left = max(1 - explained[n, p] * per_degree, 1e-7)
+                own = energy * max(gram[n, m, m, p].real, 0.0)
+                shares[n, m, p] = (energy * power(matched[n, m, p]) + own * left) / ((1 + own) * left)

@@ -2,6 +2,9 @@
 
 from abc import abstractmethod
 
+import numpy as np
+
+from jodest.compiled import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.frontend import FrontEnd
 from jodest.radar.integrator import Cloud, Integrals, Integrator
@@ -9,12 +12,22 @@ from jodest.radar.likelihood import Likelihood
 from jodest.radar.scene import Scene
 
 
+class Posterior(Cloud):
+    """A cloud with its integrals, from each point's log of L(X|θ) times its cell's prior."""
+
+    def __init__(self, points: Floats, log_mass: Floats, cell: Floats) -> None:
+        super().__init__(points, np.empty(len(points)), cell)
+        self.mean, self.covariance = np.empty(3), np.empty((3, 3))
+        axes = np.ascontiguousarray(points.T)
+        self.log_ratio = _moments(axes, log_mass, self.probability, self.mean, self.covariance)
+
+
 class PointwiseIntegrator(Integrator):
     def __init__(self, scene: Scene, front: FrontEnd) -> None:
         self.scene, self.likelihood = scene, Likelihood(scene, front)
 
     @abstractmethod
-    def evaluate(self, frame: Array) -> tuple[Cloud, Floats]:
+    def evaluate(self, frame: Array) -> tuple[Posterior, Floats]:
         """The posterior, and `Likelihood.score`'s columns for each of its points."""
 
     def cloud(self, frame: Array) -> Cloud:
@@ -33,3 +46,27 @@ class PointwiseIntegrator(Integrator):
             integrals.peak[b] = cloud.points[best]
             integrals.peak_log_ratio[b], integrals.explained[b] = scores[best, 1], scores[best, 2:]
         return integrals
+
+
+@finite_kernel
+def _moments(axes: Floats, log_mass: Floats, probability: Floats, mean: Floats, covariance: Floats) -> float:
+    """Returns log Σ mass. The second moments are centred, since E‖θ‖² − ‖θ̂‖² would cancel."""
+    points, peak, total = len(log_mass), log_mass[0], 0.0
+    for p in range(points):
+        peak = log_mass[p] if log_mass[p] > peak else peak
+    for p in range(points):
+        probability[p] = np.exp(max(log_mass[p] - peak, -200.0))
+        total += probability[p]
+    for p in range(points):
+        probability[p] /= total
+    for i in range(3):
+        moment = 0.0
+        for p in range(points):
+            moment += probability[p] * axes[i, p]
+        mean[i] = moment
+        for j in range(i + 1):
+            moment = 0.0
+            for p in range(points):
+                moment += probability[p] * (axes[i, p] - mean[i]) * (axes[j, p] - mean[j])
+            covariance[i, j] = covariance[j, i] = moment
+    return float(peak + np.log(total))

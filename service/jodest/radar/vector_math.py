@@ -27,3 +27,14 @@ def unknown_noise_term(explained: float, degrees: float) -> float:
     The floor is the precision to which the explained energy is known.
     """
     return float(-degrees * np.log(max(1 - explained / degrees, 1e-7)))
+
+
+@inlined
+def power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inlined
+def scaled(value: complex, factor: float) -> complex:
+    """Two products, where the compiler would make the factor complex and take four."""
+    return complex(value.real * factor, value.imag * factor)

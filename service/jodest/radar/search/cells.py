@@ -72,7 +72,8 @@ class Lattices:
 
     def centres(self, cells: Cells) -> Floats:
         level = self.levels[cells.depth]
-        return np.ascontiguousarray(level.first_centre + cells.index.T * level.size)
+        # Each axis lies contiguous in memory, as the kernels read them.
+        return np.asarray(cells.index.T * level.size + level.first_centre)
 
     def children(
         self, cells: Cells, which: Array | None = None, extra_log_weight: Array | None = None

@@ -12,8 +12,7 @@ import numpy as np
 
 from jodest.core import Array, Floats, LimitError
 from jodest.radar.frontend import FrontEnd
-from jodest.radar.integrator import Cloud
-from jodest.radar.pointwise import PointwiseIntegrator
+from jodest.radar.pointwise import PointwiseIntegrator, Posterior
 from jodest.radar.scene import Scene
 from jodest.radar.search.ceilings import Ceilings
 from jodest.radar.search.cells import Lattices
@@ -48,7 +47,7 @@ class Search(PointwiseIntegrator):
         self.work = _work(scene, self.cells)
         self.scattered = region.sample(np.random.default_rng(0), _SCATTERED_POINTS)
 
-    def evaluate(self, frame: Array) -> tuple[Cloud, Floats]:
+    def evaluate(self, frame: Array) -> tuple[Posterior, Floats]:
         outputs = self.likelihood.bank.outputs(frame)
         screening = Screening(self.scene.region, self.lattices, self.ceilings, self.scorer, outputs)
         cells = screening.survivors(self.scattered)

@@ -19,62 +19,55 @@ class CellScorer:
         """`Likelihood.score`'s columns, and the slack: how much log L may fall from a peak in the cell to
         its centre."""
         likelihood, scene = self._likelihood, self._likelihood.scene
-        scores, slack = np.empty((len(points), 2 + len(scene.receivers))), np.empty(len(points))
-        for start in range(0, len(points), likelihood.chunk):
-            part = slice(start, start + likelihood.chunk)
-            delays, losses = np.empty((2, len(slack[part]), *scene.offsets.shape))
-            _delays_and_losses(
-                points[part],
-                size,
-                likelihood.sites,
-                scene.samples_per_metre,
-                scene.offsets,
-                self._sharpness,
-                delays,
-                losses,
+        if len(points) > likelihood.chunk:
+            chunks = np.array_split(points, -(-len(points) // likelihood.chunk))
+            parts = [self.score(chunk, size, outputs) for chunk in chunks]
+            return np.concatenate([scores for scores, _ in parts]), np.concatenate(
+                [slack for _, slack in parts]
             )
-            scores[part], shares = likelihood.score(likelihood.echoes(delays), outputs)
-            slack[part] = np.einsum("pnm,pnm->p", shares, losses)
-        return scores, slack
+        shape = (*scene.offsets.shape, len(points))
+        legs, delays, losses = (
+            np.empty((len(likelihood.sites), 4, len(points))),
+            np.empty(shape),
+            np.empty(shape),
+        )
+        _legs(np.ascontiguousarray(points.T), size, likelihood.sites, scene.samples_per_metre, legs)
+        _delays_and_losses(legs, scene.offsets, self._sharpness, delays, losses)
+        scores, shares = likelihood.score(likelihood.echoes(delays), outputs)
+        return scores, np.einsum("nmp,nmp->p", shares, losses)
+
+
+@finite_kernel
+def _legs(axes: Floats, size: Floats, sites: Floats, samples_per_metre: float, legs: Floats) -> None:
+    """In samples: each centre's distance from each site, and how that moves to the cell's faces."""
+    for s in range(len(sites)):
+        site_x, site_y, site_z = sites[s]
+        for p in range(axes.shape[1]):
+            x, y, z = axes[0, p] - site_x, axes[1, p] - site_y, axes[2, p] - site_z
+            distance = np.sqrt(x * x + y * y + z * z)
+            scale = 0.5 * samples_per_metre / max(distance, 1e-100)
+            legs[s, 0, p], legs[s, 1, p] = distance * samples_per_metre, x * scale * size[0]
+            legs[s, 2, p], legs[s, 3, p] = y * scale * size[1], z * scale * size[2]
 
 
 @finite_kernel
 def _delays_and_losses(
-    points: Floats,
-    size: Floats,
-    sites: Floats,
-    samples_per_metre: float,
-    offsets: Floats,
-    sharpness: Floats,
-    delays: Floats,
-    losses: Floats,
+    legs: Floats, offsets: Floats, sharpness: Floats, delays: Floats, losses: Floats
 ) -> None:
     """Each path's delay at the centre, and the share of its energy lost within the cell's swing of it:
     curvature·swing², plus a sample's energy for each time that an edge of the pulse crosses a sample."""
-    receivers, transmitters = offsets.shape
-    legs = np.empty((len(sites), 4))
-    for p in range(len(points)):
-        for s in range(len(sites)):
-            x, y, z = points[p, 0] - sites[s, 0], points[p, 1] - sites[s, 1], points[p, 2] - sites[s, 2]
-            distance = np.sqrt(x * x + y * y + z * z)
-            scale = 0.5 * samples_per_metre / max(distance, 1e-100)
-            legs[s, 0] = distance * samples_per_metre
-            legs[s, 1], legs[s, 2], legs[s, 3] = x * scale * size[0], y * scale * size[1], z * scale * size[2]
-        for n in range(receivers):
-            back = transmitters + n
-            for m in range(transmitters):
-                delay = offsets[n, m] + legs[m, 0] + legs[back, 0]
+    receivers, transmitters, points = delays.shape
+    for n in range(receivers):
+        for m in range(transmitters):
+            out, back, offset = legs[m], legs[transmitters + n], offsets[n, m]
+            curvature, edge_energy, last_fraction = sharpness[m]
+            for p in range(points):
+                delays[n, m, p] = offset + out[0, p] + back[0, p]
+            for p in range(points):
+                start, end = delays[n, m, p], delays[n, m, p] + last_fraction
                 swing = (
-                    abs(legs[m, 1] + legs[back, 1])
-                    + abs(legs[m, 2] + legs[back, 2])
-                    + abs(legs[m, 3] + legs[back, 3])
+                    abs(out[1, p] + back[1, p]) + abs(out[2, p] + back[2, p]) + abs(out[3, p] + back[3, p])
                 )
-                end = delay + sharpness[m, 2]
-                crossings = (
-                    np.ceil(delay + swing)
-                    - np.ceil(delay - swing)
-                    + np.ceil(end + swing)
-                    - np.ceil(end - swing)
-                )
-                delays[p, n, m] = delay
-                losses[p, n, m] = min(sharpness[m, 0] * swing * swing + sharpness[m, 1] * crossings, 1.0)
+                crossings = np.ceil(start + swing) - np.ceil(start - swing)
+                crossings += np.ceil(end + swing) - np.ceil(end - swing)
+                losses[n, m, p] = min(curvature * swing * swing + edge_energy * crossings, 1.0)

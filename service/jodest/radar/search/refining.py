@@ -1,11 +1,10 @@
 """The search's second stage: split cells, with the exact likelihood, until the posterior is resolved."""
 
-import math
-
 import numpy as np
 
+from jodest.compiled import finite_kernel
 from jodest.core import Array, Floats
-from jodest.radar.integrator import Cloud
+from jodest.radar.pointwise import Posterior
 from jodest.radar.region import Region
 from jodest.radar.search.cells import Cells, Lattices
 from jodest.radar.search.exact import CellScorer
@@ -22,28 +21,28 @@ _ENOUGH_CELLS = 400
 
 def refine(
     region: Region, lattices: Lattices, scorer: CellScorer, cells: Cells, outputs: Array
-) -> tuple[Cloud, Floats]:
+) -> tuple[Posterior, Floats]:
     """The posterior, and `Likelihood.score`'s columns for each of its points."""
     crowded = False
     while True:
         level, points = lattices.levels[cells.depth], lattices.centres(cells)
         scores, slack = scorer.score(points, level.size, outputs)
-        log_prior = cells.log_weight + np.float64(level.log_prior)
-        cloud = Cloud(points, scores[:, 0] + log_prior + _log_inside(region, points, level.size), level.size)
-        spread = level.size**2 / 12
+        log_prior = np.add(cells.log_weight, level.log_prior, dtype=np.float64)
+        log_mass = scores[:, 0] + log_prior
+        if region.is_round:
+            log_mass += _log_inside(region, points, level.size)
+        cloud = Posterior(points, log_mass, level.size)
 
         resolved = cloud.probability @ np.minimum(slack, 4 * _RESOLVED_SLACK) <= _RESOLVED_SLACK
         if resolved and _is_smooth(cloud, region.dimensions):
             return cloud, scores
-        plenty = _ENOUGH_CELLS * (cloud.probability @ cloud.probability) <= 1
-        if (plenty and (resolved or crowded)) or cells.depth + 1 == len(lattices.levels):
-            cloud.covariance += np.diag(spread)
+        plenty = (resolved or crowded) and _ENOUGH_CELLS * (cloud.probability @ cloud.probability) <= 1
+        if plenty or cells.depth + 1 == len(lattices.levels):
+            cloud.covariance += np.diag(level.size**2 / 12)
             return cloud, scores
 
-        far = ((points - cloud.mean) ** 2).sum(axis=1) / (cloud.covariance.trace() + spread.sum())
-        log_share = log_prior + np.log1p(far) - cloud.log_ratio
-        held = scores[:, 0] + log_share - math.log(_HELD_SHARE)
-        possible = _optimistic(scores[:, 0], slack) + log_share - math.log(_POSSIBLE_SHARE)
+        held, possible = scores[:, 0] - cloud.log_ratio, np.empty(len(cells))
+        _log_shares(points.T, level.size, cloud.mean, cloud.covariance, log_prior, slack, held, possible)
         which, log_weight = thin(np.maximum(held, possible), 0.0)
         if len(which) > BEAM:
             crowded, (which, log_weight) = True, _thin_crowd(held, possible, cells.log_weight)
@@ -62,25 +61,47 @@ def _thin_crowd(held: Floats, possible: Floats, log_weight: Array) -> tuple[Arra
     return thin(log_chance, 0.0)
 
 
-def _is_smooth(cloud: Cloud, dimensions: int) -> bool:
+def _is_smooth(cloud: Posterior, dimensions: int) -> bool:
     """Whether the posterior is wider than a cell in every direction, and spread over a fair number. The sum
     over centres is then the trapezoid rule, and adding the spread inside a cell would overstate C_o."""
     cell = cloud.cell[:dimensions]
-    in_cells = cloud.covariance[:dimensions, :dimensions] / np.outer(cell, cell)
-    return bool(np.linalg.eigvalsh(in_cells)[0] >= _MIN_STEPS_PER_STD**2)
+    in_cells = cloud.covariance[:dimensions, :dimensions] / (cell[:, None] * cell)
+    least = _MIN_STEPS_PER_STD**2
+    return bool(min(in_cells.diagonal()) >= least and np.linalg.eigvalsh(in_cells)[0] >= least)
 
 
-def _optimistic(log_ratios: Floats, slack: Floats) -> Floats:
-    """The most that log L can reach in each cell. Under a bounded curvature, the root of the gap to the
-    peak changes by at most the root of the slack."""
-    gap, slack = log_ratios.max() - log_ratios, 1.5 * slack
-    return np.asarray(log_ratios + np.where(slack > gap, slack, 2 * np.sqrt(gap * slack) - slack))
+@finite_kernel
+def _log_shares(
+    axes: Floats,
+    size: Floats,
+    mean: Floats,
+    covariance: Floats,
+    log_prior: Floats,
+    slack: Floats,
+    held: Floats,
+    possible: Floats,
+) -> None:
+    """The share of L(X) plus that of C_o which each cell holds, and could hold, over the share that is sure
+    to be split. `held` comes in as log L(X|θ)/L(X).
+
+    Under a bounded curvature, the root of the gap to the peak changes in a cell by at most the root of the
+    slack. That gives the most that log L can reach there.
+    """
+    cost, peak = 0.0, held[0]
+    for i in range(3):
+        cost += covariance[i, i] + size[i] * size[i] / 12
+    for p in range(len(held)):
+        peak = held[p] if held[p] > peak else peak
+    for p in range(len(held)):
+        x, y, z = axes[0, p] - mean[0], axes[1, p] - mean[1], axes[2, p] - mean[2]
+        gap, margin = peak - held[p], 1.5 * slack[p]
+        log_share = held[p] + log_prior[p] + np.log(1 + (x * x + y * y + z * z) / cost)
+        rise = margin if margin > gap else 2 * np.sqrt(gap * margin) - margin
+        held[p], possible[p] = log_share - np.log(_HELD_SHARE), log_share + rise - np.log(_POSSIBLE_SHARE)
 
 
-def _log_inside(region: Region, points: Floats, size: Floats) -> Floats | float:
+def _log_inside(region: Region, points: Floats, size: Floats) -> Floats:
     """The log of the share of each cell that lies in a round region."""
-    if not region.is_round:
-        return 0.0
     distance = np.linalg.norm(points, axis=1) + 1e-150
     depth = np.linalg.norm(points * size, axis=1) / distance + 1e-150
     share = 0.5 + (region.radius - distance) / depth

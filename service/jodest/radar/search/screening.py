@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from jodest.compiled import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.region import Region
 from jodest.radar.search.ceilings import Ceilings
 from jodest.radar.search.cells import Cells, Lattices
 from jodest.radar.search.exact import CellScorer
 from jodest.radar.search.thinning import BEAM, thin
+from jodest.radar.vector_math import LOWEST, exp_negative
 
 _PROBES = 32
 _PROBE_ABOVE = 3000
@@ -48,19 +50,16 @@ class Screening:
         lattices = self._lattices
         ceilings = self._ceilings.of_children(parents, self._tables).ravel()
         is_last_chance = not self._has_probed and parents.depth + 1 == lattices.handover
-        if is_last_chance or np.count_nonzero(ceilings > self._floor) > _PROBE_ABOVE:
+        is_crowded = len(ceilings) > _PROBE_ABOVE and np.count_nonzero(ceilings > self._floor) > _PROBE_ABOVE
+        if is_last_chance or is_crowded:
             self._probe(parents, ceilings)
 
         # A plateau fills its cells, where a peak does not; so it is sampled by area, beside the peaks.
         area = lattices.levels[parents.depth + 1].log_prior + math.log(_MIN_SAMPLE)
-        log_chance = np.minimum(ceilings, self._plateau) + (area - max(self._log_mass, self._plateau - 1))
-        np.maximum(log_chance, ceilings - self._floor, out=log_chance)
-        log_chance += np.repeat(parents.log_weight, len(ceilings) // len(parents))
+        plateau_floor = max(self._log_mass, self._plateau - 1) - area
+        log_chance = np.empty_like(ceilings)
+        _log_chances(ceilings, parents.log_weight, self._floor, self._plateau, plateau_floor, log_chance)
         which, log_weight = thin(log_chance, 0.0)
-        if len(which) < _MIN_SAMPLE:  # Where ceilings are tight, as on a ridge, the floor leaves too few.
-            chance = np.minimum(log_chance, 0.0, dtype=np.float64)
-            expected = chance.max() + math.log(np.exp(np.maximum(chance - chance.max(), -30)).sum())
-            which, log_weight = thin(log_chance.astype(np.float64), expected - math.log(_MIN_SAMPLE))
         cells = lattices.children(parents, which, log_weight)
 
         if cells.depth == lattices.handover:
@@ -113,3 +112,26 @@ class Screening:
         peak_log_prior = self._lattices.levels[self._lattices.handover].log_prior
         self._floor = max(self._floor, top + math.log(share + 1e-300) - peak_log_prior)
         self._log_mass = max(self._log_mass, top + math.log(mass.sum()))
+
+
+@finite_kernel
+def _log_chances(
+    ceilings: Array, parent_weight: Array, floor: float, plateau: float, plateau_floor: float, chances: Array
+) -> None:
+    """The log of each child's chance to be kept: the greater of its claims as a peak and as a plateau."""
+    children, count = len(ceilings) // len(parent_weight), len(ceilings)
+    for child in range(children):
+        for parent in range(len(parent_weight)):
+            chances[np.uint64(parent * children + child)] = parent_weight[parent]
+    top, expected = LOWEST, np.float32(0)
+    for i in range(count):
+        as_plateau = min(ceilings[i], np.float32(plateau)) - np.float32(plateau_floor)
+        chances[i] += max(as_plateau, ceilings[i] - np.float32(floor))
+        top = chances[i] if chances[i] > top else top
+    top = min(top, np.float32(0))
+    for i in range(count):
+        expected += exp_negative(min(chances[i], np.float32(0)) - top)
+    # Where ceilings are tight, as on a ridge, the floor leaves too few.
+    shortage = np.float32(np.log(_MIN_SAMPLE / expected))
+    for i in range(count if shortage > top else 0):
+        chances[i] = np.float32(np.float64(chances[i]) - top + shortage)

@@ -120,11 +120,9 @@ class ToneTable(Integrator):
         # Each piece's mass is shared among the points that hit it; one that none hit keeps its own point.
         hits = np.bincount(piece[known], minlength=self.cells)
         missed = (hits == 0) & (mass > 1e-3 * mass.sum())
-        log_mass = log_ratios + np.log(prior / np.maximum(hits, 1))
+        shared = np.concatenate([(mass / np.maximum(hits, 1))[piece[known]], mass[missed]])
         return Cloud(
-            np.vstack([points[known], self._members[: self.cells][missed]]),
-            np.concatenate([log_mass[piece[known]], log_mass[missed]]),
-            cell,
+            np.vstack([points[known], self._members[: self.cells][missed]]), shared / shared.sum(), cell
         )
 
     def _run(self, frames: Array) -> tuple[Integrals, Array]:
