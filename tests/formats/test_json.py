@@ -22,6 +22,24 @@ def test_null_is_a_gap_and_labels_are_kept():
     assert (item.observation.timestamps, item.frame_id, item.frame_time) == (body["timestamps"], 7, "t")
 
 
+@pytest.mark.parametrize(
+    ("timestamps", "backwards"),
+    [
+        ([3, 2.5, 1], True),
+        (["2021-01-01", "2020-12-31T23:00", "2020-02"], True),
+        ([1, 2, 3], False),
+        ([2, 2, 2], False),
+        ([23, 0, 1], False),
+        (["Mar", "Jun", "Dec"], False),
+        ([3, "2020-01", None], False),
+    ],
+)
+def test_timestamps_that_run_backwards_are_warned_of(timestamps, backwards):
+    item = one(json.dumps({"values": [1, 2, 3], "timestamps": timestamps}).encode(), series(), JSON)
+    assert [warning.code for warning in item.warnings] == ["newest_first"] * backwards
+    assert item.observation.values.tolist() == [1, 2, 3]
+
+
 def test_a_gap_may_stand_for_every_dimension():
     item = one(b'{"values": [[1, 2], null, [3, null]]}', series(2), JSON)
     np.testing.assert_array_equal(item.observation.values, [[1, 2], [np.nan, np.nan], [3, np.nan]])

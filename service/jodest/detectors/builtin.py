@@ -35,6 +35,12 @@ def blueprint(name: str) -> Blueprint:
     return Blueprint.of(parse_definition(DEFINITIONS[name]))
 
 
+def compile_kernels() -> None:
+    """Fills the kernels' cache on disk, so that the first start need not."""
+    for name in DEFINITIONS:
+        blueprint(name).build()
+
+
 @functools.cache
 def shipped(name: str) -> Shipped:
     text = (FOLDER / f"{name}.json").read_text(encoding="utf-8")

@@ -1,13 +1,13 @@
 """JSON frames and series. Long lists of numbers are checked in bulk, which a pydantic model cannot do."""
 
 import re
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 import orjson
 
-from jodest.core import Floats, InvalidInputError, Observation
+from jodest.core import Caveat, Floats, InvalidInputError, Observation
 from jodest.formats.arrays import Stored, array_items
 from jodest.formats.sources import Source
 from jodest.formats.text import decoded
@@ -22,6 +22,12 @@ _NUMBERS = {int, float}
 _NULL = type(None)
 _LABELS = {str, int, float, _NULL}
 _LONGEST_LABEL = 256
+_ISO_DATE = re.compile(r"\d{4}-\d\d")
+_NEWEST_FIRST = Caveat(
+    "newest_first",
+    "The timestamps run backwards, and the values were read as sent, so `before` is the later period. "
+    "Send the oldest first.",
+)
 
 # What a parsed number and a parsed list or object take in memory.
 _VALUE_BYTES, _CONTAINER_BYTES = 32, 72
@@ -85,7 +91,21 @@ def _item(document: Any, wanted: Wanted) -> Item:
                 f"Expected `{field}` to be a number, or text of up to {_LONGEST_LABEL} characters."
             )
     observation = _frame(document["iq"], wanted) if kind == "iq" else _series(document, wanted.caps)
-    return Item(observation, document.get("frame_id"), document.get("frame_time"))
+    warnings = (_NEWEST_FIRST,) if _runs_backwards(document.get("timestamps")) else ()
+    return Item(observation, document.get("frame_id"), document.get("frame_time"), warnings)
+
+
+def _runs_backwards(timestamps: list[Any] | None) -> bool:
+    """Only numbers and ISO dates, whose order needs no parsing."""
+    if not timestamps:
+        return False
+
+    def falls(earlier: Any, later: Any) -> bool:
+        is_number = {type(earlier), type(later)} <= _NUMBERS
+        is_date = all(isinstance(time, str) and _ISO_DATE.match(time) for time in (earlier, later))
+        return (is_number or is_date) and earlier >= later
+
+    return timestamps[0] != timestamps[-1] and all(falls(*pair) for pair in pairwise(timestamps))
 
 
 def _refuse_unknown(document: dict[str, Any], fields: tuple[str, ...]) -> None:
