@@ -1,5 +1,6 @@
 """Prints the changepoint guide's tables: `python -m benchmarks.changepoint_accuracy`."""
 
+import itertools
 import tempfile
 from collections.abc import Callable
 
@@ -55,7 +56,24 @@ def _table(cases: list[tuple[str, str, Callable[[int], Array]]], count: int, set
         print(f"| `{name}` | {data} |", *(f"{rate:.1%} |" for rate in rates), flush=True)
 
 
+def _place_table(settings: Settings) -> None:
+    print("\n| Detector | Step | Mean C_o | τ wrong | Interval holds τ |\n|---|---|---|---|---|")
+    changed = _after(_LENGTHS[1])
+    tau = changed.argmax()
+    for name, step in itertools.product(("mean-shift", "series"), (1.5, 3)):
+        detect = load_detector(name, settings).detect
+        results = (detect(Observation(_rng.normal(step * changed))) for _ in range(_SERIES))
+        rows = [
+            (result["posterior_cost"], found["tau"] != tau, interval[0] <= tau <= interval[1])
+            for result in results
+            if (found := result["estimate"]) and (interval := found["credible_interval"])
+        ]
+        print(f"| `{name}` | {step:g}σ |", *(f"{mean:.0%} |" for mean in np.mean(rows, axis=0)), flush=True)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as empty:
-        for cases, count in (_NO_CHANGE, _SERIES), (_CHANGE, _SERIES // 4):
-            _table(cases, count, Settings(data_dir=empty, database_url=None))
+        settings = Settings(data_dir=empty, database_url=None)
+        _table(_NO_CHANGE, _SERIES, settings)
+        _table(_CHANGE, _SERIES // 4, settings)
+        _place_table(settings)

@@ -1,7 +1,7 @@
 """Prometheus metrics. Every label takes its values from a bounded set, whatever callers send."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -76,13 +76,15 @@ class Metrics:
     def count_problem(self, code: str) -> None:
         self._problems[code,].inc()
 
-    def count_results(self, detector: str, results: Iterable[Mapping[str, Any]]) -> None:
+    def count_results(self, detector: str, results: Sequence[Mapping[str, Any]]) -> None:
         # Detectors may come and go for ever, so the limit on their number does not bound their names.
         if len(self._detector_labels) < MAX_DETECTOR_LABELS:
             self._detector_labels.add(detector)
         label = detector if detector in self._detector_labels else "(other)"
+        decisions = [result["decision"] for result in results]
+        for decision in set(decisions):
+            self._decisions[label, decision].inc(decisions.count(decision))
         for result in results:
-            self._decisions[label, result["decision"]].inc()
             for warning in result["warnings"]:
                 self._warnings[label, warning["code"]].inc()
 

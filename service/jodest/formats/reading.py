@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jodest.core import InvalidInputError, Model, Observation
+from jodest.core import Array, InvalidInputError, Model, Observation
 from jodest.formats.kinds import Kind, declared
 from jodest.formats.npy import npy_view
 from jodest.formats.recordings import recordings
@@ -23,12 +23,8 @@ def read_one(
     options: Options = _OPTIONS,
     caps: Caps = _CAPS,
 ) -> Item:
-    if isinstance(body, _BYTES) and body and declared(content_type, model.data_kind)[0] is Kind.NPY:
-        values = npy_view(body)
-        is_iq = model.data_kind == "iq"
-        plain = values.shape == model.shape if is_iq else values.ndim == 1
-        if plain and values.dtype.isnative and (values.dtype.kind == "c") == is_iq:
-            return Item(Observation(values))
+    if (values := _plain_npy(body, content_type, model, leading_axes=0)) is not None:
+        return Item(Observation(values))
 
     found = list(_whole_recordings(body, content_type, Wanted(model, options, caps), one_frame=True))
     count = sum(items.count for items in found)
@@ -50,6 +46,10 @@ def read_batch(
     options: Options = _OPTIONS,
     caps: Caps = _CAPS,
 ) -> list[Item]:
+    if (values := _plain_npy(body, content_type, model, leading_axes=1)) is not None:
+        caps.check_items(len(values))
+        return [Item(Observation(item)) for item in values]
+
     found = list(_whole_recordings(body, content_type, Wanted(model, options, caps, every_column=True)))
     caps.check_items(sum(items.count for items in found))
     return [item for items in found for item in items]
@@ -60,6 +60,17 @@ def open_paths(
 ) -> Iterator[Items]:
     """The recordings in some files, each opened when it is reached. The path `-` is standard input."""
     return recordings([_source(path) for path in paths], Wanted(model, options, caps))
+
+
+def _plain_npy(
+    body: Bytes | Sequence[Part], content_type: str, model: Model, leading_axes: int
+) -> Array | None:
+    """The usual body, which needs none of the general readers' work; otherwise None."""
+    if not (isinstance(body, _BYTES) and body and declared(content_type, model.data_kind)[0] is Kind.NPY):
+        return None
+    values, is_iq = npy_view(body), model.data_kind == "iq"
+    fits = values.shape[leading_axes:] == model.shape if is_iq else values.ndim == 1 and not leading_axes
+    return values if fits and values.dtype.isnative and (values.dtype.kind == "c") == is_iq else None
 
 
 def _source(path: Path) -> Source:

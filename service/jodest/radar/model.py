@@ -103,10 +103,11 @@ class RadarModel(Model):
 
         figures = self._inspector.figures(levels, whitened, integrals.explained)
         size, findings = self._dimensions, []
-        for index, observation in enumerate(observations):
+        positions, blocks = self._positions(points), covariances[:, :size, :size].tolist()
+        for index, (observation, rows) in enumerate(zip(observations, blocks, strict=True)):
             excess = whitened.excess.item(index)
-            estimate = self.label(self._positions(points[index]))
-            estimate["covariance_m2"] = rows = covariances[index, :size, :size].tolist()
+            estimate = self.label(positions[index])
+            estimate["covariance_m2"] = rows
             caveats = self._inspector.caveats(figures[index], excess, observation.full_scale)
             cloud = self.integrator.cloud(frames[index]) if with_posterior else None
             finding = Finding(
