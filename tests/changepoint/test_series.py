@@ -108,6 +108,23 @@ def test_it_says_what_else_it_saw(make, code, says):
     assert says in {warning["code"]: warning["message"] for warning in warnings}[code]
 
 
+@pytest.mark.parametrize(
+    ("make", "skewed"),
+    [
+        (lambda rng: rng.exponential(size=N) * (rng.random(N) < 0.3), True),
+        (lambda rng: -rng.exponential(size=N) * (rng.random(N) < 0.1), True),
+        (lambda rng: rng.normal(spike(rng, 15) + 5 * CHANGED), False),
+        (lambda rng: np.round(rng.normal(0, 0.4, 40)), False),
+    ],
+)
+def test_bursts_to_one_side_are_warned_of(make, skewed):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        assert (
+            "skewed" in [warning["code"] for warning in detect("series", make(rng))["warnings"]]
+        ) == skewed
+
+
 def test_a_long_seasonal_series_is_placed_to_the_sample():
     rng, length = np.random.default_rng(0), 60_000
     values = np.resize(10 * rng.standard_normal(24), length) + autoregression(rng, 0.5, length)

@@ -53,7 +53,7 @@ class Robust(Family):
         place, several = place_change(closed, scores)
 
         def explain(split: int) -> Explanation:
-            caveats = caveats_of(scores, split, several, period, positions)
+            caveats = caveats_of(closed, scores, split, several, period, positions)
             before, after = (
                 _describe(adjusted[side], None if positions is None else positions[side])
                 for side in np.s_[:split, split:]
