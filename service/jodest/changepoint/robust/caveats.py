@@ -63,5 +63,5 @@ def _is_skewed(values: Floats) -> bool:
     shorter, longer = sorted(
         [-residuals[: depth + 1], residuals[: -depth - 2 : -1]], key=lambda tail: tail[-1]
     )
-    # A tail of equal values is only rounding.
-    return bool(longer[0] > longer[-1] > max(3 * shorter[-1], 0.05 * np.ptp(values)))
+    # A tail of one or two distinct values is only rounding.
+    return bool(len(set(longer)) > 2 and longer[-1] > max(3 * shorter[-1], 0.05 * np.ptp(values)))
