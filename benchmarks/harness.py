@@ -29,10 +29,23 @@ class Row:
 def best_seconds(work: Callable[[], object], calls: int = 1, rounds: int = 5) -> float:
     """The mean time of a call in the quickest of `rounds` rounds, after one call to warm up."""
     work()
-    times = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        for _ in range(calls):
-            work()
-        times.append((time.perf_counter() - start) / calls)
-    return min(times)
+    return min(_mean_seconds(work, calls) for _ in range(rounds))
+
+
+def best_in_turns(
+    work: Callable[[], object], baseline: Callable[[], object], rounds: int
+) -> tuple[float, float]:
+    """A call's time for each, at its best. They take turns of about equal length, so that a shared machine's
+    slow spells fall on both alike."""
+    tasks = work, baseline
+    first = [best_seconds(task, rounds=1) for task in tasks]
+    calls = [round(max(first) / seconds) for seconds in first]
+    turns = [[_mean_seconds(*pair) for pair in zip(tasks, calls, strict=True)] for _ in range(rounds)]
+    return min(turn[0] for turn in turns), min(turn[1] for turn in turns)
+
+
+def _mean_seconds(work: Callable[[], object], calls: int) -> float:
+    start = time.perf_counter()
+    for _ in range(calls):
+        work()
+    return (time.perf_counter() - start) / calls

@@ -13,7 +13,7 @@ import httpx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Row, best_seconds
+from benchmarks.harness import Row, best_in_turns
 from benchmarks.radar_baseline import SteeringBaseline
 from tests.support.server import Server, live_server, wait_until
 from tests.support.wire import Wire
@@ -30,7 +30,7 @@ def _simulated(http: httpx.Client, **request: object) -> bytes:
 
 
 def _start_up(folder: Path) -> Iterator[Row]:
-    for work, limit_s in (("First start, compiling the kernels", 15), ("A later start", 5)):
+    for work, limit_s in (("A first start, with no compiled kernels", 15), ("A later start", 5)):
         started = time.perf_counter()
         with live_server(folder / "start", env={"NUMBA_CACHE_DIR": str(folder / "kernels")}) as server:
             seconds, megabytes = time.perf_counter() - started, server.memory_bytes("VmHWM") / 1e6
@@ -73,12 +73,12 @@ def _batches(server: Server, http: httpx.Client) -> Iterator[Row]:
     baseline = SteeringBaseline("paper-2x2")
     for hypothesis, content in (("H1", "with a target"), ("H0", "of noise")):
         body = _simulated(http, count=BATCH, hypothesis=hypothesis)
-        with Wire(server.port, f"{DETECTOR}/detect-batch", body) as wire:
-            seconds = best_seconds(wire.post)
         # In one piece the baseline's outputs would leave the cache, and it would be slower.
         parts = np.split(np.load(io.BytesIO(body)), BATCH // 100)
-        with threadpool_limits(os.cpu_count()):
-            theirs = best_seconds(lambda parts=parts: [len(baseline.score(part)) for part in parts], rounds=2)
+        with Wire(server.port, f"{DETECTOR}/detect-batch", body) as wire, threadpool_limits(os.cpu_count()):
+            seconds, theirs = best_in_turns(
+                wire.post, lambda parts=parts: [len(baseline.score(part)) for part in parts], rounds=6
+            )
         work = f"{BATCH:,} paper-2x2 frames {content}, detect-batch"
         yield Row(work, seconds, "steering matrix, batched in BLAS, all cores", theirs, 8)
 

@@ -4,8 +4,8 @@ import tracemalloc
 
 import numpy as np
 
-from benchmarks.harness import Row
-from benchmarks.radar import frame_seconds
+from benchmarks.harness import Row, best_seconds
+from benchmarks.radar import examining
 from jodest.radar.builtin import paper_scene
 from tests.radar.scenes import PAPER, WIDEBAND, box, build, disc, lfm, sites
 
@@ -37,18 +37,18 @@ def scenes():
 
 def rows():
     for name, definition in scenes():
-        frame_seconds(build(definition), False, count=1, rounds=1)  # Compiling is not the detector's memory.
+        examining(build(definition), False, 1)()  # Compiling is not the detector's memory.
         tracemalloc.start()
         model = build(definition)
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.reset_peak()
         for present in (True, False):
-            frame_seconds(model, present, count=2, rounds=1)
+            examining(model, present, 2)()
         working = tracemalloc.get_traced_memory()[1] - held
         tracemalloc.stop()
 
         with_target, without = (
-            frame_seconds(model, present, count=20, rounds=1) for present in (True, False)
+            best_seconds(examining(model, present, 20), rounds=2) / 20 for present in (True, False)
         )
         note = f"no target: {without * 1e3:.3g} ms; {held / 1e6:.1f} MB held, {working / 1e6:.1f} MB working"
         yield Row(name, with_target, note=note)
