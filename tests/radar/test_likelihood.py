@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from jodest.radar.likelihood import Likelihood
 from jodest.radar.search.cells import Cells
 from jodest.radar.search.thinning import floor_keeping, thin
+from jodest.radar.tones.table import _distinct_rows
 from jodest.radar.vector_math import exp_negative
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, CODES, TONES, box, build, raised, sending, sites
@@ -123,6 +124,13 @@ def test_ceilings_bound_the_likelihood_in_every_cell(variant):
     highest = twin(definition, model, frames, inside.reshape(-1, 3)[:, :2]).reshape(-1, 8).max(axis=1)
     assert (ceilings >= highest - 0.05 * np.abs(highest) - 1).all()
     assert np.median(ceilings - highest) < 0.25 * np.ptp(highest)
+
+
+@pytest.mark.parametrize(("columns", "scale"), [(1, 1), (3, 1), (8, 2**29)])
+def test_distinct_rows(columns, scale):
+    rows = np.random.default_rng(6).integers(3, size=(500, columns), dtype=np.int32) * scale
+    for found, expected in zip(_distinct_rows(rows), np.unique(rows, axis=0, return_inverse=True), strict=True):
+        np.testing.assert_array_equal(found, expected)
 
 
 def test_children_tile_their_parent():

@@ -103,4 +103,4 @@ def _warm(model: Model) -> None:
     for present in (False, True):
         values = model.at_length(None).simulate(rng, 1, present).data[0]
         with contextlib.suppress(InvalidInputError):  # A model may refuse a degenerate draw of its own.
-            model.examine(Observation(values), with_posterior=present)
+            model.examine(Observation(values))

@@ -79,9 +79,10 @@ def find_pieces(scene: Scene, most: int) -> Pieces | None:
     if np.count_nonzero(count == 1) > _MAX_MISSED_SHARE * count.sum():
         return None
     mean = table[_SUM:_PRODUCTS] / count
-    used = slots[slots[:, 1] > 0]
+    used, key = slots[slots[:, 1] > 0], np.empty(found, np.int64)
+    key[used[:, 1] - 1] = used[:, 0]
     return Pieces(
-        key=used[np.argsort(used[:, 1]), 0],
+        key=key,
         prior=count / count.sum(),
         centroid=table[_FIRST:_MEMBER] + mean,
         spread=_spread(table, mean, step),
