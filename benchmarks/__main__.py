@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 
+import psutil
+
 MODULES = ("radar", "changepoint", "http", "calibration", "radar_growth")
 _MISSED = 3
 
@@ -34,10 +36,14 @@ def line(row):
 
 def run(name):
     print("\n| Work | Time | Baseline | Baseline ÷ time | Target | Note |\n|---|---|---|---|---|---|")
-    met = True
+    met, before = True, psutil.cpu_times()
     for row in importlib.import_module(f"benchmarks.{name}").rows():
         print(line(row), flush=True)
         met &= row.met
+    after = psutil.cpu_times()
+    if (stolen := getattr(after, "steal", 0) - getattr(before, "steal", 0)) > 0:
+        busy = after.user + after.nice + after.system - before.user - before.nice - before.system
+        print(f"\nThe hypervisor withheld {stolen / (stolen + busy):.0%} of the CPU time asked for.")
     return 0 if met else _MISSED
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest.core import InvalidInputError, Observation
-from jodest.radar.checks import FrameInspector, checked_frames
+from jodest.radar.checks import _texture, checked_frames
 from jodest.radar.simulator import complex_normal
 from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, build, direct_paths
 
@@ -140,10 +140,9 @@ def test_levels_against_plain_numpy(paper):
     np.testing.assert_array_equal(levels[..., 1], (parts == parts.max(axis=2, keepdims=True)).sum(axis=2))
     np.testing.assert_allclose(levels[..., 2], (np.abs(np.diff(frames)) ** 2).sum(axis=2) / parts.shape[2])
 
-    figures = np.array(FrameInspector(paper.front, 500).figures(levels, paper.front.whiten(frames), 0))
-    np.testing.assert_allclose(figures[..., 3], np.abs(np.vecdot(frames[..., :-1], frames[..., 1:])))
-    stretches = (np.abs(frames[..., :496]) ** 2).reshape(3, 2, 8, 62).sum(axis=3)
-    np.testing.assert_allclose(figures[..., 4], stretches.min(axis=2))
+    x = frames[0, 0]
+    stretches = (np.abs(x[:496]) ** 2).reshape(8, 62).sum(axis=1)
+    np.testing.assert_allclose(_texture(x.view(float)), [abs(np.vdot(x[:-1], x[1:])), stretches.min()])
 
 
 @pytest.mark.parametrize("gain", [0, 1e-320, 1e-25, 1e25, 1e95])

@@ -129,7 +129,9 @@ def test_ceilings_bound_the_likelihood_in_every_cell(variant):
 @pytest.mark.parametrize(("columns", "scale"), [(1, 1), (3, 1), (8, 2**29)])
 def test_distinct_rows(columns, scale):
     rows = np.random.default_rng(6).integers(3, size=(500, columns), dtype=np.int32) * scale
-    for found, expected in zip(_distinct_rows(rows), np.unique(rows, axis=0, return_inverse=True), strict=True):
+    for found, expected in zip(
+        _distinct_rows(rows), np.unique(rows, axis=0, return_inverse=True), strict=True
+    ):
         np.testing.assert_array_equal(found, expected)
 
 

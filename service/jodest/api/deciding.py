@@ -10,7 +10,7 @@ from jodest.detectors import Detector
 from jodest.formats import Item, ItemError
 from jodest.formats.types import Label
 
-_RUN_ITEMS = 32
+_RUN_ITEMS = 64
 _RUN_VALUES = 2**16
 
 

@@ -12,6 +12,7 @@ from jodest.radar.frontend import FrontEnd, Whitened
 _LARGEST_SAMPLE = 1e100
 _DEAD_BELOW_NOISE = 1e-3
 _STRETCHES = 8
+_DEAD, _CLIPPED, _OFF_LEVEL, _UNEXPLAINED = 1, 2, 4, 8
 _ADVICE = {
     "dead_channel": "is silent or constant. Check its cable, or define the detector without it.",
     "clipping": "is clipped: many samples sit at one extreme value. Lower its gain.",
@@ -24,6 +25,7 @@ _ADVICE = {
         "wrong sites or delays, direct paths, clutter, a second target, or oversampled noise."
     ),
 }
+_FLAGS = dict(zip(_ADVICE, (_DEAD, _CLIPPED, _OFF_LEVEL, _UNEXPLAINED), strict=True))
 
 
 def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Array, Floats]:
@@ -40,7 +42,7 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
                 f"Expected complex (I and Q) samples, got real-valued ones ({frame.dtype})."
             )
         frames[index] = frame
-    levels = np.empty((len(values), shape[0], 7))
+    levels = np.empty((len(values), shape[0], 3))
     if not _measure(frames.view(np.float64), frames.view(np.int64), levels, levels.view(np.int64)):
         _, receiver, column = np.argwhere(~(np.abs(frames.view(np.float64)) <= _LARGEST_SAMPLE))[0]
         raise InvalidInputError(
@@ -52,46 +54,47 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
 
 class FrameInspector:
     def __init__(self, front: FrontEnd, samples: int) -> None:
-        self._samples = samples
-        self._degrees: list[float] = front.degrees.tolist()
-        self._quietest = (_DEAD_BELOW_NOISE * front.noise_std**2 * (not front.estimates_noise)).tolist()
+        self._degrees, fewest = front.degrees, float(front.degrees.min())
+        self._least_motion = _DEAD_BELOW_NOISE * front.noise_std**2 * (not front.estimates_noise)
         # 1 dB moves the false-alarm rate by orders of magnitude; 6σ keeps chance from raising the warning.
-        self._tolerance = math.inf if front.estimates_noise else max(0.23, 6 / math.sqrt(min(self._degrees)))
-        self._many = max(6, samples / 200)
+        self._tolerance = math.inf if front.estimates_noise else max(0.23, 6 / math.sqrt(fewest))
         # What noise alone leaves in a stretch, 6σ below its mean (Wilson and Hilferty's cube root).
-        free = max(samples // _STRETCHES - (samples - min(self._degrees)), 1)
-        self._least_stretch = 0.9 * free * max(1 - 1 / (9 * free) - 2 / math.sqrt(free), 0) ** 3
+        free = max(samples // _STRETCHES - (samples - fewest), 1)
+        self._least_stretch = 0.9 * free * max(1 - 1 / (9 * free) - 2 / math.sqrt(free), 0.0) ** 3
 
-    def figures(self, levels: Floats, whitened: Whitened, explained: Floats) -> list[list[list[float]]]:
-        """Completes `levels` with what the whitened frames show: one row a receiver, for `caveats`."""
-        _measure_whitened(whitened.frames.view(np.float64), levels)
-        levels[..., 5], levels[..., 6] = whitened.energy, explained
-        rows: list[list[list[float]]] = levels.tolist()
-        return rows
+    def caveats(
+        self, levels: Floats, whitened: Whitened, explained: Floats, full_scales: Sequence[float | None]
+    ) -> dict[int, list[Caveat]]:
+        """By index, for the frames that have any."""
+        flags, log_noise = np.empty(explained.shape, np.int64), np.array(explained)
+        any_flagged = _flag(
+            whitened.frames.view(np.float64),
+            levels,
+            whitened.energy,
+            whitened.excess,
+            np.array([scale or math.inf for scale in full_scales], np.float64),
+            self._degrees,
+            self._least_motion,
+            self._least_stretch,
+            self._tolerance,
+            log_noise,
+            flags,
+        )
+        flagged = np.flatnonzero(flags.any(axis=1)).tolist() if any_flagged else []
+        return {index: _worded(flags[index].tolist(), log_noise[index].tolist()) for index in flagged}
 
-    def caveats(self, figures: list[list[float]], excess: float, full_scale: float | None) -> list[Caveat]:
-        found: dict[str, list[str]] = {}
-        for n, (peak, at_peak, motion, correlation, quietest, energy, explained) in enumerate(figures):
-            if motion <= 1e-24 * peak * peak or motion < self._quietest[n]:
-                found.setdefault("dead_channel", []).append(str(n))
-                continue
-            if at_peak >= (2 if full_scale is not None and peak >= 0.99 * full_scale else self._many):
-                found.setdefault("clipping", []).append(str(n))
-            # Rounding can leave nothing unexplained of a very strong echo.
-            noise = max((energy - explained) / self._degrees[n], 1e-30)
-            level = math.log(noise * excess)
-            if abs(level) > self._tolerance:
-                found.setdefault("noise_level", []).append(f"{n} ({10 * level / math.log(10):+.1f} dB)")
-            elif quietest < self._least_stretch * noise or correlation > self._most_correlation(
-                n, noise, explained
-            ):
-                found.setdefault("unexplained_signal", []).append(str(n))
-        return [Caveat(code, f"Receiver {', '.join(which)} {_ADVICE[code]}") for code, which in found.items()]
 
-    def _most_correlation(self, n: int, noise: float, explained: float) -> float:
-        """Between neighbouring samples: all of the echo and of what was projected out, and chance."""
-        chance = 4.5 * math.sqrt(noise * (self._samples * noise + 4 * explained))
-        return 1.1 * explained + (self._samples - self._degrees[n]) * noise + chance
+def _worded(flags: list[int], log_noise: list[float]) -> list[Caveat]:
+    caveats = []
+    for code, flag in _FLAGS.items():
+        receivers = [
+            f"{n} ({10 * log_noise[n] / math.log(10):+.1f} dB)" if flag == _OFF_LEVEL else str(n)
+            for n, found in enumerate(flags)
+            if found & flag
+        ]
+        if receivers:
+            caveats.append(Caveat(code, f"Receiver {', '.join(receivers)} {_ADVICE[code]}"))
+    return caveats
 
 
 @kernel
@@ -121,19 +124,57 @@ def _measure(frames: Floats, frame_bits: Array, levels: Floats, level_bits: Arra
 
 
 @kernel
-def _measure_whitened(frames: Floats, levels: Floats) -> None:
-    """For each receiver: |Σ x[k]* x[k+1]|, and the energy of its quietest stretch."""
+def _flag(
+    frames: Floats,
+    levels: Floats,
+    energy: Floats,
+    excess: Floats,
+    full_scales: Floats,
+    degrees: Floats,
+    least_motion: Floats,
+    least_stretch: float,
+    tolerance: float,
+    log_noise: Floats,
+    flags: Array,
+) -> bool:
+    """Each receiver's faults. `log_noise` comes in as the energy that the best-fitting target explains."""
     batch, receivers, width = frames.shape
-    stretch = 2 * (width // 2 // _STRETCHES)
+    samples, any_flagged = width // 2, False
     for b in range(batch):
         for n in range(receivers):
-            x, real, imaginary, quietest = frames[b, n], 0.0, 0.0, np.inf
-            for k in range(width // 2 - 1):
-                real += x[2 * k] * x[2 * k + 2] + x[2 * k + 1] * x[2 * k + 3]
-                imaginary += x[2 * k] * x[2 * k + 3] - x[2 * k + 1] * x[2 * k + 2]
-            for part in range(_STRETCHES):
-                rest, energy = x[part * stretch :], 0.0
-                for k in range(stretch):
-                    energy += rest[k] * rest[k]
-                quietest = energy if energy < quietest else quietest
-            levels[b, n, 3], levels[b, n, 4] = np.sqrt(real * real + imaginary * imaginary), quietest
+            peak, motion, explained = levels[b, n, 0], levels[b, n, 2], log_noise[b, n]
+            # Rounding can leave nothing unexplained of a very strong echo.
+            noise = (energy[b, n] - explained) / degrees[n]
+            noise = noise if noise > 1e-30 else 1e-30
+            log_noise[b, n] = np.log(noise * excess[b])
+            # Between neighbouring samples: all of the echo and of what was projected out, and chance.
+            chance = 4.5 * np.sqrt(noise * (samples * noise + 4 * explained))
+            most_correlation = 1.1 * explained + (samples - degrees[n]) * noise + chance
+            correlation, quietest = _texture(frames[b, n])
+
+            many = 2.0 if peak >= 0.99 * full_scales[b] else max(6.0, samples / 200)
+            flag = _CLIPPED * (levels[b, n, 1] >= many)
+            if motion <= 1e-24 * peak * peak or motion < least_motion[n]:
+                flag = _DEAD
+            elif abs(log_noise[b, n]) > tolerance:
+                flag += _OFF_LEVEL
+            elif quietest < least_stretch * noise or correlation > most_correlation:
+                flag += _UNEXPLAINED
+            flags[b, n] = flag
+            any_flagged |= flag > 0
+    return any_flagged
+
+
+@kernel
+def _texture(x: Floats) -> tuple[float, float]:
+    """|Σ x[k]* x[k+1]|, and the energy of the quietest stretch."""
+    real, imaginary, quietest, stretch = 0.0, 0.0, 1e300, 2 * (len(x) // 2 // _STRETCHES)
+    for k in range(len(x) // 2 - 1):
+        real += x[2 * k] * x[2 * k + 2] + x[2 * k + 1] * x[2 * k + 3]
+        imaginary += x[2 * k] * x[2 * k + 3] - x[2 * k + 1] * x[2 * k + 2]
+    for part in range(_STRETCHES):
+        rest, energy = x[part * stretch :], 0.0
+        for k in range(stretch):
+            energy += rest[k] * rest[k]
+        quietest = energy if energy < quietest else quietest
+    return np.sqrt(real * real + imaginary * imaginary), quietest

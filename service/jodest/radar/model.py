@@ -1,6 +1,7 @@
 """The radar as a `Model`: front end, integrator and simulator put together."""
 
 from collections.abc import Sequence
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -101,21 +102,20 @@ class RadarModel(Model):
             offsets = integrals.peak - points
             points, covariances = integrals.peak, covariances + offsets[:, :, None] * offsets[:, None, :]
 
-        figures = self._inspector.figures(levels, whitened, integrals.explained)
-        size, findings = self._dimensions, []
-        positions, blocks = self._positions(points), covariances[:, :size, :size].tolist()
-        for index, (observation, rows) in enumerate(zip(observations, blocks, strict=True)):
+        full_scales = [observation.full_scale for observation in observations]
+        caveats = self._inspector.caveats(levels, whitened, integrals.explained, full_scales)
+        size, findings, positions = self._dimensions, [], self._positions(points)
+        for index, rows in enumerate(covariances[:, :size, :size].tolist()):
             excess = whitened.excess.item(index)
             estimate = self.label(positions[index])
             estimate["covariance_m2"] = rows
-            caveats = self._inspector.caveats(figures[index], excess, observation.full_scale)
             cloud = self.integrator.cloud(frames[index]) if with_posterior else None
             finding = Finding(
                 log_likelihood_ratio=integrals.log_ratio.item(index) * excess,
                 max_log_likelihood_ratio=integrals.peak_log_ratio.item(index) * excess,
-                posterior_cost=sum([rows[axis][axis] for axis in range(size)]),
+                posterior_cost=sum(map(getitem, rows, range(size))),
                 estimate=estimate,
-                warnings=self._caveats + caveats,
+                warnings=self._caveats + caveats.get(index, []),
                 posterior=None if cloud is None else posterior_map(cloud, self.scene.region.centre),
             )
             findings.append(finding)
