@@ -1,6 +1,7 @@
 """The built-in detectors, and the calibrations that ship with them. `shipping` makes those."""
 
 import functools
+import importlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +34,12 @@ class Shipped:
 
 def blueprint(name: str) -> Blueprint:
     return Blueprint.of(parse_definition(DEFINITIONS[name]))
+
+
+def import_models() -> None:
+    """Call it before building on several threads: their imports of numba and SciPy could deadlock."""
+    for module in ("radar.model", "changepoint.model", "changepoint.families.choice"):
+        importlib.import_module(f"jodest.{module}")
 
 
 def compile_kernels() -> None:

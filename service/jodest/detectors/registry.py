@@ -4,6 +4,7 @@ import contextlib
 import logging
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from jodest.core import Model
@@ -59,9 +60,13 @@ class Registry:
         def needs_building(name: str) -> bool:
             return name in stored and (name not in held or held[name][0] != stored[name].definition_hash)
 
-        for name in sorted(sorted(stale), key=needs_building):
+        def reload(name: str) -> None:
             if not stopping():
                 self.reload(name)
+
+        # Two at a time: one detector's tables are built while another's kernels compile.
+        with ThreadPoolExecutor(2, "jodest-load") as pool:
+            list(pool.map(reload, sorted(sorted(stale), key=needs_building)))
 
     @contextlib.contextmanager
     def changing(self, name: str) -> Iterator[None]:

@@ -68,6 +68,7 @@ class Service:
     def start(self) -> None:
         """Loads and warms every detector, then follows the database and runs jobs until `close`."""
         self.open()
+        builtin.import_models()
         while not self._poll() and not self._stop.wait(self.settings.poll_interval_s):
             pass
         self._spawn(self._follow_database)
