@@ -63,6 +63,11 @@ def test_the_cells_themselves_may_settle_it(text, expected):
     np.testing.assert_array_equal(read(text).observation.values, expected)
 
 
+def test_a_body_that_lost_its_line_breaks_is_told_so():
+    with pytest.raises(InvalidInputError, match="--data-binary"):
+        read("year,flow1871,11201872,11601873,963")
+
+
 def test_another_column_may_settle_the_decimal_mark():
     assert read("a;b\n1.234;0,5\n2.345;1,5", column="a").observation.values.tolist() == [1234, 2345]
 

@@ -1,5 +1,6 @@
 """A CSV file as one or more series."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,16 @@ _MOST_WITNESSES = 20
 
 
 def read_csv(source: Source, wanted: Wanted) -> Items:
+    try:
+        return _read_table(source, wanted)
+    except InvalidInputError as error:
+        if source.name or re.search(rb"[\r\n]", source.view()):
+            raise
+        hint = "The body is one line: `curl -d` drops line breaks, and `--data-binary` keeps them."
+        raise type(error)(f"{error} {hint}") from None
+
+
+def _read_table(source: Source, wanted: Wanted) -> Items:
     options = wanted.options
     rows = read_rows(source, wanted)
     table = find_table(rows, wanted)
