@@ -11,6 +11,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 # Serial and without the GIL: numba's own thread pool can abort under concurrent calls.
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Callers pass in all arrays. With no references to count, a kernel compiles sooner and costs less to call.
+_OPTIONS["_nrt"] = False
 
 
 def _compile(function: Function, **extra: Any) -> Function:
@@ -31,6 +33,11 @@ def finite_kernel(function: Function) -> Function:
     return _compile(function, fastmath=True)
 
 
+def allocating_kernel(function: Function) -> Function:
+    """A `finite_kernel` that makes its own scratch arrays, so that the compiler knows they never overlap."""
+    return _compile(function, fastmath=True, _nrt=True)
+
+
 def inlined(function: Function) -> Function:
     """A kernel's helper that is merged into its caller's loop, so that the loop still vectorises."""
     return _compile(function, inline="always")
@@ -38,5 +45,4 @@ def inlined(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """A part of a `finite_kernel`, with loops of its own. It compiles far sooner than if it were inlined."""
-    bare = {"fastmath": True, "no_cpython_wrapper": True, "_nrt": False}  # It allocates nothing.
-    return cast(Function, numba.njit(**_OPTIONS | bare)(function))
+    return cast(Function, numba.njit(**_OPTIONS | {"fastmath": True, "no_cpython_wrapper": True})(function))

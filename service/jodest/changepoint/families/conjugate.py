@@ -50,11 +50,13 @@ def _accumulate(runs: Floats, first: int, stride: int, done: int, total: float, 
 
 
 @kernel
-def _add_segments(events: Floats, exposure: Floats, shapes: Floats, from_end: bool, out: Floats) -> None:
+def _add_segments(
+    events: Floats, exposure: Floats, shapes: Floats, from_end: bool, work: Floats, out: Floats
+) -> None:
     """Adds log m of the first 1, 2, … runs to `out`'s columns, or of the last 1, 2, … from the right."""
     n, stride = out.shape[1], -1 if from_end else 1
     first = max(events.shape[1], exposure.shape[1]) - 1 if from_end else 0
-    seen, expected, terms = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
+    seen, expected, terms = work[0], work[1], work[2]
     for row in range(len(out)):
         shape, result, seen_total, expected_total = shapes[row], out[row], 0.0, 0.0
         constant = _stirling(shape + 6.0) + _shift(shape) if shape < _STIRLING_FROM else _stirling(shape)
@@ -82,13 +84,14 @@ def gamma_log_ratios(events: Floats, exposure: Floats, shape: Any, first_tau: in
     """
     whole = np.zeros((max(len(events), len(exposure)), 1))
     shapes = np.full(len(whole), np.ravel(shape), np.float64)
+    work = np.empty((3, _CHUNK))
     if first_tau:
         seen, expected = (
             part.sum(axis=1, keepdims=True) * (runs // part.shape[1]) for part in (events, exposure)
         )
-        _add_segments(seen, expected, shapes, False, whole)
+        _add_segments(seen, expected, shapes, False, work, whole)
     out = np.full((len(whole), runs - first_tau), -whole)
-    _add_segments(events, exposure, shapes, True, out)
+    _add_segments(events, exposure, shapes, True, work, out)
     if first_tau:
-        _add_segments(events, exposure, shapes, False, out)
+        _add_segments(events, exposure, shapes, False, work, out)
     return out

@@ -4,7 +4,7 @@ import numpy as np
 
 from jodest.changepoint.robust.priors import SHORTEST_SEGMENT
 from jodest.compiled import kernel, step
-from jodest.core import Floats
+from jodest.core import Array, Floats
 
 _MOST_BREAKS = 12
 PRICE = {False: 1.5, True: 4.5}
@@ -35,8 +35,10 @@ def _fit_and_split(part: Floats, sloped: float) -> tuple[float, float, int]:
 
 
 @kernel
-def _segment(residuals: Floats, floor: Floats, sloped: float, penalty: float, out: Floats) -> None:
-    n, ends = residuals.shape[1], np.empty(_MOST_BREAKS + 2, np.int64)
+def _segment(
+    residuals: Floats, floor: Floats, sloped: float, penalty: float, ends: Array, out: Floats
+) -> None:
+    n = residuals.shape[1]
     for row in range(len(residuals)):
         residual = residuals[row]
         ends[0], ends[1], out[row] = 0, n, -np.inf
@@ -66,6 +68,6 @@ def segments_evidence(rows: Floats, floor: Floats, sloped: bool) -> Floats:
 
     Each break pays for its place and its sizes, as in Schwarz's criterion; so do φ and the first segment.
     """
-    n, out = rows.shape[1], np.empty(len(rows))
-    _segment(rows.copy(), floor, float(sloped), np.log(n) + PRICE[sloped], out)
+    n, ends, out = rows.shape[1], np.empty(_MOST_BREAKS + 2, np.int64), np.empty(len(rows))
+    _segment(rows.copy(), floor, float(sloped), np.log(n) + PRICE[sloped], ends, out)
     return np.asarray(out - 0.5 * np.log(n) - 1.5 - PRICE[sloped])

@@ -3,7 +3,7 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from jodest.compiled import finite_kernel, inlined
+from jodest.compiled import allocating_kernel, finite_kernel, inlined
 from jodest.core import Array, Floats
 from jodest.radar.vector_math import unknown_noise_term
 
@@ -80,7 +80,7 @@ def range_maxima(tables: Array) -> None:
                 joined[i] = near[i] if near[i] > far[i] else far[i]
 
 
-@finite_kernel
+@allocating_kernel
 def child_ceilings(
     index: Array,
     first_centre: Floats,
