@@ -1,8 +1,7 @@
 """Calibrated changepoint decisions, beside the fastest peer and the peers that give a false-alarm rate."""
 
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from pyhomogeneity import snht_test
 from skchange.detectors import SeededBinarySegmentation
 from skchange.tuning import CalibratedDetectorFWER
 
-from benchmarks.harness import Row, best_seconds
+from benchmarks.harness import Row, best_seconds, mean_seconds
 from jodest.core import Array, Observation
 from jodest.detectors import load_detector
 from jodest.settings import Settings
@@ -38,12 +37,6 @@ def _seconds(name: str, length: int) -> float:
     return best_seconds(work, calls=1 if length >= _LONG else 100, rounds=9)
 
 
-def _once(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def rows() -> Iterator[Row]:
     long, short = (_series("mean-shift", length)[:, None] for length in (_LONG, _SHORT))
     SeededBinarySegmentation().fit(short).predict(short)  # Its kernels compile here, off the clock.
@@ -51,14 +44,14 @@ def rows() -> Iterator[Row]:
     work, seconds = "`mean-shift`, a million points", _seconds("mean-shift", _LONG)
     forest = best_seconds(lambda: changeforest(long, "change_in_mean", "bs"))
     yield Row(work, seconds, "changeforest, uncalibrated", forest, min_speedup=5, max_seconds=0.02)
-    seeded = _once(lambda: SeededBinarySegmentation().fit(long).predict(long))
+    seeded = mean_seconds(lambda: SeededBinarySegmentation().fit(long).predict(long))
     yield Row(work, seconds, "skchange's `SeededBinarySegmentation`, uncalibrated", seeded)
 
     work, seconds = "`mean-shift`, 1,000 points", _seconds("mean-shift", _SHORT)
-    snht = _once(lambda: snht_test(short[:, 0], alpha=0.01))
+    snht = mean_seconds(lambda: snht_test(short[:, 0], alpha=0.01))
     yield Row(work, seconds, "pyhomogeneity's `snht_test`", snht, max_seconds=2e-4)
     calibrated = CalibratedDetectorFWER(SeededBinarySegmentation(), level=0.01, random_state=0)
-    fwer = _once(lambda: calibrated.fit(short).predict(short))
+    fwer = mean_seconds(lambda: calibrated.fit(short).predict(short))
     yield Row(work, seconds, "skchange's `CalibratedDetectorFWER`", fwer)
 
     for name in "variance-shift", "count-rate", "series":

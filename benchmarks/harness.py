@@ -29,7 +29,7 @@ class Row:
 def best_seconds(work: Callable[[], object], calls: int = 1, rounds: int = 5) -> float:
     """The mean time of a call in the quickest of `rounds` rounds, after one call to warm up."""
     work()
-    return min(_mean_seconds(work, calls) for _ in range(rounds))
+    return min(mean_seconds(work, calls) for _ in range(rounds))
 
 
 def best_in_turns(
@@ -40,11 +40,11 @@ def best_in_turns(
     tasks = work, baseline
     first = [best_seconds(task, rounds=1) for task in tasks]
     calls = [round(max(first) / seconds) for seconds in first]
-    turns = [[_mean_seconds(*pair) for pair in zip(tasks, calls, strict=True)] for _ in range(rounds)]
+    turns = [[mean_seconds(*pair) for pair in zip(tasks, calls, strict=True)] for _ in range(rounds)]
     return min(turn[0] for turn in turns), min(turn[1] for turn in turns)
 
 
-def _mean_seconds(work: Callable[[], object], calls: int) -> float:
+def mean_seconds(work: Callable[[], object], calls: int = 1) -> float:
     start = time.perf_counter()
     for _ in range(calls):
         work()

@@ -13,6 +13,12 @@ _LARGEST_SAMPLE = 1e100
 _DEAD_BELOW_NOISE = 1e-3
 _STRETCHES = 8
 _DEAD, _CLIPPED, _OFF_LEVEL, _UNEXPLAINED = 1, 2, 4, 8
+_FLAGS = {
+    "dead_channel": _DEAD,
+    "clipping": _CLIPPED,
+    "noise_level": _OFF_LEVEL,
+    "unexplained_signal": _UNEXPLAINED,
+}
 _ADVICE = {
     "dead_channel": "is silent or constant. Check its cable, or define the detector without it.",
     "clipping": "is clipped: many samples sit at one extreme value. Lower its gain.",
@@ -25,7 +31,6 @@ _ADVICE = {
         "wrong sites or delays, direct paths, clutter, a second target, or oversampled noise."
     ),
 }
-_FLAGS = dict(zip(_ADVICE, (_DEAD, _CLIPPED, _OFF_LEVEL, _UNEXPLAINED), strict=True))
 
 
 def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Array, Floats]:

@@ -1,7 +1,6 @@
 """The radar as a `Model`: front end, integrator and simulator put together."""
 
 from collections.abc import Sequence
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -113,7 +112,7 @@ class RadarModel(Model):
             finding = Finding(
                 log_likelihood_ratio=integrals.log_ratio.item(index) * excess,
                 max_log_likelihood_ratio=integrals.peak_log_ratio.item(index) * excess,
-                posterior_cost=sum(map(getitem, rows, range(size))),
+                posterior_cost=sum([rows[axis][axis] for axis in range(size)]),
                 estimate=estimate,
                 warnings=self._caveats + caveats.get(index, []),
                 posterior=None if cloud is None else posterior_map(cloud, self.scene.region.centre),

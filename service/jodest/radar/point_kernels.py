@@ -39,7 +39,8 @@ def log_ratios(
 ) -> None:
     """log L(X|θ) = Σ_n Rᴴ(Q+I)⁻¹R − log|Q+I|, averaged over the energies. See `Likelihood.score`."""
     receivers, _, points = matched.shape
-    log_ratio, determinant, explained, pivots = work[0], work[1], work[2:], work[2 + receivers :]
+    log_ratio, determinant = work[0], work[1]
+    explained, pivots = work[2 : 2 + receivers], work[2 + receivers :]
     total, peak = scores[0], scores[1]
     for index, energy in enumerate(energies):
         for p in range(points):

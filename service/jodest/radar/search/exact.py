@@ -18,19 +18,17 @@ class CellScorer:
     def score(self, points: Floats, size: Floats, outputs: Array) -> tuple[Floats, Floats]:
         """`Likelihood.score`'s columns, and the slack: how much log L may fall from a peak in the cell to
         its centre."""
+        chunks = -(-len(points) // self._likelihood.chunk)
+        if chunks <= 1:
+            return self._score_chunk(points, size, outputs)
+        parts = [self._score_chunk(chunk, size, outputs) for chunk in np.array_split(points, chunks)]
+        scores, slack = zip(*parts, strict=True)
+        return np.concatenate(scores), np.concatenate(slack)
+
+    def _score_chunk(self, points: Floats, size: Floats, outputs: Array) -> tuple[Floats, Floats]:
         likelihood, scene = self._likelihood, self._likelihood.scene
-        if len(points) > likelihood.chunk:
-            chunks = np.array_split(points, -(-len(points) // likelihood.chunk))
-            parts = [self.score(chunk, size, outputs) for chunk in chunks]
-            return np.concatenate([scores for scores, _ in parts]), np.concatenate(
-                [slack for _, slack in parts]
-            )
-        shape = (*scene.offsets.shape, len(points))
-        legs, delays, losses = (
-            np.empty((len(likelihood.sites), 4, len(points))),
-            np.empty(shape),
-            np.empty(shape),
-        )
+        legs = np.empty((len(likelihood.sites), 4, len(points)))
+        delays, losses = np.empty((2, *scene.offsets.shape, len(points)))
         _legs(np.ascontiguousarray(points.T), size, likelihood.sites, scene.samples_per_metre, legs)
         _delays_and_losses(legs, scene.offsets, self._sharpness, delays, losses)
         scores, shares = likelihood.score(likelihood.echoes(delays), outputs)

@@ -65,7 +65,7 @@ def _is_smooth(cloud: Posterior, dimensions: int) -> bool:
     """Whether the posterior is wider than a cell in every direction, and spread over a fair number. The sum
     over centres is then the trapezoid rule, and adding the spread inside a cell would overstate C_o."""
     cell = cloud.cell[:dimensions]
-    in_cells = cloud.covariance[:dimensions, :dimensions] / (cell[:, None] * cell)
+    in_cells = cloud.covariance[:dimensions, :dimensions] / np.outer(cell, cell)
     least = _MIN_STEPS_PER_STD**2
     return bool(min(in_cells.diagonal()) >= least and np.linalg.eigvalsh(in_cells)[0] >= least)
 

@@ -164,15 +164,12 @@ def _factors(gram: Array, gains: Floats, energy: float) -> Array:
 
 def _distinct_rows(rows: Array) -> tuple[Array, Array]:
     """The distinct rows in lexical order, and which of them each row is. Far quicker than unique(axis=0)."""
-    index = np.zeros(len(rows), np.int64)
-    for column in rows.T:
-        if (int(index.max()) + 1) * (int(column.max()) + 1) >= 2**63:
-            index = np.unique(index, return_inverse=True)[1]
-        index = index * (int(column.max()) + 1) + column
-    keys, index = np.unique(index, return_inverse=True)
-    distinct = np.empty((len(keys), rows.shape[1]), rows.dtype)
-    distinct[index] = rows
-    return distinct, index
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    index = np.empty(len(rows), np.int64)
+    index[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], index
 
 
 def _pad(rows: Array, block: int) -> Array:
