@@ -98,10 +98,11 @@ def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m):
     assert low <= false_alarms(rule="single_step", reliable_fraction=0.99)[0] <= high
     assert low <= false_alarms(rule="glrt")[0] <= high
 
-    # With a small λ part of α goes unspent, and the result must give the rate that is really reached.
-    found, result = false_alarms(rule="single_step", reliable_fraction=0.5)
-    assert "alpha_not_spent" in [warning.code for warning in result.warnings]
-    assert found <= min(high, stats.poisson.ppf(0.999, result.false_alarm_rate.high * count))
+    # With a smaller λ part of α goes unspent, and the result must give the rate that is really reached.
+    for fraction in (0.9, 0.5):
+        found, result = false_alarms(rule="single_step", reliable_fraction=fraction)
+        assert "alpha_not_spent" in [warning.code for warning in result.warnings]
+        assert found <= min(high, stats.poisson.ppf(0.999, result.false_alarm_rate.high * count))
 
 
 def test_recorded_frames_hold_alpha_in_noise_that_the_definition_understates():

@@ -140,9 +140,10 @@ def test_levels_against_plain_numpy(paper):
     np.testing.assert_array_equal(levels[..., 1], (parts == parts.max(axis=2, keepdims=True)).sum(axis=2))
     np.testing.assert_allclose(levels[..., 2], (np.abs(np.diff(frames)) ** 2).sum(axis=2) / parts.shape[2])
 
-    x = frames[0, 0]
-    stretches = (np.abs(x[:496]) ** 2).reshape(8, 62).sum(axis=1)
-    np.testing.assert_allclose(_texture(x.view(float)), [abs(np.vdot(x[:-1], x[1:])), stretches.min()])
+    textures = np.apply_along_axis(_texture, 2, frames.view(float))
+    np.testing.assert_allclose(textures[..., 0], np.abs(np.vecdot(frames[..., :-1], frames[..., 1:])))
+    stretches = (np.abs(frames[..., :496]) ** 2).reshape(3, 2, 8, 62).sum(axis=3)
+    np.testing.assert_allclose(textures[..., 1], stretches.min(axis=2))
 
 
 @pytest.mark.parametrize("gain", [0, 1e-320, 1e-25, 1e25, 1e95])
