@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from jodest._kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. The flags that assume no NaN or infinity stay off.
@@ -16,11 +18,9 @@ _OPTIONS["_nrt"] = False
 
 
 def _compile(function: Function, **extra: Any) -> Function:
-    options = _OPTIONS | extra
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No writable cache folder: compile at every start instead.
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(**_OPTIONS | extra)(function)
+    compiled._cache = KernelCache(compiled)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
