@@ -12,8 +12,8 @@ from skchange.tuning import CalibratedDetectorFWER
 
 from benchmarks.harness import Row, best_seconds, mean_seconds
 from jodest.core import Array, Observation
-from jodest.detectors import load_detector
-from jodest.settings import Settings
+from jodest.service import load_detector
+from jodest.service.settings import Settings
 
 _LONG, _SHORT = 1_000_000, 1_000
 

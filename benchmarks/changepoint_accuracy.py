@@ -8,8 +8,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from jodest.core import Array, Observation
-from jodest.detectors import load_detector
-from jodest.settings import Settings
+from jodest.service import load_detector
+from jodest.service.settings import Settings
 
 _LENGTHS = (30, 200, 2000)
 _SERIES = 2000

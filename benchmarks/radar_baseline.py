@@ -4,9 +4,9 @@ import numpy as np
 import scipy.fft
 
 from jodest.radar.builtin import DEFINITIONS
-from jodest.radar.scene import Scene
+from jodest.radar.integration.tones.pieces import find_pieces
+from jodest.radar.signal_model import Scene
 from jodest.radar.spec import RadarSpec
-from jodest.radar.tones.pieces import find_pieces
 
 
 class SteeringBaseline:

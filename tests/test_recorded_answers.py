@@ -11,8 +11,8 @@ import pytest
 
 from jodest.calibration import CalibrationRequest, InlineExecutor, calibrate
 from jodest.core import Observation
-from jodest.detectors import parse_definition
-from jodest.detectors.blueprint import Blueprint
+from jodest.service import parse_definition
+from jodest.service.blueprint import Blueprint
 
 RECORDED = json.loads(Path(__file__).with_name("recorded_answers.json").read_text())
 # Processors differ in how they round the kernels' single-precision sums.

@@ -1,7 +1,7 @@
 """Bases of the documents that users write."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
@@ -26,3 +26,7 @@ class ModelSpec(Document):
     @abstractmethod
     def build(self, cost: Cost, background: Array | None) -> Model:
         """Precomputes the model. `background` is a batch of the user's target-free observations."""
+
+    def preview(self) -> dict[str, Any]:
+        """What the definition implies, as JSON, worked out quickly and without building the model."""
+        return {}

@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from jodest.detectors import Service
-from jodest.settings import Settings
+from jodest.service import Service
+from jodest.service.settings import Settings
 from tests.api.stage import SMALL_RADAR, serving, simulated
 
 _numbers = itertools.count()

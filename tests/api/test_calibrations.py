@@ -1,4 +1,4 @@
-from jodest.detectors import TooManyError
+from jodest.service import TooManyError
 from tests.api.stage import NPY, QUICK_CALIBRATION, SMALL_RADAR, calibrated, finished, npy, problem, simulated
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from jodest.api.pace import QUICK_S, Pace
 from jodest.api.problems import ProblemError
-from jodest.detectors import Detector
+from jodest.service import Detector
 from tests.api.stage import JSON, NPY, STEP, metric, npy, partial_request, problem, reply_on, serving
 from tests.support.server import PATIENCE_S, wait_until
 

@@ -5,7 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from jodest.api import logs, metrics
-from jodest.detectors import DatabaseUnavailableError, Detector
+from jodest.service import DatabaseUnavailableError, Detector
 from tests.api.stage import NPY, STEP, metric, npy, problem, serving
 from tests.support.server import wait_until
 

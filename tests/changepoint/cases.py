@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from jodest.changepoint.spec import ChangepointSpec
 from jodest.core import Cost, Observation
-from jodest.detectors import load_detector
-from jodest.settings import Settings
+from jodest.service import load_detector
+from jodest.service.settings import Settings
 
 _STANDARD = {"mean": 0, "std": 1}
 INDEPENDENT = {

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import detrend
 from scipy.special import gammaln, logsumexp
 
-from jodest.changepoint import vector_math
+from jodest import _fastmath
 from jodest.changepoint.families.conjugate import gamma_log_ratios
 from jodest.changepoint.posterior import Posterior, binned, credible_columns
 from jodest.changepoint.robust import priors
@@ -25,9 +25,9 @@ seeds = st.integers(0, 2**32)
 
 @given(st.floats(1e-300, 1e300), st.floats(-599, 699))
 def test_log_and_exp(positive, exponent):
-    assert vector_math.log(positive) == pytest.approx(np.log(positive), rel=1e-13, abs=1e-14)
-    assert vector_math.exp(exponent) == pytest.approx(np.exp(exponent), rel=1e-11, abs=0)
-    assert vector_math.exp(-np.inf) == 0
+    assert _fastmath.log(positive) == pytest.approx(np.log(positive), rel=1e-13, abs=1e-14)
+    assert _fastmath.exp(exponent) == pytest.approx(np.exp(exponent), rel=1e-11, abs=0)
+    assert _fastmath.exp(-np.inf) == 0
 
 
 @given(seeds, st.integers(2, 400), st.floats(0.01, 1e3), st.floats(0.01, 100))

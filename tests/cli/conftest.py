@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jodest.cli import main
-from jodest.detectors import load_detector
-from jodest.settings import Settings
+from jodest.service import load_detector
+from jodest.service.settings import Settings
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jodest.core import Observation
-from jodest.formats import Options
-from tests.formats import writers
+from jodest.io import Options
+from tests.io import writers
 
 
 def save(files):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from jodest.cli.plot import picture
-from jodest.cli.plot.radar import ellipse
 from jodest.core import Observation
-from jodest.formats import Item
+from jodest.io import Item
+from jodest.plot import picture
+from jodest.plot.radar import ellipse
 
 
 def drawn(detector, observation):

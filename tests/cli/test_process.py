@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.formats import writers
+from tests.io import writers
 
 JODEST = [sys.executable, "-c", "from jodest.cli import main; main()"]
 RAW = ["detect", "paper-2x2", "take.bin", "--datatype", "cf32_le"]

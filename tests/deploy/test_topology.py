@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 from jodest.core import Observation
-from jodest.detectors import load_detector
 from jodest.radar.builtin import paper_scene
-from jodest.settings import Settings
+from jodest.service import load_detector
+from jodest.service.settings import Settings
 from tests.deploy.load import Load
 from tests.deploy.topology import (
     KEY,
@@ -30,7 +30,7 @@ from tests.deploy.topology import (
     process,
     program,
 )
-from tests.store.postgres import PASSWORD, running_postgres
+from tests.service.store.postgres import PASSWORD, running_postgres
 from tests.support.server import clean_environment, free_port, live_server, wait_until
 
 pytestmark = pytest.mark.acceptance

@@ -15,7 +15,7 @@ import httpx
 import pytest
 import yaml
 
-from tests.store.postgres import PASSWORD, unprivileged
+from tests.service.store.postgres import PASSWORD, unprivileged
 from tests.support.server import clean_environment, free_port, wait_until
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -12,7 +12,7 @@ from jodest._kernel_cache import fingerprint
 PRIORS = """
 from typing import NamedTuple
 import numpy as np
-from jodest.compiled import inlined, step
+from jodest._jit import inlined, step
 
 SCALE = 2.0
 OFFSET = 1.0
@@ -34,7 +34,7 @@ def helper(x):
 SCORING = """
 import priors
 from priors import helper
-from jodest.compiled import kernel
+from jodest._jit import kernel
 
 @kernel
 def score(x):

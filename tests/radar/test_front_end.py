@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest.core import InvalidInputError, Observation
-from jodest.radar.checks import _texture, checked_frames
-from jodest.radar.simulator import complex_normal
+from jodest.radar.frame_checks import _texture, checked_frames
+from jodest.radar.signal_model import complex_normal
 from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, build, direct_paths
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from jodest.core import Observation
 from jodest.radar.builtin import paper_scene
-from jodest.radar.search.descent import Search
+from jodest.radar.integration.search.descent import Search
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, PAPER, TONES, WIDEBAND, box, build, disc, raised, sites
 
@@ -49,7 +49,7 @@ def test_frames_with_independently_integrated_answers(shared):
 def test_fresh_paper_frames_against_a_lattice_twice_as_fine(monkeypatch):
     model = build(PAPER)
     frames = model.simulate(np.random.default_rng(0), 1000, True).data
-    monkeypatch.setattr("jodest.radar.tones.pieces._STEPS_PER_SAMPLE", 12)
+    monkeypatch.setattr("jodest.radar.integration.tones.pieces._STEPS_PER_SAMPLE", 12)
     fine = build(PAPER).evidence(frames)
     assert_close_to(
         model.evidence(frames), fine.log_likelihood_ratio, fine.estimate, fine.posterior_cost, 0.95

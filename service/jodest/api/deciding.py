@@ -6,9 +6,9 @@ from typing import Any
 
 from jodest.api.preview import series_preview
 from jodest.core import InvalidInputError
-from jodest.detectors import Detector
-from jodest.formats import Item, ItemError
-from jodest.formats.types import Label
+from jodest.io import Item, ItemError
+from jodest.io.types import Label
+from jodest.service import Detector
 
 _RUN_ITEMS = 64
 _RUN_VALUES = 2**16

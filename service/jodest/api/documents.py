@@ -10,9 +10,9 @@ from starlette.responses import Response
 
 from jodest.api.problems import ProblemError
 from jodest.faults import Faults, shortened
-from jodest.formats import Caps, Part
-from jodest.formats.json_body import parse_json
-from jodest.formats.types import Bytes
+from jodest.io import Caps, Part
+from jodest.io.json_body import parse_json
+from jodest.io.types import Bytes
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 

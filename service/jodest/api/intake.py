@@ -10,7 +10,7 @@ from jodest.api.documents import JSON
 from jodest.api.problems import ProblemError
 from jodest.api.settings import ServerSettings
 from jodest.faults import shortened
-from jodest.formats.types import Bytes
+from jodest.io.types import Bytes
 
 _HEADERS = "jodest.headers"
 _HELD = "jodest.held_bytes"

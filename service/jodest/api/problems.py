@@ -8,11 +8,11 @@ from typing import Any, Literal, TypeAlias
 import orjson
 from starlette.responses import Response
 
-from jodest import detectors
+from jodest import service
 from jodest.api.logs import valid_unicode
 from jodest.core import JodestError, LimitError, UnreachableError
 from jodest.faults import shortened
-from jodest.formats import ItemError, UnsupportedFormatError
+from jodest.io import ItemError, UnsupportedFormatError
 
 MEDIA_TYPE = "application/problem+json"
 MAX_DETAIL_CHARACTERS = 1000
@@ -59,11 +59,11 @@ STATUS: dict[Code, int] = {
 }
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 _CODE_BY_ERROR: dict[type[JodestError], Code] = {
-    detectors.NotFoundError: "not_found",
-    detectors.NotCalibratedError: "not_calibrated",
-    detectors.ConflictError: "conflict",
-    detectors.TooManyError: "too_many",
-    detectors.DatabaseUnavailableError: "database_unavailable",
+    service.NotFoundError: "not_found",
+    service.NotCalibratedError: "not_calibrated",
+    service.ConflictError: "conflict",
+    service.TooManyError: "too_many",
+    service.DatabaseUnavailableError: "database_unavailable",
     UnsupportedFormatError: "unsupported_media_type",
     LimitError: "limit_exceeded",
     UnreachableError: "unreachable",
@@ -94,7 +94,7 @@ class ProblemError(Exception):
         problem = (
             cls(code, str(error), item=error.index) if isinstance(error, ItemError) else cls(code, str(error))
         )
-        if isinstance(error, detectors.TooManyError) and error.retry_after_s is not None:
+        if isinstance(error, service.TooManyError) and error.retry_after_s is not None:
             problem.headers["Retry-After"] = str(error.retry_after_s)
         return problem
 

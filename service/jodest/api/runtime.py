@@ -13,8 +13,8 @@ from jodest.api.pace import Pace
 from jodest.api.pool import Pool
 from jodest.api.problems import ProblemError
 from jodest.api.settings import ServerSettings
-from jodest.detectors import Detector, NotFoundError, Service
-from jodest.formats import Caps
+from jodest.io import Caps
+from jodest.service import Detector, NotFoundError, Service
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, SecretStr, field_validator
 
-from jodest.settings import Settings
+from jodest.service.settings import Settings
 
 _MIB = 2**20
 _SEGMENTS = re.compile(r"(/[\w~-][\w.~-]*)*", re.ASCII)

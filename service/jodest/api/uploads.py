@@ -10,8 +10,8 @@ from jodest.api.multipart import split_files
 from jodest.api.problems import ProblemError
 from jodest.api.runtime import runtime_of
 from jodest.core import LimitError, Model
-from jodest.formats import Caps, Options, Part
-from jodest.formats.types import Bytes
+from jodest.io import Caps, Options, Part
+from jodest.io.types import Bytes
 
 Read = TypeVar("Read")
 

@@ -11,7 +11,7 @@ from jodest.calibration.result import CalibrationResult
 from jodest.calibration.stored import check_format, reading
 from jodest.calibration.table import Row, Table
 from jodest.core import Finding
-from jodest.core.rules import Decision, Rule, Thresholds, decide, statistic
+from jodest.core.rules import Decision, Query, Rule, Thresholds, decide, statistic
 
 _FORMAT = 1
 
@@ -41,9 +41,19 @@ class Calibration:
         return self._at(size)[1]
 
     def judge(self, finding: Finding) -> Verdict:
+        thresholds = self.thresholds(finding.size)
+        return Verdict(decide(self.rule, finding, thresholds), thresholds, self.p_value(finding))
+
+    def query(self, max_detections: int | None = None, with_posterior: bool = False) -> Query:
+        """This calibration's test, as a model takes it."""
+        return Query(
+            self.rule, self.request.alpha, self.thresholds, self.p_value, max_detections, with_posterior
+        )
+
+    def p_value(self, finding: Finding) -> float:
+        """The chance under H0 of a statistic at least this large; above 0, and at most 1."""
         row, thresholds = self._at(finding.size)
-        p_value = self._table.p_value(row, float(statistic(self.rule, finding, thresholds.lambda_)))
-        return Verdict(decide(self.rule, finding, thresholds), thresholds, p_value)
+        return self._table.p_value(row, float(statistic(self.rule, finding, thresholds.lambda_)))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON. Sizes and thresholds stand once, in the result."""

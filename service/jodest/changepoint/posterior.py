@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jodest.changepoint.vector_math import exp
-from jodest.compiled import kernel
+from jodest._fastmath import exp
+from jodest._jit import kernel
 from jodest.core import Array, Cost, Evidence, Floats
 
 CREDIBLE_MASS = 0.95

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jodest.compiled import kernel
+from jodest._jit import kernel
 from jodest.core import Floats
 
 

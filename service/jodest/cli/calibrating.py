@@ -12,11 +12,11 @@ from rich.progress import Progress, TimeElapsedColumn
 
 from jodest.calibration import CalibrationRequest
 from jodest.core import InvalidInputError, JodestError
-from jodest.detectors import Definition, Job, Service, parse_definition
-from jodest.detectors.definition import is_name
-from jodest.detectors.standalone import read_file
 from jodest.faults import Faults
-from jodest.store.records import UNFINISHED
+from jodest.service import Definition, Job, Service, parse_definition
+from jodest.service.definition import is_name
+from jodest.service.standalone import read_file
+from jodest.service.store.records import UNFINISHED
 
 _POLL_S = 0.2
 
@@ -41,7 +41,7 @@ def prepare(service: Service, reference: str, name: str | None, background: Path
     else:
         detector = service.find(reference)
     if background is not None:
-        from jodest.formats import Caps, Part, read_batch
+        from jodest.io import Caps, Part, read_batch
 
         parts, caps = [Part(background.name, read_file(background))], Caps(max_items=10**6)
         frames = [item.observation.values for item in read_batch(parts, "", detector.model, caps=caps)]

@@ -83,7 +83,7 @@ def detect(
 
     from jodest.cli.detecting import Request, run
     from jodest.core import JodestError
-    from jodest.formats import Caps, Options
+    from jodest.io import Caps, Options
 
     options = Options.model_validate({name: given[name] for name in Options.model_fields if given[name]})
     request = Request(

@@ -11,12 +11,12 @@ from jodest.cli import plot
 from jodest.cli.detect import as_flags
 from jodest.cli.reporting import JsonLines, Progress, Words, note
 from jodest.core import InvalidInputError
-from jodest.detectors import Detector, load_detector
-from jodest.formats import Caps, Item, Items, Options, open_paths
-from jodest.formats.reading import STDIN
-from jodest.formats.sources import naming
-from jodest.formats.types import counted
-from jodest.settings import Settings
+from jodest.io import Caps, Item, Items, Options, open_paths
+from jodest.io.reading import STDIN
+from jodest.io.sources import naming
+from jodest.io.types import counted
+from jodest.service import Detector, load_detector
+from jodest.service.settings import Settings
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,10 +11,10 @@ from typing import IO, TYPE_CHECKING, Any
 import orjson
 import typer
 
-from jodest.cli.verdict import Verdicts
 from jodest.cli.wording import printable
-from jodest.detectors import Detector
-from jodest.formats import Item, Items
+from jodest.io import Item, Items
+from jodest.service import Detector
+from jodest.summary import Verdicts
 
 if TYPE_CHECKING:
     import rich.progress

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from jodest.detectors import Service
+    from jodest.service import Service
 
 DataDir = Annotated[
     Path | None,
@@ -20,8 +20,8 @@ DataDir = Annotated[
 def opened_service(**options: Any) -> Iterator["Service"]:
     """A service that loads only the detectors asked for. A server may be using the same database."""
     from jodest.core import JodestError
-    from jodest.detectors import DatabaseUnavailableError, Service
-    from jodest.settings import Settings
+    from jodest.service import DatabaseUnavailableError, Service
+    from jodest.service.settings import Settings
 
     # Unlike a replica, a person at a terminal would rather hear at once that the database is down.
     service = Service(Settings.load(database_wait_s=0, **options))

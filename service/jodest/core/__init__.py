@@ -6,6 +6,7 @@ from jodest.core.discrete import discrete_evidence
 from jodest.core.errors import InvalidInputError, JodestError, LimitError, UnreachableError
 from jodest.core.evidence import Caveat, Evidence, Finding, Trials
 from jodest.core.model import Model, Observation, Simulation, Stratum
+from jodest.core.rules import Query, Thresholds
 
 __all__ = [
     "Array",
@@ -20,8 +21,10 @@ __all__ = [
     "LimitError",
     "Model",
     "Observation",
+    "Query",
     "Simulation",
     "Stratum",
+    "Thresholds",
     "Trials",
     "UnreachableError",
     "discrete_evidence",

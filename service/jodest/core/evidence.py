@@ -83,3 +83,8 @@ class Finding:
     """Selects the thresholds of a model that has several strata."""
     warnings: list[Caveat] = field(default_factory=list)
     posterior: dict[str, Any] | None = None
+    detections: "list[Finding] | None" = None
+    """Every target or change that `Model.detect_all` found, each given the others, in the order to show them.
+    Empty means H0. None leaves the decision to the calibrated rule, on this finding's own figures."""
+    p_value: float | None = None
+    """Set where the decision rests on more than the calibrated statistic."""

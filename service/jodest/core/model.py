@@ -1,5 +1,6 @@
 """What an application provides. `simulate` and `evidence` are enough; the rest have defaults."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +8,16 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from jodest.core.arrays import Array
+from jodest.core.arrays import Array, Floats
 from jodest.core.costs import Cost
 from jodest.core.errors import InvalidInputError
 from jodest.core.evidence import Caveat, Evidence, Finding, Trials
+from jodest.core.rules import Query
 
 DataKind: TypeAlias = Literal["iq", "series"]
+
+# A double-precision complex copy of the data, and as much again for what is computed from it.
+_WORKING_BYTES_PER_VALUE = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +29,10 @@ class Observation:
     timestamps: Sequence[Any] | None = None
     full_scale: float | None = None
     """The largest magnitude that the source's integer format holds, where it had one."""
+    times: Floats | None = None
+    """`timestamps` as numbers, where they are dates or numbers."""
+    dated: bool = False
+    """Whether `times` are seconds since 1970, so that the calendar applies."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +66,12 @@ class Model(ABC):
     has_tail_trials: bool = False
     trial_cost: float = 1e-4
     """Rough CPU seconds for one trial. It sets trial counts, so it comes from a formula, never a clock."""
+    statistic_version: int = 1
+    """Raise it with any change to what thresholds are compared with. Older calibrations are then outdated."""
+    max_detections: int = 1
+    """The most detections that a caller may ask for, and that `simulate_several` draws."""
+    detections_are: ClassVar[str] = "detections"
+    """What is detected, in the plural. It names the warning for a list that was cut: `multiple_targets`."""
 
     @abstractmethod
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
@@ -94,6 +109,22 @@ class Model(ABC):
         """`examine` for each. A model overrides this where several at once cost less."""
         options = {"maximum_likelihood": maximum_likelihood, "with_posterior": with_posterior}
         return [self.examine(observation, **options) for observation in observations]
+
+    def detect_all(self, observations: Sequence[Observation], query: Query) -> list[Finding]:
+        """What a detector calls. A model overrides it to look further into what passes the calibrated test,
+        and gives what it finds in `Finding.detections`."""
+        return self.examine_all(
+            observations, maximum_likelihood=query.maximum_likelihood, with_posterior=query.with_posterior
+        )
+
+    def simulate_several(self, rng: np.random.Generator, count: int) -> Simulation:
+        """One observation that holds `count` targets or changes, from 2 to `max_detections`. `data` has a
+        batch axis of length 1, and `truth` has one θ for each."""
+        raise NotImplementedError
+
+    def working_bytes(self, shape: tuple[int, ...], max_detections: int | None = None) -> int:
+        """The most memory that examining or simulating one observation of this shape takes."""
+        return _WORKING_BYTES_PER_VALUE * math.prod(shape)
 
     def label(self, theta: Array) -> dict[str, Any]:
         """One θ as JSON, for an estimate or a simulation's truth."""

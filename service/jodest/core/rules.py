@@ -1,5 +1,6 @@
 """The decision rules of section II. They take one observation's numbers or whole arrays of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -52,3 +53,27 @@ def decide(rule: Rule, finding: Finding, thresholds: Thresholds) -> Decision:
     if trusts(rule, finding, thresholds):
         return "H1r"
     return "H1u" if detects(rule, finding, thresholds) else "H0"
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    """What a caller asks of a model, with the calibrated test that the answer is held to."""
+
+    rule: Rule
+    alpha: float
+    thresholds: Callable[[int | None], Thresholds]
+    """For observations of a size; None where the model has one stratum."""
+    p_value: Callable[[Finding], float]
+    """The chance under H0 of a statistic at least as large as the finding's."""
+    max_detections: int | None = None
+    """How many detections to list; None where the caller wants the single answer."""
+    with_posterior: bool = False
+
+    @property
+    def maximum_likelihood(self) -> bool:
+        """Whether estimates are the GLRT's."""
+        return self.rule == "glrt"
+
+    def detects(self, finding: Finding) -> bool:
+        """Whether the finding passes the calibrated test."""
+        return bool(detects(self.rule, finding, self.thresholds(finding.size)))

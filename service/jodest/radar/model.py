@@ -17,19 +17,19 @@ from jodest.core import (
     Simulation,
     Trials,
 )
-from jodest.radar import simulator
-from jodest.radar.checks import FrameInspector, checked_frames
-from jodest.radar.frontend import FrontEnd, Whitened
-from jodest.radar.geodesy import geodetic_position
-from jodest.radar.grid import FixedGrid
-from jodest.radar.integrator import Integrator
-from jodest.radar.interference import find_interference, split_background
+from jodest.radar import signal_model
+from jodest.radar.clutter import find_interference, split_background
+from jodest.radar.frame_checks import FrameInspector, checked_frames
+from jodest.radar.geometry import geodetic_position
+from jodest.radar.importance_sampling import TailSampler
+from jodest.radar.integration.base import Integrator
+from jodest.radar.integration.grid import FixedGrid
+from jodest.radar.integration.search.descent import Search
+from jodest.radar.integration.tones.table import tone_table
 from jodest.radar.posterior_map import posterior_map
-from jodest.radar.rare import TailSampler
-from jodest.radar.scene import Scene
-from jodest.radar.search.descent import Search
+from jodest.radar.preprocessing import FrontEnd, Whitened
+from jodest.radar.signal_model import Scene
 from jodest.radar.spec import RadarSpec
-from jodest.radar.tones.table import tone_table
 
 _RECORDED_BATCH = 64
 
@@ -70,9 +70,9 @@ class RadarModel(Model):
         """Targets come from the continuous region, even where the detector uses a fixed grid."""
         points = self.scene.region.sample(rng, count) if present else None
         if points is None:
-            frames = simulator.noise(self.scene, rng, count)
+            frames = signal_model.noise(self.scene, rng, count)
         else:
-            frames = simulator.with_targets(self.scene, rng, points)
+            frames = signal_model.with_targets(self.scene, rng, points)
         frames *= self.front.noise_std[:, None].astype(np.float32)
         return Simulation(frames, None if points is None else self._positions(points))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jodest.core import Floats
-from jodest.radar.integrator import Cloud
+from jodest.radar.integration.base import Cloud
 
 _SIDE = 64
 _OUTSIDE = 1e-4

@@ -17,9 +17,9 @@ from jodest.api.routes.parameters import AnyName
 from jodest.api.runtime import Runtime, runtime_of
 from jodest.api.spec.operations import data_body, operation, reply
 from jodest.api.uploads import BINARY, NPY, decode
-from jodest.detectors import Detector
-from jodest.formats import Options, read_batch, read_one
-from jodest.formats.types import Bytes
+from jodest.io import Options, read_batch, read_one
+from jodest.io.types import Bytes
+from jodest.service import Detector
 
 DETECT_ROUTE = "/v1/detectors/{name}/detect"
 

@@ -8,8 +8,8 @@ from jodest.api.routes.parameters import NO_QUERY, AnyName, OwnName, Running
 from jodest.api.spec.operations import BYTES_SCHEMA, data_body, json_body, operation, reply
 from jodest.api.uploads import BINARY, decode
 from jodest.core import InvalidInputError
-from jodest.detectors import Detector, definition_type
-from jodest.formats import Options, read_batch
+from jodest.io import Options, read_batch
+from jodest.service import Detector, definition_type
 
 router = APIRouter(prefix="/v1/detectors", tags=["Detectors"])
 

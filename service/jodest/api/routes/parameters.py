@@ -6,8 +6,8 @@ from fastapi import Depends, Path, Request
 
 from jodest.api.documents import parse_query
 from jodest.api.runtime import Runtime, runtime_of
-from jodest.detectors import NAME_PATTERN
 from jodest.schema import Document
+from jodest.service import NAME_PATTERN
 
 
 def detector_name(*examples: str) -> object:

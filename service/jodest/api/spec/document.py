@@ -12,7 +12,7 @@ from jodest.api import keys, problems
 from jodest.api.spec import replies, requests
 from jodest.api.spec.operations import reference, stored_examples
 from jodest.calibration import CalibrationRequest
-from jodest.detectors import definition_type, model_kinds
+from jodest.service import definition_type, model_kinds
 
 _DESCRIPTION = """\
 Send a radar frame or a series. The answer is `H0` (nothing there), `H1r` (something, and the estimate is

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from jodest.api.documents import JSON
 from jodest.api.uploads import MULTIPART
-from jodest.formats import MEDIA_TYPES
+from jodest.io import MEDIA_TYPES
 
 BYTES_SCHEMA = {"type": "string", "format": "binary"}
 

@@ -9,9 +9,9 @@ from jodest.api.spec.requests import Batch, Frame, Series
 from jodest.calibration import ThresholdValues
 from jodest.core.model import DataKind
 from jodest.core.rules import Decision
-from jodest.detectors import Job
-from jodest.formats.types import Label
+from jodest.io.types import Label
 from jodest.schema import Document
+from jodest.service import Job
 
 
 class Caveat(Document):

@@ -1,10 +1,10 @@
-"""Request bodies. Those that carry data are only described here: `jodest.formats` reads them, faster."""
+"""Request bodies. Those that carry data are only described here: `jodest.io` reads them, faster."""
 
 from typing import Literal
 
 from pydantic import Field
 
-from jodest.formats.types import Label
+from jodest.io.types import Label
 from jodest.schema import Document
 
 

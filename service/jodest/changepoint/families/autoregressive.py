@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jodest._jit import kernel
 from jodest.changepoint import diagnostics
 from jodest.changepoint.families.base import Blocks, Explanation, Family, Reading, from_each_on
 from jodest.changepoint.families.gaussian import level
 from jodest.changepoint.sides import summarise_sides
 from jodest.changepoint.spec import Law
-from jodest.compiled import kernel
 from jodest.core import Array, Floats, InvalidInputError, LimitError
 
 _MAX_SIMULATED = 20_000

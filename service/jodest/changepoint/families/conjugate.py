@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jodest.changepoint.vector_math import log
-from jodest.compiled import kernel, step
+from jodest._fastmath import log
+from jodest._jit import kernel, step
 from jodest.core import Floats
 
 _CHUNK = 128

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from jodest._fastmath import log
+from jodest._jit import kernel
 from jodest.changepoint import diagnostics
 from jodest.changepoint.families.base import (
     EFFECT_VARIANCE,
@@ -23,8 +25,6 @@ from jodest.changepoint.families.gaussian import draw_sums, level, sample_mean
 from jodest.changepoint.lengths import MIN_LENGTH
 from jodest.changepoint.sides import pooled_variance, summarise_channels
 from jodest.changepoint.spec import Law
-from jodest.changepoint.vector_math import log
-from jodest.compiled import kernel
 from jodest.core import Array, Floats
 
 _EVERY_PLACE = np.empty(0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jodest.compiled import finite_kernel
+from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
 
 # In noise deviations: a value is pulled in to the first, and one past the second is a spike.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jodest.compiled import kernel
+from jodest._jit import kernel
 from jodest.core import Array, Floats
 
 

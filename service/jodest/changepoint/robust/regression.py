@@ -14,10 +14,10 @@ L(X|τ) is the sum of m over φ and the models with a change at τ, over that su
 
 import numpy as np
 
+from jodest._fastmath import exp, log
+from jodest._jit import finite_kernel
 from jodest.changepoint.robust import priors
 from jodest.changepoint.robust.design import design
-from jodest.changepoint.vector_math import exp, log
-from jodest.compiled import finite_kernel
 from jodest.core import Array, Floats
 
 _PAD = 16

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jodest._jit import kernel, step
 from jodest.changepoint.robust.priors import SHORTEST_SEGMENT
-from jodest.compiled import kernel, step
 from jodest.core import Array, Floats
 
 _MOST_BREAKS = 12

@@ -1,0 +1,107 @@
+"""What a receiver hears with no target, besides noise: direct paths and static clutter.
+
+Each is a known direction with an unknown amplitude, so it is projected out: x ← Px with P = I − UUᴴ.
+Theorem 2 then holds with Q = AᴴPA and R = AᴴPx.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jodest.core import Array, Floats, InvalidInputError
+from jodest.radar.signal_model import Scene
+
+MIN_BACKGROUND_FRAMES = 16
+_MAX_LEARNING_FRAMES = 256
+_MAX_CLUTTER_MODES = 8
+_HAIR = 1e-5
+
+
+@dataclass(frozen=True)
+class Interference:
+    basis: Array
+    """The columns of U, shape (receivers, rank, samples); zero rows pad a receiver of lower rank."""
+    noise_growth: Floats
+    """Clutter learned from n noisy frames leaves up to 1/n of their noise behind, in each direction."""
+
+    @property
+    def ranks(self) -> Array:
+        return np.asarray(self.basis.any(axis=2).sum(axis=1))
+
+    def remove_from(self, frames: Array) -> None:
+        for n, rows in enumerate(self.basis):
+            frames[:, n] -= (frames[:, n].conj() @ rows.T).conj() @ rows
+
+
+def split_background(frames: Array) -> tuple[Array, Array]:
+    """Frames to learn clutter from, and the rest. Those that taught it look too clean to calibrate on."""
+    if len(frames) < MIN_BACKGROUND_FRAMES:
+        raise InvalidInputError(
+            f"Expected at least {MIN_BACKGROUND_FRAMES} target-free frames, got {len(frames)}. Record more."
+        )
+    learning = np.zeros(len(frames), bool)
+    learning[np.linspace(0, len(frames) - 1, min(len(frames) // 2, _MAX_LEARNING_FRAMES)).astype(int)] = True
+    return frames[learning], frames[~learning]
+
+
+def find_interference(scene: Scene, cancel_direct_path: bool, learning: Array | None) -> Interference:
+    receivers = len(scene.receivers)
+    known = _direct_paths(scene) if cancel_direct_path else np.zeros((receivers, 0, scene.frame_samples))
+    bases, noise_growth = [], np.ones(receivers)
+    for n in range(receivers):
+        rows = _orthonormal(known[n])
+        if learning is not None:
+            rows, noise_growth[n] = _add_clutter(rows, learning[:, n].astype(np.complex128))
+        bases.append(rows)
+
+    rank = max(map(len, bases))
+    if 2 * rank > scene.frame_samples:
+        raise InvalidInputError(
+            f"Removing direct paths and clutter takes {rank} of the frame's {scene.frame_samples} samples. "
+            f"Raise frame_samples to at least {2 * rank}."
+        )
+    padded = [np.pad(rows, ((0, rank - len(rows)), (0, 0))) for rows in bases]
+    return Interference(np.array(padded, np.complex128), noise_growth)
+
+
+def _direct_paths(scene: Scene) -> Array:
+    """Each direct path a hair early and a hair late. The pair spans the pulse and its slope, so a small
+    timing error, or an edge that falls exactly on a sample, leaves next to nothing."""
+    delays = scene.delays(scene.baselines)
+    receivers, transmitters = delays.shape
+    shifted = delays + np.repeat([-_HAIR, _HAIR], transmitters)[:, None, None]
+    alone = np.tile(np.eye(transmitters), (2, 1))[:, None, :]
+    paths = np.zeros((2 * transmitters, receivers, scene.frame_samples), np.complex128)
+    scene.add_echoes(paths, shifted, alone)
+    return paths.swapaxes(0, 1)
+
+
+def _orthonormal(rows: Array) -> Array:
+    _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
+    return np.asarray(directions[strengths > 1e-8])
+
+
+def _add_clutter(rows: Array, frames: Array) -> tuple[Array, float]:
+    """Extends `rows` by the frames' mean, and by the principal components that stand clear of the noise."""
+    count, samples = frames.shape
+    frames = frames / (np.abs(frames).max() or 1.0)
+    frames -= frames @ rows.conj().T @ rows
+    mean = frames.mean(axis=0, keepdims=True)
+    mean = _orthonormal(mean)
+    along_mean = frames @ mean.conj().T
+    _, strengths, modes = np.linalg.svd(frames - along_mean @ mean, full_matrices=False)
+    energies = strengths**2
+
+    # Noise alone reaches σ²(√count + √samples)², the edge of the Marchenko–Pastur law.
+    kept = 0
+    while True:
+        removed = len(mean) + kept
+        noise = energies[kept:].sum() / ((count - removed) * max(samples - len(rows) - removed, 1))
+        edge = max(1.25 * noise * (count**0.5 + samples**0.5) ** 2, 1e-16)
+        if kept >= min(_MAX_CLUTTER_MODES, count // 4, samples - 1) or energies[kept] <= edge:
+            break
+        kept += 1
+
+    learned = np.append((np.abs(along_mean) ** 2).sum(axis=0), energies[:kept])
+    clutter_share = np.maximum(1 - samples * noise / learned, 0)
+    return _orthonormal(np.vstack([rows, mean, modes[:kept]])), 1 + float(clutter_share.sum()) / count

@@ -1,0 +1,184 @@
+"""Finds the pieces of the region on which every echo covers the same samples.
+
+A delay within one sample only turns a tone's phase, which the unknown reflectivity absorbs. So the
+likelihood is constant on each piece, and summing over pieces is the integral itself. Their volumes and
+moments come from a lattice with many points in each.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jodest._jit import kernel
+from jodest.core import Array, Floats
+from jodest.radar.signal_model import Scene
+
+MOMENTS = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
+"""The pairs of axes in a piece's spread. A plane has the first three."""
+
+_STEPS_PER_SAMPLE = 6
+_MIN_LATTICE_POINTS = 1e6
+_MAX_LATTICE_POINTS = 4e7
+_MAX_MISSED_SHARE = 0.05
+_GOLDEN = (5**0.5 - 1) / 2
+# Columns of the table of sums. Moments are about the piece's first point, to keep their digits.
+_COUNT, _DRAW, _NEIGHBOUR, _FIRST, _MEMBER, _SUM, _PRODUCTS, _COLUMNS = 0, 1, 2, 3, 6, 9, 12, 18
+
+
+@dataclass(frozen=True)
+class Pieces:
+    key: Array
+    prior: Floats
+    centroid: Floats
+    """Shape (3, pieces)."""
+    spread: Floats
+    """The central moments in `MOMENTS`, shape (6, pieces)."""
+    member: Floats
+    """A point in each piece, shape (pieces, 3). The centroid of a curved or split piece lies outside it."""
+
+
+class Keys:
+    """Names the piece that a point lies in."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._sites = np.vstack([scene.transmitters, scene.receivers])
+        self._durations = np.array([pulse.length - 1 + pulse.last_fraction for pulse in scene.waveforms])
+        self._salts = np.random.default_rng(0).integers(1, 2**62, (*scene.offsets.shape, 2))
+
+    def along_row(self, x: Floats, y: float, z: float) -> Array:
+        distances, keys = np.empty((len(self._sites), len(x))), np.zeros(len(x), np.int64)
+        scale, offsets = self._scene.samples_per_metre, self._scene.offsets
+        _keys(x, y, z, self._sites, scale, offsets, self._durations, self._salts, distances, keys)
+        return keys
+
+
+def find_pieces(scene: Scene, most: int) -> Pieces | None:
+    """None where there are more than `most`, or where the lattice would miss too many of them."""
+    region = scene.region
+    counts = _lattice_shape(scene)
+    step = 2 * region.half_extent / counts
+    x, y, z = ((np.arange(n) + 0.5 - n / 2) * size for n, size in zip(counts, step, strict=True))
+
+    sums = np.zeros((most, _COLUMNS))
+    slots = np.zeros((1 << math.ceil(math.log2(1.5 * most)), 2), np.int64)
+    keys, found = Keys(scene), 0
+    for index, (row_z, row_y) in enumerate(itertools.product(z.tolist(), y.tolist())):
+        # Staggered rows cannot all miss a thin piece that lies across them.
+        row = x + (index * _GOLDEN % 1 - 0.5) * step[0]
+        row = row[row**2 <= region.radius**2 - row_y**2 - row_z**2]
+        found = _tally(row, row_y, row_z, keys.along_row(row, row_y, row_z), slots, sums, found)
+        if found < 0:
+            return None
+
+    table = sums[:found].T
+    count = table[_COUNT]
+    # Good and Turing: pieces that were hit once hold about as much of the prior as those never hit.
+    if np.count_nonzero(count == 1) > _MAX_MISSED_SHARE * count.sum():
+        return None
+    mean = table[_SUM:_PRODUCTS] / count
+    used, key = slots[slots[:, 1] > 0], np.empty(found, np.int64)
+    key[used[:, 1] - 1] = used[:, 0]
+    return Pieces(
+        key=key,
+        prior=count / count.sum(),
+        centroid=table[_FIRST:_MEMBER] + mean,
+        spread=_spread(table, mean, step),
+        member=table[_MEMBER:_SUM].T.copy(),
+    )
+
+
+def _lattice_shape(scene: Scene) -> Array:
+    """Nearly square cells, much finer than a sample where the number of points allows."""
+    extent = 2 * scene.region.half_extent
+
+    def shape(step: float) -> Array:
+        return np.asarray(np.maximum(np.ceil(extent / step), 1))
+
+    step = min(1 / (scene.samples_per_metre * _STEPS_PER_SAMPLE), extent.max())
+    while shape(step).prod() < _MIN_LATTICE_POINTS:
+        step /= 1.1
+    while shape(step).prod() > _MAX_LATTICE_POINTS or shape(step).max() > _MIN_LATTICE_POINTS:
+        step *= 1.1
+    return shape(step).astype(np.int64)
+
+
+def _spread(table: Floats, mean: Floats, step: Floats) -> Floats:
+    """The mean square of a target's offset from its piece's centroid.
+
+    A sliver's k points are a random sample of it, whose scatter falls short by (k − 1)/(k + 1). The scatter
+    of a handful is mostly chance, and a low one would pass for a reliable fix; so it leans on a neighbour's.
+    """
+    count, neighbour = table[_COUNT], table[_NEIGHBOUR].astype(np.int64)
+    first, second = np.array(MOMENTS).T
+    own = (table[_PRODUCTS:] / count - mean[first] * mean[second]) * (count + 1) / np.maximum(count - 1, 1)
+    borrowed = 1 / (1 + ((count - 1) / 3) ** 2)
+    spread = own
+    for _ in range(3):  # The neighbour may have few points too.
+        spread = own + borrowed * (spread[:, neighbour] - own)
+    return np.asarray(spread + ((first == second) * step[first] ** 2 / 12)[:, None])
+
+
+@kernel
+def _keys(
+    x: Floats,
+    y: float,
+    z: float,
+    sites: Floats,
+    samples_per_metre: float,
+    offsets: Floats,
+    durations: Floats,
+    salts: Array,
+    distances: Floats,
+    keys: Array,
+) -> None:
+    """A 64-bit hash of every echo's first and last sample, for each point of a row."""
+    receivers, transmitters = offsets.shape
+    for s in range(len(sites)):
+        site_x, dy, dz = sites[s, 0], y - sites[s, 1], z - sites[s, 2]
+        for i in range(len(x)):
+            dx = x[i] - site_x
+            distances[s, i] = np.sqrt(dx * dx + dy * dy + dz * dz) * samples_per_metre
+    for n in range(receivers):
+        for m in range(transmitters):
+            offset, duration = offsets[n, m], durations[m]
+            first_salt, stop_salt = salts[n, m, 0], salts[n, m, 1]
+            for i in range(len(x)):
+                delay = offset + distances[m, i] + distances[transmitters + n, i]
+                first, stop = np.int64(np.ceil(delay)), np.int64(np.ceil(delay + duration))
+                keys[i] += first * first_salt + stop * stop_salt
+
+
+@kernel
+def _tally(x: Floats, y: float, z: float, keys: Array, slots: Array, sums: Floats, found: int) -> int:
+    """Adds a row's points to their pieces. Returns the number of pieces so far, or −1 when out of room.
+
+    `slots` is a hash table with open addressing; a slot holds a key, and its piece's number plus one.
+    """
+    piece, mask = -1, len(slots) - 1
+    for i in range(len(x)):
+        if i == 0 or keys[i] != keys[i - 1]:
+            slot = (keys[i] >> 20) & mask
+            while slots[slot, 1] != 0 and slots[slot, 0] != keys[i]:
+                slot = (slot + 1) & mask
+            if slots[slot, 1] == 0:
+                if found == len(sums):
+                    return -1
+                sums[found, _NEIGHBOUR] = found if piece < 0 else piece
+                sums[found, _FIRST], sums[found, _FIRST + 1], sums[found, _FIRST + 2] = x[i], y, z
+                found += 1
+                slots[slot, 0], slots[slot, 1] = keys[i], found
+            piece = slots[slot, 1] - 1
+        own = sums[piece]
+        dx, dy, dz = x[i] - own[_FIRST], y - own[_FIRST + 1], z - own[_FIRST + 2]
+        own[_COUNT] += 1
+        for column, term in enumerate((dx, dy, dz, dx * dx, dx * dy, dy * dy, dx * dz, dy * dz, dz * dz)):
+            own[_SUM + column] += term
+        # The point with the highest of these evenly spread draws is a fair pick among the piece's points.
+        draw = (own[_COUNT] + piece) * _GOLDEN
+        draw -= np.floor(draw)
+        if draw >= own[_DRAW]:
+            own[_DRAW], own[_MEMBER], own[_MEMBER + 1], own[_MEMBER + 2] = draw, x[i], y, z
+    return found

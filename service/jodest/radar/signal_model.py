@@ -1,0 +1,161 @@
+"""The geometry and energy of a scene: where each echo falls in the frame, and how strong it is.
+
+Arrays over paths end in (receivers, transmitters). Delays are in samples from the frame's start.
+"""
+
+import math
+
+import numpy as np
+
+from jodest.core import Array, Caveat, Floats, InvalidInputError
+from jodest.radar.geometry import Region, local_positions, origin_of
+from jodest.radar.spec import RadarSpec
+from jodest.radar.waveforms import waveform_of
+
+_AVERAGING_POINTS = 200_000
+
+
+class Scene:
+    def __init__(self, spec: RadarSpec) -> None:
+        self.region = Region.of(spec.region)
+        self.origin = origin_of(spec)
+        self.transmitters = local_positions(spec.transmitters, self.origin) - self.region.centre
+        self.receivers = local_positions(spec.receivers, self.origin) - self.region.centre
+        self.waveforms = [waveform_of(tx.waveform, spec.sample_rate_hz) for tx in spec.transmitters]
+        self.frame_samples = spec.frame_samples
+        self.samples_per_metre = spec.sample_rate_hz / spec.propagation_speed_m_s
+        starts = [tx.start_s - spec.frame_start_s for tx in spec.transmitters]
+        self.offsets: Floats = spec.sample_rate_hz * np.add.outer(
+            [rx.delay_s for rx in spec.receivers], starts
+        )
+        self.lengths = np.array([waveform.length for waveform in self.waveforms])
+        self.leads = np.array([waveform.lead for waveform in self.waveforms])
+        self._check_echoes_reach_frame()
+
+        self.path_loss_exponent = spec.path_loss_exponent
+        # d^−η has no finite mean over a region that holds a monostatic site.
+        self._shortest_path = 1e-3 * self.region.diameter
+        self._unit_gain_path = self._mean_loss_path() if self.path_loss_exponent else 1.0
+        self.snr_db = spec.snr_db if isinstance(spec.snr_db, tuple) else (spec.snr_db, spec.snr_db)
+        self.energies = self.energy(self._snr_nodes())
+        """The values of E over which the likelihood is averaged, ascending and equally likely."""
+
+    @property
+    def paths(self) -> int:
+        return self.offsets.size
+
+    def path_lengths(self, points: Floats) -> Floats:
+        """d_mn(θ) = ‖θ − tx_m‖ + ‖θ − rx_n‖."""
+        outward = np.linalg.norm(points[..., None, :] - self.transmitters, axis=-1)
+        back = np.linalg.norm(points[..., None, :] - self.receivers, axis=-1)
+        return np.asarray(back[..., :, None] + outward[..., None, :])
+
+    @property
+    def baselines(self) -> Floats:
+        """The length of each direct path."""
+        return np.asarray(np.linalg.norm(self.receivers[:, None] - self.transmitters, axis=-1))
+
+    def delays(self, path_lengths: Floats) -> Floats:
+        return self.offsets + path_lengths * self.samples_per_metre
+
+    def gains(self, delays: Floats) -> Floats:
+        """d^−η for the paths with these delays, scaled so that its square averages 1 over Ω and paths."""
+        if not self.path_loss_exponent:
+            return np.ones_like(delays)
+        lengths = np.maximum((delays - self.offsets) / self.samples_per_metre, self._shortest_path)
+        return np.asarray((lengths / self._unit_gain_path) ** -self.path_loss_exponent)
+
+    def energy(self, snr_db: Floats) -> Floats:
+        """E, from SNR = E·M/T with T in samples; the scale of `gains` makes this hold with path loss too."""
+        return np.asarray(10 ** (snr_db / 10) * self.frame_samples / len(self.waveforms))
+
+    def delay_range(self) -> tuple[Floats, Floats]:
+        """Bounds on each path's delay over the region."""
+        (tx_near, tx_far), (rx_near, rx_far) = map(
+            self.region.distance_range, (self.transmitters, self.receivers)
+        )
+        shortest = np.maximum(np.add.outer(rx_near, tx_near), self.baselines)
+        return self.delays(shortest), self.delays(np.add.outer(rx_far, tx_far))
+
+    def tolerable_shift(self, loss: float) -> float:
+        """The delay error at which the sharpest waveform loses that share of its energy."""
+        return min(waveform.tolerable_shift(loss) for waveform in self.waveforms)
+
+    def caveats(self) -> list[Caveat]:
+        if self.region.diameter * self.samples_per_metre > self.tolerable_shift(0.02):
+            return []
+        message = (
+            f"The region is only {self.region.diameter:.3g} m across, far less than these waveforms resolve. "
+            "Check that it is in metres, and check propagation_speed_m_s."
+        )
+        return [Caveat("region_unresolved", message)]
+
+    def add_echoes(self, frames: Array, delays: Floats, amplitudes: Array) -> None:
+        """frames[b, n, k] += Σ_m amplitudes[b, n, m] · s_m(k − delays[b, n, m]), cut to the frame."""
+        for m in range(len(self.waveforms)):
+            pulses, index, inside = self._windows(m, delays[..., m])
+            frames.reshape(-1)[index[inside]] += (amplitudes[..., m, None] * pulses)[inside]
+
+    def correlate(self, frames: Array, delays: Floats) -> Array:
+        """Σ_k s_m(k − delays[b, n, m])* · frames[b, n, k]."""
+        sums = np.empty(delays.shape, np.complex128)
+        for m in range(len(self.waveforms)):
+            pulses, index, inside = self._windows(m, delays[..., m])
+            sums[..., m] = np.vecdot(pulses * inside, frames.take(index, mode="clip"))
+        return sums
+
+    def _windows(self, m: int, delays: Floats) -> tuple[Array, Array, Array]:
+        """Transmitter m's echoes, their samples' flat indices in a batch, and which lie in the frame."""
+        waveform = self.waveforms[m]
+        first, fractions = waveform.place(np.clip(delays, -1e15, 1e15))
+        sample = first[..., None] + np.arange(waveform.length)
+        row = np.arange(delays.size).reshape(*delays.shape, 1)
+        inside = (sample >= 0) & (sample < self.frame_samples)
+        return waveform.at(fractions), row * self.frame_samples + sample, inside
+
+    def _mean_loss_path(self) -> float:
+        points = self.region.sample(np.random.default_rng(0), _AVERAGING_POINTS * 4 // max(self.paths, 4))
+        lengths = np.maximum(self.path_lengths(points), self._shortest_path)
+        power = 2 * self.path_loss_exponent
+        # exp(log1p(mean(expm1))) keeps its digits as η approaches 0.
+        excess = np.expm1(-power * np.log(lengths / lengths.min())).mean()
+        return float(lengths.min() * np.exp(-np.log1p(excess) / power))
+
+    def _snr_nodes(self) -> Floats:
+        """Midpoints for a prior uniform in dB. In SNR, the likelihood of MN echoes is 4.3/√(MN) dB wide."""
+        low, high = self.snr_db
+        count = max(1, math.ceil((high - low) / min(2.0, 6.5 / math.sqrt(self.paths))))
+        return low + (high - low) * (np.arange(count) + 0.5) / count
+
+    def _check_echoes_reach_frame(self) -> None:
+        earliest, latest = self.delay_range()
+        starts, ends = earliest - self.leads, latest - self.leads + self.lengths
+        if not ((starts < self.frame_samples - 1) & (ends > 0)).any():
+            raise InvalidInputError(
+                f"No echo from the region falls in the frame: echoes span samples {starts.min():.6g} to "
+                f"{ends.max():.6g}, and the frame 0 to {self.frame_samples - 1}. Check frame_start_s, "
+                "frame_samples, propagation_speed_m_s, and that positions are in metres."
+            )
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Independent CN(0, 1)."""
+    pairs = rng.standard_normal((*shape, 2), np.float32)
+    pairs *= np.float32(0.5**0.5)
+    return pairs.view(np.complex64)[..., 0]
+
+
+def noise(scene: Scene, rng: np.random.Generator, count: int) -> Array:
+    """Frames under H0, with σ = 1."""
+    return complex_normal(rng, (count, len(scene.receivers), scene.frame_samples))
+
+
+def with_targets(scene: Scene, rng: np.random.Generator, points: Floats) -> Array:
+    """Frames under H1, with σ = 1 and one target at each of `points`."""
+    frames = noise(scene, rng, len(points))
+    delays = scene.delays(scene.path_lengths(points))
+    energy = scene.energy(rng.uniform(*scene.snr_db, (len(points), 1, 1)))
+    scene.add_echoes(
+        frames, delays, np.sqrt(energy) * scene.gains(delays) * complex_normal(rng, delays.shape)
+    )
+    return frames

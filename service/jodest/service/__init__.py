@@ -1,0 +1,40 @@
+"""Everything between the models and a transport: definitions, loaded detectors and their jobs."""
+
+from typing import TYPE_CHECKING
+
+from jodest.registry import model_kinds
+from jodest.service.definition import NAME_PATTERN, CostSpec, Definition, definition_type, parse_definition
+from jodest.service.detector import Detector, NotCalibratedError
+from jodest.service.job import Job
+from jodest.service.standalone import load_detector
+from jodest.service.store.errors import ConflictError, DatabaseUnavailableError, NotFoundError, TooManyError
+
+__all__ = [
+    "NAME_PATTERN",
+    "ConflictError",
+    "CostSpec",
+    "DatabaseUnavailableError",
+    "Definition",
+    "Detector",
+    "Job",
+    "NotCalibratedError",
+    "NotFoundError",
+    "Service",
+    "TooManyError",
+    "definition_type",
+    "load_detector",
+    "model_kinds",
+    "parse_definition",
+]
+
+if TYPE_CHECKING:
+    from jodest.service.service import Service
+else:
+
+    def __getattr__(name: str) -> object:
+        # On demand: `jodest detect` and a job's process can do without SQLAlchemy.
+        if name != "Service":
+            raise AttributeError(f"module 'jodest.service' has no attribute {name!r}")
+        from jodest.service.service import Service
+
+        return Service

@@ -1,0 +1,48 @@
+"""Makes the built-in detectors' calibrations: `python -m jodest.service.shipping [NAME...]`."""
+
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jodest.calibration import CalibrationRequest, Executor, LocalExecutor, calibrate
+from jodest.changepoint import builtin as changepoint
+from jodest.service import builtin
+
+_RADAR: dict[str, Any] = {"rule": "two_step", "alpha": 1e-3, "reliable_fraction": 0.5, "precision": 0.1}
+# Trials that would add more than this to every installation are left out.
+_MAX_TRIALS_BYTES = 2 * 2**20
+
+
+def request_for(name: str) -> CalibrationRequest:
+    """The seed is the default, so that a user's request with none is answered from the shipped trials."""
+    if name not in changepoint.DEFINITIONS:
+        return CalibrationRequest(**_RADAR)
+    # A trial of `series` costs ten times as much as the others'.
+    return CalibrationRequest(**changepoint.CALIBRATION, precision=0.07 if name == "series" else 0.05)
+
+
+def ship(name: str, request: CalibrationRequest, executor: Executor, folder: Path = builtin.FOLDER) -> str:
+    blueprint = builtin.blueprint(name)
+    calibration, kept = calibrate(
+        blueprint.recipe, request, executor=executor, definition_hash=blueprint.hash
+    )
+    text = json.dumps(calibration.to_dict(), allow_nan=False, ensure_ascii=False)
+    (folder / f"{name}.json").write_text(text + "\n", encoding="utf-8")
+
+    with np.load(io.BytesIO(kept.to_bytes())) as arrays:
+        np.savez_compressed(packed := io.BytesIO(), **arrays)
+    file, trials = folder / f"{name}.npz", packed.getvalue()
+    file.unlink(missing_ok=True)
+    if len(trials) <= _MAX_TRIALS_BYTES:
+        file.write_bytes(trials)
+    fate = "kept" if file.exists() else "left out"
+    return f"{name}: {calibration.result.trials}; {len(trials):,} bytes of trials {fate}"
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or builtin.DEFINITIONS:
+        print(ship(name, request_for(name), LocalExecutor(niceness=10)), flush=True)
