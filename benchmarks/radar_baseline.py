@@ -5,7 +5,6 @@ import scipy.fft
 
 from jodest.radar.builtin import DEFINITIONS
 from jodest.radar.integration.tones.pieces import find_pieces
-from jodest.radar.signal_model import Scene
 from jodest.radar.spec import RadarSpec
 
 
@@ -16,7 +15,7 @@ class SteeringBaseline:
     """
 
     def __init__(self, name):
-        scene = Scene(RadarSpec.model_validate(DEFINITIONS[name]["model"]))
+        scene = RadarSpec.model_validate(DEFINITIONS[name]["model"]).scene()
         starts = np.ceil(scene.delays(scene.path_lengths(find_pieces(scene, 10**6).member)))
         self._transmitters = len(scene.waveforms)
         self._matrices = [_whitened(scene, np.unique(starts[:, n], axis=0)) for n in range(starts.shape[1])]

@@ -1,14 +1,14 @@
-"""The set Ω on which the prior is uniform."""
+"""The region Ω on which the prior is uniform, and the tie between local and geodetic coordinates."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymap3d
 
 from jodest.core import Array, Floats
-from jodest.radar.spec import BoxSpec, DiscSpec, Origin, RadarSpec, Site
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,17 @@ class Region:
     dimensions: int
 
     @classmethod
-    def of(cls, spec: DiscSpec | BoxSpec) -> "Region":
-        if spec.kind == "disc":
-            centre, half = np.array(spec.center_m), np.full(len(spec.center_m), spec.radius_m)
-        else:
-            centre, half = np.add(spec.min_m, spec.max_m) / 2, np.subtract(spec.max_m, spec.min_m) / 2
-        radius = spec.radius_m if spec.kind == "disc" else 4 * float(np.linalg.norm(half))
-        dimensions = len(centre)
-        if dimensions == 2:
-            centre, half = np.append(centre, spec.z_m or 0.0), np.append(half, 0.0)
-        return cls(centre, half, radius, spec.kind == "disc", dimensions)
+    def ball(cls, centre: Sequence[float], radius: float, height: float = 0.0) -> "Region":
+        """A disc at that height, or a ball."""
+        half_extent = in_space([radius] * len(centre))
+        return cls(in_space(centre, height), half_extent, radius, True, len(centre))
+
+    @classmethod
+    def box(cls, low: Sequence[float], high: Sequence[float], height: float = 0.0) -> "Region":
+        """A rectangle at that height, or a box."""
+        start, end = in_space(low, height), in_space(high, height)
+        half_extent = (end - start) / 2
+        return cls((start + end) / 2, half_extent, 4 * float(np.linalg.norm(half_extent)), False, len(low))
 
     @property
     def diameter(self) -> float:
@@ -68,27 +69,24 @@ class Region:
         return np.linalg.norm(nearest, axis=1), np.linalg.norm(np.abs(sites) + self.half_extent, axis=1)
 
 
-def origin_of(spec: RadarSpec) -> Origin | None:
-    first = spec.transmitters[0]
-    if spec.origin is not None or first.position_m is not None:
-        return spec.origin
-    return Origin.model_validate(first.model_dump(include=set(Origin.model_fields)))
+class Geodetic(NamedTuple):
+    """A WGS-84 point."""
+
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float
 
 
-def local_positions(sites: Sequence[Site], origin: Origin | None) -> Floats:
-    positions = np.zeros((len(sites), 3))
-    for position, site in zip(positions, sites, strict=True):
-        if site.position_m is not None:
-            position[: len(site.position_m)] = site.position_m
-        elif origin is not None:
-            position[:] = pymap3d.geodetic2enu(*_coordinates(site), *_coordinates(origin))
-    return positions
+def in_space(point: Sequence[float], height: float = 0.0) -> Floats:
+    """A point of one, two or three coordinates, as three."""
+    return np.array([*point, *(0.0, 0.0, height)[len(point) :]], np.float64)
 
 
-def geodetic_position(position: Sequence[float], origin: Origin) -> dict[str, float]:
-    coordinates = pymap3d.enu2geodetic(*position, *_coordinates(origin))
-    return dict(zip(Origin.model_fields, map(float, coordinates), strict=True))
+def local_position(place: Geodetic, origin: Geodetic) -> Floats:
+    """East, north and up of `origin`."""
+    return np.array(pymap3d.geodetic2enu(*place, *origin), np.float64)
 
 
-def _coordinates(place: Site | Origin) -> tuple[float | None, ...]:
-    return place.latitude_deg, place.longitude_deg, place.height_m
+def geodetic_position(position: Sequence[float], origin: Geodetic) -> dict[str, float]:
+    """The latitude, longitude and height of a local position."""
+    return Geodetic(*map(float, pymap3d.enu2geodetic(*position, *origin)))._asdict()

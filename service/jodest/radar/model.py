@@ -29,7 +29,6 @@ from jodest.radar.integration.tones.table import tone_table
 from jodest.radar.posterior_map import posterior_map
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
-from jodest.radar.spec import RadarSpec
 
 _RECORDED_BATCH = 64
 
@@ -39,11 +38,10 @@ class RadarModel(Model):
     has_tail_trials = True
     shape: tuple[int, int]
 
-    def __init__(self, spec: RadarSpec, cost: Cost, background: Array | None) -> None:
-        self.cost, self._spec = cost, spec
-        self.shape = len(spec.receivers), spec.frame_samples
-        self.sample_rate_hz = spec.sample_rate_hz
-        self.scene = scene = Scene(spec)
+    def __init__(self, scene: Scene, cost: Cost, background: Array | None) -> None:
+        self.cost, self.scene = cost, scene
+        self.shape = len(scene.receivers), scene.frame_samples
+        self.sample_rate_hz = scene.sample_rate_hz
 
         learning = self._held_out = None
         if background is not None:
@@ -53,16 +51,16 @@ class RadarModel(Model):
                 except InvalidInputError as error:
                     raise InvalidInputError(f"Background frame {index}: {error}") from None
             learning, self._held_out = split_background(background)
-        self.front = FrontEnd(spec.noise_power, find_interference(scene, spec.cancel_direct_path, learning))
+        self.front = FrontEnd(scene.noise_power, find_interference(scene, scene.cancel_direct_path, learning))
 
         self.integrator: Integrator
-        if spec.grid_step_m is None:
+        if scene.grid_step_m is None:
             self.integrator = tone_table(scene, self.front) or Search(scene, self.front)
         else:
-            self.integrator = FixedGrid(scene, self.front, spec.grid_step_m)
+            self.integrator = FixedGrid(scene, self.front, scene.grid_step_m)
         self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
         self._caveats = scene.caveats() + self.integrator.caveats()
-        self._inspector = FrameInspector(self.front, spec.frame_samples)
+        self._inspector = FrameInspector(self.front, scene.frame_samples)
         self._tail = TailSampler(self.integrator, self.front, self._score)
         self._dimensions = scene.region.dimensions
 
@@ -128,20 +126,7 @@ class RadarModel(Model):
         return {"position_m": position, **geodetic_position(in_space, self.scene.origin)}
 
     def describe(self) -> dict[str, Any]:
-        scene = self.scene
-        site_dimensions = len(self._spec.transmitters[0].position_m or range(3))
-        transmitters, receivers = (
-            (sites + scene.region.centre)[:, :site_dimensions].round(9).tolist()
-            for sites in (scene.transmitters, scene.receivers)
-        )
-        return {
-            "cells": self.integrator.cells,
-            "method": self.integrator.method,
-            "transmitters_m": transmitters,
-            "receivers_m": receivers,
-            "region": self._spec.region.model_dump(mode="json", exclude_none=True),
-            "frame_shape": list(self.shape),
-        }
+        return {"cells": self.integrator.cells, "method": self.integrator.method, **self.scene.description}
 
     def caveats(self) -> list[Caveat]:
         return list(self._caveats)

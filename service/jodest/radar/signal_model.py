@@ -4,39 +4,69 @@ Arrays over paths end in (receivers, transmitters). Delays are in samples from t
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
 from jodest.core import Array, Caveat, Floats, InvalidInputError
-from jodest.radar.geometry import Region, local_positions, origin_of
-from jodest.radar.spec import RadarSpec
-from jodest.radar.waveforms import waveform_of
+from jodest.radar.geometry import Geodetic, Region
+from jodest.radar.waveforms import Waveform
 
 _AVERAGING_POINTS = 200_000
 
 
+@dataclass(frozen=True)
+class Tolerances:
+    """Standard deviations of what a definition does not know exactly, with one for each site."""
+
+    transmitter_position_m: Floats
+    receiver_position_m: Floats
+    transmitter_start_s: Floats
+    receiver_delay_s: Floats
+    target_size_m: float
+
+    def __bool__(self) -> bool:
+        return any(np.any(deviation) for deviation in vars(self).values())
+
+
+@dataclass(kw_only=True, eq=False)
 class Scene:
-    def __init__(self, spec: RadarSpec) -> None:
-        self.region = Region.of(spec.region)
-        self.origin = origin_of(spec)
-        self.transmitters = local_positions(spec.transmitters, self.origin) - self.region.centre
-        self.receivers = local_positions(spec.receivers, self.origin) - self.region.centre
-        self.waveforms = [waveform_of(tx.waveform, spec.sample_rate_hz) for tx in spec.transmitters]
-        self.frame_samples = spec.frame_samples
-        self.samples_per_metre = spec.sample_rate_hz / spec.propagation_speed_m_s
-        starts = [tx.start_s - spec.frame_start_s for tx in spec.transmitters]
-        self.offsets: Floats = spec.sample_rate_hz * np.add.outer(
-            [rx.delay_s for rx in spec.receivers], starts
-        )
+    """A radar's definition as plain values, and what follows from them."""
+
+    region: Region
+    origin: Geodetic | None
+    transmitters: Floats
+    """Three coordinates for each, from the region's centre; likewise `receivers`."""
+    receivers: Floats
+    waveforms: Sequence[Waveform]
+    starts_s: Floats
+    """When each transmitter emits, from the frame's first sample."""
+    receiver_delays_s: Floats
+    sample_rate_hz: float
+    frame_samples: int
+    propagation_speed_m_s: float
+    path_loss_exponent: float
+    snr_db: tuple[float, float]
+    tolerances: Tolerances
+    noise_power: float | tuple[float, ...] | Literal["estimate"]
+    adaptive_noise: bool
+    cancel_direct_path: bool
+    grid_step_m: float | None
+    description: dict[str, Any]
+    """The sites, the region and the frame's shape, as JSON."""
+
+    def __post_init__(self) -> None:
+        self.samples_per_metre = self.sample_rate_hz / self.propagation_speed_m_s
+        self.offsets: Floats = self.sample_rate_hz * np.add.outer(self.receiver_delays_s, self.starts_s)
         self.lengths = np.array([waveform.length for waveform in self.waveforms])
         self.leads = np.array([waveform.lead for waveform in self.waveforms])
         self._check_echoes_reach_frame()
 
-        self.path_loss_exponent = spec.path_loss_exponent
         # d^−η has no finite mean over a region that holds a monostatic site.
         self._shortest_path = 1e-3 * self.region.diameter
         self._unit_gain_path = self._mean_loss_path() if self.path_loss_exponent else 1.0
-        self.snr_db = spec.snr_db if isinstance(spec.snr_db, tuple) else (spec.snr_db, spec.snr_db)
         self.energies = self.energy(self._snr_nodes())
         """The values of E over which the likelihood is averaged, ascending and equally likely."""
 

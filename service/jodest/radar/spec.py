@@ -1,10 +1,14 @@
 """A radar detector's definition, as users write it."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import BaseModel, Field, field_validator, model_validator
 
-from jodest.core import Array, Cost, Model
+from jodest.core import Array, Cost, Floats, Model
+from jodest.radar.geometry import Geodetic, Region, in_space, local_position
+from jodest.radar.signal_model import Scene, Tolerances
+from jodest.radar.waveforms import Chirp, Sampled, Waveform
 from jodest.schema import Document, ModelSpec
 
 MAX_TRANSMITTERS = 16
@@ -20,6 +24,8 @@ Positive = Annotated[float, Field(ge=1e-30, le=1e30, strict=True)]
 Decibels = Annotated[float, Field(ge=-80, le=80, strict=True)]
 Latitude = Annotated[float, Field(ge=-90, le=90, strict=True)]
 Longitude = Annotated[float, Field(ge=-180, le=360, strict=True)]
+MetresStd = Annotated[float, Field(ge=0, le=1e9, strict=True)]
+SecondsStd = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 Point = Annotated[tuple[Metres, ...], Field(min_length=2, max_length=3)]
 
 
@@ -76,6 +82,8 @@ class Site(Document):
     longitude_deg: Longitude | None = None
     height_m: Metres | None = None
     """Above the WGS-84 ellipsoid."""
+    position_std_m: MetresStd | None = None
+    """The standard deviation of the survey error, in each coordinate."""
 
     @model_validator(mode="after")
     def _has_one_place(self) -> Self:
@@ -89,11 +97,15 @@ class Transmitter(Site):
     waveform: WaveformSpec
     start_s: Seconds = 0.0
     """When it emits."""
+    start_std_s: SecondsStd | None = None
+    """The standard deviation of the clock error in `start_s`."""
 
 
 class Receiver(Site):
     delay_s: Seconds = 0.0
     """Cable or clock delay."""
+    delay_std_s: SecondsStd | None = None
+    """The standard deviation of the clock error in `delay_s`."""
 
 
 class RegionBase(Document):
@@ -158,6 +170,26 @@ class RadarSpec(ModelSpec):
     """A fixed grid of multiples of this step, as in the paper. Left out, the resolution is automatic."""
     origin: Origin | None = None
     """Ties local coordinates to the Earth. With geodetic sites it defaults to the first transmitter."""
+    target_size_m: MetresStd | None = None
+    """The RMS distance of a target's scatterers from its centre. The estimate is of the centre, so the
+    posterior cost is at least its square. Echoes within three times this distance are one detection."""
+    noise_model: Literal["white", "adaptive"] | None = None
+    """`white` is the default. With `adaptive`, each receiver's DC, spectrum, interferers and impulses are
+    estimated, from the background if there is one and else from the frame. It sets `noise_power` to
+    `"estimate"`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _adaptive_noise_is_estimated(cls, document: Any) -> Any:
+        if isinstance(document, dict) and document.get("noise_model") == "adaptive":
+            return {**document, "noise_power": "estimate"}
+        return document
+
+    @field_validator("noise_model")
+    @classmethod
+    def _white_is_unset(cls, noise_model: str | None) -> str | None:
+        """Naming the default leaves the definition's hash as it is."""
+        return None if noise_model == "white" else noise_model
 
     @property
     def dimensions(self) -> int:
@@ -193,7 +225,76 @@ class RadarSpec(ModelSpec):
     def build(self, cost: Cost, background: Array | None) -> Model:
         from jodest.radar.model import RadarModel
 
-        return RadarModel(self, cost, background)
+        return RadarModel(self.scene(), cost, background)
+
+    def scene(self) -> Scene:
+        """The definition as the plain values that the numerical code takes."""
+        region, origin = _region(self.region), self._origin()
+        transmitters, receivers = (_positions(sites, origin) for sites in (self.transmitters, self.receivers))
+        site_dimensions = len(self.transmitters[0].position_m or range(3))
+        return Scene(
+            region=region,
+            origin=origin,
+            transmitters=transmitters - region.centre,
+            receivers=receivers - region.centre,
+            waveforms=[_waveform(tx.waveform, self.sample_rate_hz) for tx in self.transmitters],
+            starts_s=_each(self.transmitters, "start_s") - self.frame_start_s,
+            receiver_delays_s=_each(self.receivers, "delay_s"),
+            sample_rate_hz=self.sample_rate_hz,
+            frame_samples=self.frame_samples,
+            propagation_speed_m_s=self.propagation_speed_m_s,
+            path_loss_exponent=self.path_loss_exponent,
+            snr_db=self.snr_db if isinstance(self.snr_db, tuple) else (self.snr_db, self.snr_db),
+            tolerances=Tolerances(
+                transmitter_position_m=_each(self.transmitters, "position_std_m"),
+                receiver_position_m=_each(self.receivers, "position_std_m"),
+                transmitter_start_s=_each(self.transmitters, "start_std_s"),
+                receiver_delay_s=_each(self.receivers, "delay_std_s"),
+                target_size_m=self.target_size_m or 0.0,
+            ),
+            noise_power=self.noise_power,
+            adaptive_noise=self.noise_model == "adaptive",
+            cancel_direct_path=self.cancel_direct_path,
+            grid_step_m=self.grid_step_m,
+            description={
+                "transmitters_m": transmitters[:, :site_dimensions].round(9).tolist(),
+                "receivers_m": receivers[:, :site_dimensions].round(9).tolist(),
+                "region": self.region.model_dump(mode="json", exclude_none=True),
+                "frame_shape": [len(self.receivers), self.frame_samples],
+            },
+        )
+
+    def _origin(self) -> Geodetic | None:
+        first = self.transmitters[0]
+        place = self.origin or (first if first.position_m is None else None)
+        return None if place is None else _geodetic(place)
+
+
+def _each(sites: tuple[Site, ...], field: str) -> Floats:
+    return np.array([getattr(site, field) or 0.0 for site in sites])
+
+
+def _geodetic(place: Site | Origin) -> Geodetic:
+    return Geodetic(*(getattr(place, field) for field in Geodetic._fields))
+
+
+def _positions(sites: tuple[Site, ...], origin: Geodetic | None) -> Floats:
+    if origin is None or sites[0].position_m:
+        return np.array([in_space(site.position_m or ()) for site in sites])
+    return np.array([local_position(_geodetic(site), origin) for site in sites])
+
+
+def _region(spec: DiscSpec | BoxSpec) -> Region:
+    if spec.kind == "disc":
+        return Region.ball(spec.center_m, spec.radius_m, spec.z_m or 0.0)
+    return Region.box(spec.min_m, spec.max_m, spec.z_m or 0.0)
+
+
+def _waveform(spec: WaveformSpec, sample_rate_hz: float) -> Waveform:
+    if spec.kind == "samples":
+        return Sampled(np.array(spec.iq))
+    start, stop = (spec.frequency_hz,) * 2 if spec.kind == "tone" else (spec.start_hz, spec.stop_hz)
+    return Chirp(start / sample_rate_hz, stop / sample_rate_hz, spec.duration_s * sample_rate_hz)
 
 
 def _check_waveform(waveform: WaveformSpec, sample_rate_hz: float, where: str) -> None:

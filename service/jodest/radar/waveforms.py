@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from jodest.core import Array, Floats
-from jodest.radar.spec import WaveformSpec
 
 _MAX_SINC_TAIL = 256
 _SINC_TAIL_ENERGY = 1e-4
@@ -92,10 +91,3 @@ class Sampled(Waveform):
         size = 1 << sinc.shape[-1].bit_length()
         convolved = np.fft.ifft(np.fft.fft(sinc, size) * np.fft.fft(self.iq, size))
         return convolved[..., count - 1 : sinc.shape[-1]]
-
-
-def waveform_of(spec: WaveformSpec, sample_rate_hz: float) -> Waveform:
-    if spec.kind == "samples":
-        return Sampled(np.array(spec.iq))
-    start, stop = (spec.frequency_hz,) * 2 if spec.kind == "tone" else (spec.start_hz, spec.stop_hz)
-    return Chirp(start / sample_rate_hz, stop / sample_rate_hz, spec.duration_s * sample_rate_hz)
