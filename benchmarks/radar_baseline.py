@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from jodest.radar.builtin import DEFINITIONS
-from jodest.radar.integration.tones.pieces import find_pieces
+from jodest.radar.integration.tone_partition import find_pieces
 from jodest.radar.spec import RadarSpec
 
 

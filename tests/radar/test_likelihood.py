@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest._fastmath import exp_negative
-from jodest.radar.integration.search.cells import Cells
-from jodest.radar.integration.search.thinning import floor_keeping, thin
-from jodest.radar.integration.tones.table import _distinct_rows
+from jodest.radar.integration.cells import Cells, floor_keeping, thin
+from jodest.radar.integration.tones import _distinct_rows
 from jodest.radar.likelihood import Likelihood
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, CODES, TONES, box, build, raised, sending, sites

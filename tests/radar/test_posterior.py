@@ -7,7 +7,7 @@ import pytest
 
 from jodest.core import Observation
 from jodest.radar.builtin import paper_scene
-from jodest.radar.integration.search.descent import Search
+from jodest.radar.integration.adaptive import AdaptiveIntegrator
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, PAPER, TONES, WIDEBAND, box, build, disc, raised, sites
 
@@ -49,7 +49,7 @@ def test_frames_with_independently_integrated_answers(shared):
 def test_fresh_paper_frames_against_a_lattice_twice_as_fine(monkeypatch):
     model = build(PAPER)
     frames = model.simulate(np.random.default_rng(0), 1000, True).data
-    monkeypatch.setattr("jodest.radar.integration.tones.pieces._STEPS_PER_SAMPLE", 12)
+    monkeypatch.setattr("jodest.radar.integration.tone_partition._STEPS_PER_SAMPLE", 12)
     fine = build(PAPER).evidence(frames)
     assert_close_to(
         model.evidence(frames), fine.log_likelihood_ratio, fine.estimate, fine.posterior_cost, 0.95
@@ -161,7 +161,7 @@ def test_the_search_keeps_a_thin_shell_whole():
     model = build(raised(PAPER, [0, 100], [0, 2000], disc([0, 0, 0], 40_000)))
     frames = model.simulate(np.random.default_rng(3), 20, True).data
     exact = model.evidence(frames).posterior_cost
-    model.integrator = Search(model.scene, model.front)
+    model.integrator = AdaptiveIntegrator(model.scene, model.front)
     ratio = model.evidence(frames).posterior_cost / exact
     assert ((ratio > 0.6) & (ratio < 1.5)).all()
 

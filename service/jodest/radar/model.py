@@ -22,10 +22,7 @@ from jodest.radar.clutter import find_interference, split_background
 from jodest.radar.frame_checks import FrameInspector, checked_frames
 from jodest.radar.geometry import geodetic_position
 from jodest.radar.importance_sampling import TailSampler
-from jodest.radar.integration.base import Integrator
-from jodest.radar.integration.grid import FixedGrid
-from jodest.radar.integration.search.descent import Search
-from jodest.radar.integration.tones.table import tone_table
+from jodest.radar.integration.choice import choose_integrator
 from jodest.radar.posterior_map import posterior_map
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
@@ -53,11 +50,7 @@ class RadarModel(Model):
             learning, self._held_out = split_background(background)
         self.front = FrontEnd(scene.noise_power, find_interference(scene, scene.cancel_direct_path, learning))
 
-        self.integrator: Integrator
-        if scene.grid_step_m is None:
-            self.integrator = tone_table(scene, self.front) or Search(scene, self.front)
-        else:
-            self.integrator = FixedGrid(scene, self.front, scene.grid_step_m)
+        self.integrator = choose_integrator(scene, self.front, scene.grid_step_m)
         self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
         self._caveats = scene.caveats() + self.integrator.caveats()
         self._inspector = FrameInspector(self.front, scene.frame_samples)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jodest.core import Array, Caveat, Floats, InvalidInputError, LimitError
 from jodest.radar.geometry import Region
-from jodest.radar.integration.pointwise import PointwiseIntegrator, Posterior
+from jodest.radar.integration.base import PointwiseIntegrator, Posterior
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
 

@@ -1,1 +1,0 @@
-"""Tones: the likelihood is piecewise constant, so its pieces are tabulated once."""
