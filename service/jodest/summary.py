@@ -1,146 +1,136 @@
-"""A result in plain words."""
+"""A result in plain words, for the reply's `summary`, the terminal, the console and the plots.
+
+Everything here reads plain JSON: a detection's reply, and the description of the detector that gave it.
+"""
 
 import json
 import math
-from collections import Counter
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
+from jodest.formatting import length, number, percent, position, printable, vector
 
-from jodest.cli.wording import length, number, percent, position, resolved
-from jodest.io import Item
-from jodest.service import Detector
+Json: TypeAlias = Mapping[str, Any]
 
-Result: TypeAlias = dict[str, Any]
-
-_SUBJECTS = {"mimo_radar": ("target", "position"), "changepoint": ("change", "place")}
+# A timestamp may be any text, and a summary is to stay short.
+_LONGEST_TIMESTAMP = 40
 
 
-class Verdicts:
-    def __init__(self, detector: Detector) -> None:
-        self._kind, self._cost = detector.summary()["kind"], detector.model.cost
-        self._thing, self._place = _SUBJECTS.get(self._kind, ("signal", "estimate"))
-        self._noun = "frames" if detector.model.data_kind == "iq" else "series"
-        request = detector.describe()["calibration"]["request"]
-        self._rule, self._alpha = request["rule"], request["alpha"]
+class Subject(NamedTuple):
+    """What a detector looks for, and what it estimates about it."""
 
-    def headline(self, result: Result) -> str:
-        if result["decision"] == "H0":
-            return f"No {self._thing} found"
-        if result["decision"] == "H1r":
-            return f"A {self._thing}, and its {self._place} is reliable"
-        return f"A {self._thing}, but do not trust its {self._place}"
+    thing: str
+    quantity: str
 
-    def explanation(self, result: Result, item: Item) -> str:
-        if result["decision"] == "H0":
-            reason = "too weak, or the estimate too vague," if self._rule == "single_step" else "too weak"
-            return f"The evidence is {reason} to call one at a false-alarm rate of {number(self._alpha)}."
-        estimate, limit = result["estimate"], result["thresholds"]["lambda"]
-        if "credible_interval" in estimate:
-            what = estimate.get("change", "series").replace("_", " ")
-            where = f"The {what} changed at {_change(estimate)}{_interval(estimate, item)}."
-        else:
-            where = (
-                f"{'It is at' if result['decision'] == 'H1r' else 'The best guess is'} {_estimate(result)}."
+
+_SUBJECTS = {"mimo_radar": Subject("target", "position"), "changepoint": Subject("change", "location")}
+
+
+def subject(description: Json) -> Subject:
+    """The nouns for this detector's findings."""
+    return _SUBJECTS.get(description["kind"], Subject("signal", "estimate"))
+
+
+def summarize(result: Json, description: Json) -> str:
+    """The verdict. Its first line stands alone as a headline, and the lines after it give the reasons."""
+    thing, request = subject(description).thing, description["calibration"]["request"]
+    if result["decision"] == "H0":
+        reason = "too weak, or the estimate too vague," if request["rule"] == "single_step" else "too weak"
+        return (
+            f"No {thing} found (H0).\n"
+            f"The evidence is {reason} to call one at a false-alarm rate of {number(request['alpha'])}."
+        )
+    detections, limit = result.get("detections") or (), _limit(result, description)
+    if len(detections) > 1:
+        lines = [f"{len(detections)} {thing}s found."]
+        lines += [
+            f"{rank}. {_where(entry, description)} {_cost(entry, description)} ({entry['decision']})."
+            for rank, entry in enumerate(detections, 1)
+        ]
+        if limit is None:
+            return "\n".join(
+                [*lines, "This calibration sets no limit on the error, so every detection is H1r."]
             )
-        name, cost = self._reading(result["posterior_cost"])
-        if limit is not None and self._rule == "two_step":
-            side = "within" if result["decision"] == "H1r" else "over"
-            cost += f", {side} the limit of {self._reading(limit)[1]}"
-        return f"{where} {name}: {cost}."
-
-    def facts(self, result: Result, item: Item) -> list[tuple[str, str]]:
-        estimate = result["estimate"] or {}
-        facts = [(side.title(), _law(estimate[side])) for side in ("before", "after") if estimate.get(side)]
-        evidence = f"log L = {number(result['log_likelihood_ratio'], 4)}"
-        if result["p_value"] is not None:
-            evidence += f", p-value {number(result['p_value'], 2)}"
-        return [*facts, ("Evidence", evidence), ("Data", self._data(item))]
-
-    def names(self, result: Result) -> list[str]:
-        """What tells this result from the others."""
-        names = {name: str(result[name]) for name in ("file", "frame_id", "frame_time") if name in result}
-        if isinstance(result.get("frame_id"), int):
-            names["frame_id"] = f"{'frame' if self._noun == 'frames' else 'series'} {result['frame_id']}"
-        return list(names.values())
-
-    def line(self, result: Result) -> str:
-        if result["decision"] == "H0":
-            found = f"no {self._thing}"
-        else:
-            name, cost = self._reading(result["posterior_cost"])
-            found = f"{self._thing} at {_estimate(result)}. {name}: {cost}"
-        return "  ".join([*self.names(result), f"{result['decision']:<3}", found])
-
-    def summary(self, decisions: Counter[str]) -> str:
-        return (
-            f"{decisions.total():,} {self._noun}: {decisions['H1r']:,} with a {self._thing} and a reliable "
-            f"{self._place} (H1r), {decisions['H1u']:,} with a doubtful one (H1u), {decisions['H0']:,} with "
-            "none (H0)."
+        return "\n".join(
+            [*lines, f"H1r is within the limit of {limit}. Do not trust the estimate of an H1u."]
         )
 
-    def _reading(self, cost: float) -> tuple[str, str]:
-        """The name of a posterior cost, and its size."""
-        cost, kind = max(cost, 0.0), self._cost.kind
-        if kind == "zero_one":
-            return "Chance of a wrong place", percent(cost)
-        if kind == "window":
-            return f"Chance of missing by over {number(self._cost.tolerance)}", percent(cost)
-        name, error = ("RMS error", math.sqrt(cost)) if kind == "squared" else ("Mean error", cost)
-        if self._kind == "mimo_radar":
-            return name, length(error)
-        return name, number(error) + (" samples" if self._kind == "changepoint" else "")
-
-    def _data(self, item: Item) -> str:
-        """What was read, so that a wrong column or date shows."""
-        values, times = item.observation.values, item.observation.timestamps
-        if self._noun == "frames":
-            time = "" if item.frame_time is None else f", at {item.frame_time}"
-            return " × ".join(map(str, values.shape)) + f" samples{time}"
-        gaps = int(np.isnan(values.reshape(len(values), -1)).any(axis=1).sum())
-        return (
-            f"{len(values):,} values"
-            + (f" of {item.quantity}" if item.quantity else "")
-            + (f", {gaps:,} of them missing" if gaps else "")
-            + (f", from {times[0]} to {times[-1]}" if times and None not in (times[0], times[-1]) else "")
-        )
+    verdict = _cost(result, description)
+    quantity = subject(description).quantity
+    if limit is None:
+        verdict += " (H1r). This calibration sets no limit on it."
+    elif result["decision"] == "H1r":
+        verdict += f". That is within the limit of {limit}, so the {quantity} counts as reliable (H1r)."
+    else:
+        verdict += f". That is over the limit of {limit}, so do not trust the {quantity} (H1u)."
+    return f"{_where(result, description)}\n{verdict}"
 
 
-def _estimate(result: Result) -> str:
-    estimate = result["estimate"]
+def brief(detection: Json, description: Json) -> str:
+    """One detection on one line, for a list."""
+    return f"{_where(detection, description)} {_cost(detection, description)}."
+
+
+def cost_reading(cost: float, description: Json) -> tuple[str, str]:
+    """The name of a posterior cost in this detector's terms, and its size with its unit."""
+    cost, kind = max(cost, 0.0), description["cost"]["kind"]
+    if kind == "zero_one":
+        return "chance that it is not exactly there", percent(cost)
+    if kind == "window":
+        return f"chance that it is off by more than {description['cost']['tolerance']:,}", percent(cost)
+    name, error = ("RMS error", math.sqrt(cost)) if kind == "squared" else ("mean error", cost)
+    if description["kind"] == "mimo_radar":
+        return name, length(error)
+    return name, number(error) + (" samples" if description["kind"] == "changepoint" else "")
+
+
+def _limit(result: Json, description: Json) -> str | None:
+    """λ in words. The single-step rule's λ bounds the cost too, since it detects only where C_o < λ."""
+    limit = result["thresholds"]["lambda"]
+    return None if limit is None else cost_reading(limit, description)[1]
+
+
+def _cost(detection: Json, description: Json) -> str:
+    name, size = cost_reading(detection["posterior_cost"], description)
+    return f"The {name} is {size}"
+
+
+def _where(detection: Json, description: Json) -> str:
+    estimate = detection["estimate"]
     if "credible_interval" in estimate:
         return _change(estimate)
-    if "position_m" not in estimate:
-        return json.dumps(estimate)
-    text = position(estimate["position_m"], math.sqrt(max(result["posterior_cost"], 0.0)))
+    if "position_m" in estimate:
+        return _target(detection)
+    return f"A {subject(description).thing}, estimated as {json.dumps(estimate)}."
+
+
+def _target(detection: Json) -> str:
+    estimate = detection["estimate"]
+    where = position(estimate["position_m"], math.sqrt(max(detection["posterior_cost"], 0.0)))
+    text = f"A target at {where}" if detection["decision"] == "H1r" else f"A target, perhaps at {where}"
     if "latitude_deg" in estimate:
-        text += f": latitude {estimate['latitude_deg']:.6f}°, longitude {estimate['longitude_deg']:.6f}°"
-    return text
+        text += f", latitude {estimate['latitude_deg']:.6f}°, longitude {estimate['longitude_deg']:.6f}°"
+    if velocity := estimate.get("velocity_m_s"):
+        covariance = estimate["state_covariance"]
+        variance = sum(covariance[-axis][-axis] for axis in range(1, len(velocity) + 1))
+        error = math.sqrt(max(variance, 0.0))
+        text += f", moving at {vector(velocity, error)} ± {number(error, 2)} m/s"
+    return f"{text}."
 
 
-def _change(estimate: dict[str, Any]) -> str:
-    time = estimate.get("first_changed_timestamp")
-    return ("" if time is None else f"{time}, ") + f"index {estimate['first_changed_index']}"
+def _change(estimate: Json) -> str:
+    what = f"A change in {estimate['change'].replace('_', ' ')}" if estimate.get("change") else "A change"
+    index, time = estimate["first_changed_index"], estimate.get("first_changed_timestamp")
+    best = f"index {index}" if time is None else f"{_timestamp(time)} (index {index})"
+    first, last = estimate["credible_interval"]
+    if first == last:
+        return f"{what} at {best}."
+    times = estimate.get("credible_timestamps")
+    span = (
+        " and ".join(map(_timestamp, times)) if times and None not in times else f"index {first} and {last}"
+    )
+    return f"{what} between {span} (95% interval), most likely at {best}."
 
 
-def _interval(estimate: dict[str, Any], item: Item) -> str:
-    ends, times = estimate["credible_interval"], item.observation.timestamps
-    if ends[0] == ends[1]:
-        return ""
-    if times and None not in (times[ends[0]], times[ends[1]]):
-        ends = [times[end] for end in ends]
-    return f" (95% interval: {ends[0]} to {ends[1]})"
-
-
-def _law(parameters: dict[str, Any]) -> str:
-    """A mean of a billion may have moved by one, so it is given to a hundredth of the spread."""
-    spread = float(np.min(parameters.get("std") or 0.0))
-    texts = []
-    for name, values in parameters.items():
-        if values is not None and not (name == "slope" and values == 0):
-            step = spread / 100 if name == "mean" else None
-            parts = [
-                resolved(value, step) if step else number(value, 4) for value in np.ravel(values).tolist()
-            ]
-            texts.append(f"{name} {' / '.join(parts)}")
-    return ", ".join(texts)
+def _timestamp(time: object) -> str:
+    return printable(str(time).removesuffix("T00:00:00"))[:_LONGEST_TIMESTAMP]

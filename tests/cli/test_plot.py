@@ -6,14 +6,13 @@ import pytest
 from matplotlib.image import imread
 
 from jodest.core import Observation
-from jodest.io import Item
-from jodest.plot import picture
+from jodest.plot import figure
 from jodest.plot.radar import ellipse
 
 
 def drawn(detector, observation):
     result = detector.detect(observation, with_posterior=True)
-    return result, picture(detector, result, Item(observation), "data").axes
+    return result, figure(result, detector.describe(), observation.values, observation.timestamps).axes
 
 
 def labelled(axes, label):
@@ -25,7 +24,7 @@ def test_the_change_is_drawn_between_its_two_values(built_in):
     values[5] = np.nan
     _, (top, bottom) = drawn(built_in("mean-shift"), Observation(values, [f"t{n}" for n in range(50)]))
     assert list(labelled(top, "Estimated change").get_xdata()) == [29.5, 29.5]
-    np.testing.assert_array_equal(top.lines[0].get_ydata()[::2], values)
+    np.testing.assert_array_equal(top.lines[0].get_ydata(), values)
     mass, edges, _ = labelled(bottom, "Posterior").get_data()
     assert edges[mass.argmax() :][:2].tolist() == [29, 30]
     assert all(tick.get_text() == f"t{tick.get_position()[0]}" for tick in bottom.get_xticklabels())

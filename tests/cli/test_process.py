@@ -43,7 +43,7 @@ def on_terminal(arguments, stream):
 @pytest.mark.acceptance
 def test_a_terminal_gets_words(sales):
     shown, errors = on_terminal(["detect", "series", "sales.csv"], "stdout")
-    assert ("A change, and its place is reliable" in shown, errors) == (True, "")
+    assert ("at 1995 (index 35)" in shown, errors) == (True, "")
 
 
 @pytest.mark.acceptance

@@ -4,13 +4,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jodest.cli import wording
+from jodest import formatting
 
 
 def test_a_change_is_told_in_words(jodest, sales):
     lines = jodest("detect", "mean-shift", "sales.csv", "--text").out.splitlines()
-    assert lines[0] == "A change, and its place is reliable (H1r)."
-    assert lines[1].startswith("The series changed at 1995, index 35. Chance of a wrong place: under 0.01%")
+    assert lines[0] == "A change at 1995 (index 35)."
+    assert lines[1].startswith("The chance that it is not exactly there is under 0.01%")
     after = np.mean([float(row.split(",")[1]) for row in sales[35:]])
     assert lines[4].startswith(f"  After     mean {after:.1f}"[:-1])
     assert lines[-1] == "  Data      60 values of sales, from 1960 to 2019"
@@ -45,14 +45,14 @@ def test_a_file_s_text_cannot_steer_the_terminal(jodest):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        (wording.number(1234.5), "1,230"),
-        (wording.number(0.012345), "0.0123"),
-        (wording.number(2.5e-7), "2.5e-07"),
-        (wording.resolved(1e9 + 5.004, 0.01), "1,000,000,005"),
-        (wording.resolved(0.001, 1), "0"),
-        (wording.percent(0.9997), "99.97%"),
-        (wording.length(0.0072), "7.2 mm"),
-        (wording.position([41210.5, -8120.0], 1600), "(41.2, -8.1) km"),
+        (formatting.number(1234.5), "1,230"),
+        (formatting.number(0.012345), "0.0123"),
+        (formatting.number(2.5e-7), "2.5e-07"),
+        (formatting.resolved(1e9 + 5.004, 0.01), "1,000,000,005"),
+        (formatting.resolved(0.001, 1), "0"),
+        (formatting.percent(0.9997), "99.97%"),
+        (formatting.length(0.0072), "7.2 mm"),
+        (formatting.position([41210.5, -8120.0], 1600), "(41.2, -8.1) km"),
     ],
 )
 def test_numbers_read_well(text, expected):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jodest.cli import plot
+from jodest import plot
 from jodest.cli.detect import as_flags
 from jodest.cli.reporting import JsonLines, Progress, Words, note
 from jodest.core import InvalidInputError
@@ -54,7 +54,9 @@ def _check_paths(request: Request) -> None:
         if file.is_dir():
             raise InvalidInputError(f"{file} is a folder. Name the files in it, as in {file / '*'}.")
     if request.plot:
-        plot.check(request.plot)
+        plot.require_matplotlib()
+        if request.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InvalidInputError(f"Expected --plot to end in .png, .svg or .pdf; got {request.plot.name}.")
     for target in filter(None, (request.output, request.plot)):
         if not target.parent.is_dir():
             raise InvalidInputError(f"Cannot write {target}: there is no folder {target.parent}.")
@@ -87,7 +89,13 @@ def _run(request: Request) -> None:
         raise InvalidInputError("The files hold no frame or series.")
     if request.plot:
         result, item, name = strongest
-        plot.draw(request.plot, detector, result | detector.detect(item.observation, True), item, name)
+        seen = item.observation
+        caption = " · ".join([Path(name).name, *Words(detector).names(result)["file" in result :]])
+        result |= detector.detect(seen, True)
+        page = plot.figure(
+            result, detector.describe(), seen.values, seen.timestamps, quantity=item.quantity, caption=caption
+        )
+        plot.save(page, request.plot)
         note(f"Drew {request.plot}.")
 
 

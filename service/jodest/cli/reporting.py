@@ -8,13 +8,14 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
+import numpy as np
 import orjson
 import typer
 
-from jodest.cli.wording import printable
+from jodest.formatting import number, printable, resolved
 from jodest.io import Item, Items
 from jodest.service import Detector
-from jodest.summary import Verdicts
+from jodest.summary import brief, subject, summarize
 
 if TYPE_CHECKING:
     import rich.progress
@@ -53,7 +54,7 @@ class Words(AbstractContextManager["Words"]):
     def __init__(self, detector: Detector) -> None:
         from rich.console import Console
 
-        self._verdicts = Verdicts(detector)
+        self._description = detector.describe()
         self._console = Console(markup=False, highlight=False, emoji=False)
         self._console.width = min(self._console.width, _WIDEST)
         self._lists_all = detector.model.data_kind == "series"
@@ -80,16 +81,15 @@ class Words(AbstractContextManager["Words"]):
         count = self._decisions.total()
         if count == 1:
             result, item = self._first
-            self._print(
-                f"{self._verdicts.headline(result)} ({result['decision']}).", _COLOURS[result["decision"]]
-            )
-            self._print(self._verdicts.explanation(result, item))
-            self._print("")
-            for name, fact in self._verdicts.facts(result, item):
+            headline, *reasons = summarize(result, self._description).split("\n")
+            self._print(headline, _COLOURS[result["decision"]])
+            for line in [*reasons, ""]:
+                self._print(line)
+            for name, fact in self._facts(result, item):
                 self._print(f"  {name:<9} {fact}")
             warnings = [f"Warning: {warning['message']}" for warning in result["warnings"]]
         else:
-            self._print(self._verdicts.summary(self._decisions), "bold")
+            self._print(self._tally(), "bold")
             warnings = [
                 f"Warning, on {self._warnings[code]:,} of {count:,}: {message}"
                 for code, message in self._messages.items()
@@ -98,10 +98,55 @@ class Words(AbstractContextManager["Words"]):
             self._print("")
             self._print(warning, "yellow")
 
+    def names(self, result: dict[str, Any]) -> list[str]:
+        """What tells this result from the others."""
+        names = {name: str(result[name]) for name in ("file", "frame_id", "frame_time") if name in result}
+        if isinstance(result.get("frame_id"), int):
+            names["frame_id"] = f"{'series' if self._lists_all else 'frame'} {result['frame_id']}"
+        return list(names.values())
+
     def _line(self, result: dict[str, Any]) -> None:
-        if self._lists_all or result["decision"] != "H0":
+        for entry in result.get("detections") or [result]:
+            if entry["decision"] != "H0":
+                found = brief(entry, self._description)
+            elif self._lists_all:
+                found = f"No {subject(self._description).thing} found."
+            else:
+                continue
             # Through sys.stdout, which the progress bar takes over so that lines pass above it.
-            print(self._encodable(self._verdicts.line(result)))
+            print(self._encodable("  ".join([*self.names(result), f"{entry['decision']:<3}", found])))
+
+    def _tally(self) -> str:
+        counts, (thing, quantity) = self._decisions, subject(self._description)
+        return (
+            f"{counts.total():,} {'series' if self._lists_all else 'frames'}: {counts['H1r']:,} with a "
+            f"{thing} (H1r), {counts['H1u']:,} with one whose {quantity} is in doubt (H1u), "
+            f"{counts['H0']:,} with none (H0)."
+        )
+
+    def _facts(self, result: dict[str, Any], item: Item) -> list[tuple[str, str]]:
+        estimate = result["estimate"] or {}
+        facts = [
+            (side.title(), _parameters(estimate[side])) for side in ("before", "after") if estimate.get(side)
+        ]
+        evidence = f"log L = {number(result['log_likelihood_ratio'], 4)}"
+        if result["p_value"] is not None:
+            evidence += f", p-value {number(result['p_value'], 2)}"
+        return [*facts, ("Evidence", evidence), ("Data", self._data(item))]
+
+    def _data(self, item: Item) -> str:
+        """What was read, so that a wrong column or date shows."""
+        values, times = item.observation.values, item.observation.timestamps
+        if not self._lists_all:
+            time = "" if item.frame_time is None else f", at {item.frame_time}"
+            return " × ".join(map(str, values.shape)) + f" samples{time}"
+        gaps = int(np.isnan(values.reshape(len(values), -1)).any(axis=1).sum())
+        return (
+            f"{len(values):,} values"
+            + (f" of {item.quantity}" if item.quantity else "")
+            + (f", {gaps:,} of them missing" if gaps else "")
+            + (f", from {times[0]} to {times[-1]}" if times and None not in (times[0], times[-1]) else "")
+        )
 
     def _print(self, text: str, style: str | None = None) -> None:
         self._console.print(self._encodable(text), style=style, soft_wrap=not self._console.is_terminal)
@@ -145,3 +190,17 @@ class Progress(AbstractContextManager["Progress"]):
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+
+def _parameters(parameters: dict[str, Any]) -> str:
+    """A mean of a billion may have moved by one, so it is given to a hundredth of the spread."""
+    spread = float(np.min(parameters.get("std") or 0.0))
+    texts = []
+    for name, values in parameters.items():
+        if values is not None and not (name == "slope" and values == 0):
+            step = spread / 100 if name == "mean" else None
+            parts = [
+                resolved(value, step) if step else number(value, 4) for value in np.ravel(values).tolist()
+            ]
+            texts.append(f"{name} {' / '.join(parts)}")
+    return ", ".join(texts)

@@ -1,80 +1,88 @@
-"""`jodest detect --plot`: the console's picture of a result, as a file."""
+"""A result as a picture, for `Result.plot()` and `jodest detect --plot`."""
 
 import importlib.util
 import textwrap
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jodest.cli.wording import printable
-from jodest.core import InvalidInputError
-from jodest.io import Item
-from jodest.service import Detector
-from jodest.summary import Verdicts
+from jodest.core import Array, InvalidInputError
+from jodest.formatting import printable
+from jodest.summary import Json, summarize
 
-_SUFFIXES = ".png", ".svg", ".pdf"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _LETTERS_ACROSS = 135
+_LINES_OF_TEXT = 3
+_LONGEST_CAPTION = 90
 
 
-def check(file: Path) -> None:
+def require_matplotlib() -> None:
+    """Raises an error that says what to install, if plots cannot be drawn."""
     if importlib.util.find_spec("matplotlib") is None:
         raise InvalidInputError(
-            "--plot needs matplotlib. Install Jodest with its `plot` extra (pip install '.[plot]')."
+            "Plots need matplotlib, which is in Jodest's `plot` extra. Run `pip install matplotlib`."
         )
-    if file.suffix.lower() not in _SUFFIXES:
-        raise InvalidInputError(f"Expected --plot to end in {', '.join(_SUFFIXES)}; got {file.name}.")
 
 
-def draw(file: Path, detector: Detector, result: dict[str, Any], item: Item, source: str) -> None:
-    """`result` holds the posterior."""
+def figure(
+    result: Json,
+    description: Json,
+    values: Array | None = None,
+    timestamps: Sequence[Any] | None = None,
+    *,
+    quantity: str = "",
+    caption: str = "",
+) -> "Figure":
+    """Draws a detection's reply under its summary. The posterior is drawn if the reply holds it.
+
+    A series needs its `values`, and `quantity` names their axis. `caption` says where the data came from.
+    """
+    require_matplotlib()
     import matplotlib
-
-    from jodest.plot import style
-
-    with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks.
-        picture(detector, result, item, source).savefig(file, dpi=130)
-
-
-def picture(detector: Detector, result: dict[str, Any], item: Item, source: str) -> Any:
-    from matplotlib.figure import Figure
 
     from jodest.plot import radar, series, style
 
-    figure = Figure(figsize=(10, 6.2), layout="constrained")
-    rows = figure.add_gridspec(2, height_ratios=[1, 6.2])
-    top, body = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
-    scene = detector.model.describe()
-    if "receivers_m" in scene:
-        handles = radar.draw(body, scene, result)
-    elif detector.model.data_kind == "series":
-        handles = series.draw(body, item, result)
-    else:
-        raise InvalidInputError("--plot draws a radar's scene or a series, and this detector has neither.")
-    if handles:
-        body.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    with matplotlib.rc_context(style.SETTINGS):
+        page = style.Page(figsize=(10, 6.4), layout="constrained")
+        rows = page.add_gridspec(2, height_ratios=[1, 5.6])
+        top, body = page.add_subfigure(rows[0]), page.add_subfigure(rows[1])
+        if "receivers_m" in description["grid"]:
+            handles = radar.draw(body, description["grid"], result)
+        elif description["data_kind"] == "series" and values is not None:
+            handles = series.draw(body, result, values, timestamps, quantity)
+        else:
+            raise InvalidInputError("A plot shows a radar's scene or a series, and this result has neither.")
+        if handles:
+            body.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
 
-    verdicts, decision = Verdicts(detector), result["decision"]
-    labels = [
-        detector.name,
-        Path(source).name,
-        *verdicts.names(result)["file" in result :],
-    ]
-    explanation = verdicts.explanation(result, item)
-    if result["warnings"]:
-        explanation += (
-            f" Warnings: {', '.join(warning['code'].replace('_', ' ') for warning in result['warnings'])}."
+        headline, *reasons = (result.get("summary") or summarize(result, description)).split("\n")
+        if len(result.get("detections") or ()) > 1:
+            reasons = reasons[-1:]  # The picture itself lists them.
+        if result["warnings"]:
+            codes = dict.fromkeys(warning["code"].replace("_", " ") for warning in result["warnings"])
+            reasons.append(f"Warnings: {', '.join(codes)}.")
+        source = printable(" · ".join(filter(None, [description["name"], caption])))[-_LONGEST_CAPTION:]
+        text = textwrap.fill(printable(" ".join(reasons)), _LETTERS_ACROSS, max_lines=_LINES_OF_TEXT)
+        size = min(13, 1100 / len(headline))  # The page holds about 1,100 points of bold type across.
+        top.text(0.012, 0.97, source, color=style.MUTED, size=8, va="top")
+        top.text(
+            0.012,
+            0.78,
+            headline,
+            size=size,
+            weight="bold",
+            color=style.DECISIONS[result["decision"]],
+            va="top",
         )
-    headline = f"{verdicts.headline(result)} ({decision})"
-    top.text(0.012, 0.9, headline, size=14, weight="bold", color=style.DECISIONS[decision], va="top")
-    top.text(
-        0.988,
-        0.86,
-        printable(" · ".join(map(str, labels)))[-70:],
-        color=style.MUTED,
-        size=8,
-        ha="right",
-        va="top",
-    )
-    top.text(0.012, 0.55, textwrap.fill(printable(explanation), _LETTERS_ACROSS, max_lines=3), va="top")
-    return figure
+        top.text(0.012, 0.48, text, va="top")
+    return page
+
+
+def save(page: "Figure", file: Path) -> None:
+    """Writes the figure in the format that the file's suffix names."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script that the font lacks.
+        page.savefig(file, dpi=130)

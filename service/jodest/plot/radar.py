@@ -10,9 +10,10 @@ from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
-from jodest.cli.wording import length_unit
 from jodest.core import Floats
+from jodest.formatting import length_unit
 from jodest.plot.style import ACCENT, EDGE, INK, MARK
+from jodest.summary import Json
 
 # A two-dimensional Gaussian holds 95% of its mass within this many standard deviations.
 _SIGMAS = math.sqrt(-2 * math.log(0.05))
@@ -21,14 +22,16 @@ _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _BULK_SHADE = 0.15
 
 
-def draw(figure: SubFigure, scene: dict[str, Any], result: dict[str, Any]) -> list[Artist]:
+def draw(figure: SubFigure, scene: dict[str, Any], result: Json) -> list[Artist]:
     """Returns the legend's entries."""
     estimate = result["estimate"]
     sites = [site[:2] for site in scene["transmitters_m"] + scene["receivers_m"]]
     views = {"The whole scene, from above": [_outline(scene["region"]), np.array(sites)]}
     if estimate:
         views["The whole scene, from above"].append(ellipse(estimate))
-        views["Close-up of the estimate"] = [ellipse(estimate), _bulk(result["posterior"])]
+        views["Close-up of the estimate"] = [ellipse(estimate)]
+        if result.get("posterior"):
+            views["Close-up of the estimate"].append(_bulk(result["posterior"]))
     for axes, (title, points) in zip(
         figure.subplots(1, len(views), squeeze=False)[0], views.items(), strict=True
     ):
@@ -44,7 +47,7 @@ def ellipse(estimate: dict[str, Any]) -> Floats:
     )
 
 
-def _panel(axes: Axes, scene: dict[str, Any], result: dict[str, Any], in_view: Floats) -> list[Artist]:
+def _panel(axes: Axes, scene: dict[str, Any], result: Json, in_view: Floats) -> list[Artist]:
     low, high = in_view.min(axis=0), in_view.max(axis=0)
     half = 0.57 * float((high - low).max()) or 1.0
     unit, size = length_unit(half / 2)
@@ -70,16 +73,16 @@ def _panel(axes: Axes, scene: dict[str, Any], result: dict[str, Any], in_view: F
         ),
         axes.fill(*region, fc=to_rgba(ACCENT, 0.04), ec=EDGE, ls="--", label="Region searched")[0],
     ]
-    if estimate := result["estimate"]:
-        posterior = result["posterior"]
+    if result["estimate"] and (posterior := result.get("posterior")):
         shade = _shade(posterior)
         colours = np.dstack([np.broadcast_to(to_rgb(ACCENT), (*shade.shape, 3)), shade])
         left, right, bottom, top = (posterior[axis][end] / size for axis in ("x_m", "y_m") for end in (0, -1))
         axes.imshow(
             colours, extent=(left, right, bottom, top), origin="lower", interpolation="nearest", zorder=2
         )
+        handles.append(Patch(color=ACCENT, label="Posterior"))
+    if estimate := result["estimate"]:
         handles += [
-            Patch(color=ACCENT, label="Posterior"),
             plot(
                 [estimate["position_m"]], "Estimate", ls="", marker="o", ms=7, mfc=MARK, mec="white", zorder=6
             ),

@@ -9,29 +9,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jodest.api.preview import series_preview
-from jodest.cli.wording import printable
-from jodest.io import Item
+from jodest.core import Array
+from jodest.formatting import printable
 from jodest.plot.style import ACCENT, INK, MARK
+from jodest.summary import Json
 
 
-def draw(figure: SubFigure, item: Item, result: dict[str, Any]) -> list[Artist]:
+def draw(
+    figure: SubFigure, result: Json, values: Array, timestamps: Sequence[Any] | None, quantity: str
+) -> list[Artist]:
     """Returns the legend's entries."""
-    estimate, length = result["estimate"], len(item.observation.values)
-    has_place = bool(estimate) and "credible_interval" in estimate
-    panels = figure.subplots(
-        1 + has_place, sharex=True, height_ratios=[2.6, 1][: 1 + has_place], squeeze=False
-    )[:, 0]
-    _trace(panels[0], item)
-    _time_axis(panels[-1], length, item.observation.timestamps)
-    if not has_place:
+    estimate, posterior, length = result["estimate"], result.get("posterior"), len(values)
+    has_location = bool(estimate) and "credible_interval" in estimate
+    rows = 2 if has_location and posterior else 1
+    panels = figure.subplots(rows, sharex=True, height_ratios=[2.6, 1][:rows], squeeze=False)[:, 0]
+    _trace(panels[0], values, quantity)
+    _time_axis(panels[-1], length, timestamps)
+    if not has_location:
         return []
 
     # A change at τ lies between the values τ − 1 and τ.
     first, last = estimate["credible_interval"]
     change = panels[0].axvline(estimate["tau"] - 0.5, color=MARK, lw=1.6, label="Estimated change")
     interval = panels[0].axvspan(first - 1, last, color=MARK, alpha=0.18, lw=0, label="95% interval")
-    posterior = result["posterior"]
+    if not posterior:
+        return [change, interval]
     edges = np.array([*posterior["tau"], length]) - 1
     mass = panels[1].stairs(
         posterior["probability"], edges, fill=True, fc=ACCENT, ec=ACCENT, lw=0.8, label="Posterior"
@@ -45,15 +47,14 @@ def draw(figure: SubFigure, item: Item, result: dict[str, Any]) -> list[Artist]:
     return [change, interval, mass]
 
 
-def _trace(axes: Axes, item: Item) -> None:
-    """One stroke through each bin's least and greatest value, lifted at gaps."""
-    bins = series_preview(item.observation)
-    stroke = np.repeat(bins["index"], 2), np.column_stack([bins["low"], bins["high"]]).ravel()
-    axes.plot(*stroke, color=INK, lw=1)
-    present = np.pad(~np.isnan(bins["low"]), 1)
-    alone = present[1:-1] & ~present[:-2] & ~present[2:]
-    axes.plot(np.array(bins["index"])[alone], np.array(bins["low"])[alone], ".", color=INK, ms=3)
-    axes.set(title="The series", ylabel=printable(item.quantity)[:40] or "Value")
+def _trace(axes: Axes, values: Array, quantity: str) -> None:
+    """The first dimension. The line is lifted at gaps, so a value between two gaps gets a dot."""
+    values = np.asarray(values.reshape(len(values), -1)[:, 0], np.float64)
+    axes.plot(values, color=INK, lw=1)
+    present = np.pad(~np.isnan(values), 1)
+    (alone,) = np.nonzero(present[1:-1] & ~present[:-2] & ~present[2:])
+    axes.plot(alone, values[alone], ".", color=INK, ms=3)
+    axes.set(title="The series", ylabel=printable(quantity)[:40] or "Value")
 
 
 def _time_axis(axes: Axes, length: int, timestamps: Sequence[Any] | None) -> None:

@@ -1,6 +1,10 @@
-"""The console's light colours."""
+"""The look of the plots, which is that of the console's light theme."""
 
+import io
 from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
 
 INK, MUTED, LINE, EDGE = "#18212f", "#566173", "#dde2ea", "#8590a2"
 ACCENT, MARK = "#1f57c9", "#c8400e"
@@ -22,3 +26,17 @@ SETTINGS: Any = {
     "xtick.color": MUTED,
     "ytick.color": MUTED,
 }
+
+
+class Page(Figure):
+    """A figure that keeps its look wherever it is drawn, and shows in a notebook without pyplot."""
+
+    def draw(self, renderer: Any) -> None:
+        """Ticks and their labels are made only now, and read the settings as they are made."""
+        with matplotlib.rc_context(SETTINGS):
+            super().draw(renderer)
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()

@@ -7,6 +7,7 @@ _LENGTH_UNITS = ("km", 1e3), ("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)
 
 
 def number(value: float, digits: int = 3) -> str:
+    """With this many significant digits, and separators between the thousands."""
     if value == 0 or not 1e-4 <= abs(value) < 1e15:
         return f"{value:.{digits}g}"
     decimals = min(digits, 17) - 1 - math.floor(math.log10(abs(value)))
@@ -33,6 +34,7 @@ def length_unit(metres: float) -> tuple[str, float]:
 
 
 def length(metres: float) -> str:
+    """A length in the unit that suits it."""
     unit, size = length_unit(metres)
     return f"{number(metres / size)} {unit}"
 
@@ -40,7 +42,13 @@ def length(metres: float) -> str:
 def position(metres: Sequence[float], error: float) -> str:
     """Coordinates, to a tenth of their `error`."""
     unit, size = length_unit(max(error, *map(abs, metres)))
-    return f"({', '.join(resolved(value / size, error / size / 10) for value in metres)}) {unit}"
+    return f"{vector([value / size for value in metres], error / size)} {unit}"
+
+
+def vector(values: Sequence[float], error: float) -> str:
+    """Components in brackets, to a tenth of their `error`. A single component needs no brackets."""
+    text = ", ".join(resolved(value, error / 10) for value in values)
+    return text if len(values) == 1 else f"({text})"
 
 
 def printable(text: str) -> str:
