@@ -12,7 +12,7 @@ from jodest.cli.detect import as_flags
 from jodest.cli.reporting import JsonLines, Progress, Words, note
 from jodest.core import InvalidInputError
 from jodest.io import Caps, Item, Items, Options, open_paths
-from jodest.io.reading import STDIN
+from jodest.io.read import STDIN
 from jodest.io.sources import naming
 from jodest.io.types import counted
 from jodest.service import Detector, load_detector

@@ -1,16 +1,18 @@
 """JSON frames and series. Long lists of numbers are checked in bulk, which a pydantic model cannot do."""
 
 import re
-from itertools import chain, pairwise
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import orjson
 
-from jodest.core import Caveat, Floats, InvalidInputError, Observation
+from jodest.core import Floats, InvalidInputError, Observation
 from jodest.io.arrays import Stored, array_items
 from jodest.io.sources import Source
 from jodest.io.text import decoded
+from jodest.io.timestamps import series_item
 from jodest.io.types import Caps, Item, ItemError, Items, Wanted, listed, quoted
 
 _FIELDS = {
@@ -22,12 +24,6 @@ _NUMBERS = {int, float}
 _NULL = type(None)
 _LABELS = {str, int, float, _NULL}
 _LONGEST_LABEL = 256
-_ISO_DATE = re.compile(r"\d{4}-\d\d")
-_NEWEST_FIRST = Caveat(
-    "newest_first",
-    "The timestamps run backwards, and the values were read as sent, so `before` is the later period. "
-    "Send the oldest first.",
-)
 
 # What a parsed number and a parsed list or object take in memory.
 _VALUE_BYTES, _CONTAINER_BYTES = 32, 72
@@ -90,22 +86,8 @@ def _item(document: Any, wanted: Wanted) -> Item:
             raise InvalidInputError(
                 f"Expected `{field}` to be a number, or text of up to {_LONGEST_LABEL} characters."
             )
-    observation = _frame(document["iq"], wanted) if kind == "iq" else _series(document, wanted.caps)
-    warnings = (_NEWEST_FIRST,) if _runs_backwards(document.get("timestamps")) else ()
-    return Item(observation, document.get("frame_id"), document.get("frame_time"), warnings)
-
-
-def _runs_backwards(timestamps: list[Any] | None) -> bool:
-    """Only numbers and ISO dates, whose order needs no parsing."""
-    if not timestamps:
-        return False
-
-    def falls(earlier: Any, later: Any) -> bool:
-        is_number = {type(earlier), type(later)} <= _NUMBERS
-        is_date = all(isinstance(time, str) and _ISO_DATE.match(time) for time in (earlier, later))
-        return (is_number or is_date) and earlier >= later
-
-    return timestamps[0] != timestamps[-1] and all(falls(*pair) for pair in pairwise(timestamps))
+    item = Item(_frame(document["iq"], wanted)) if kind == "iq" else _series(document, wanted)
+    return replace(item, frame_id=document.get("frame_id"), frame_time=document.get("frame_time"))
 
 
 def _refuse_unknown(document: dict[str, Any], fields: tuple[str, ...]) -> None:
@@ -127,8 +109,8 @@ def _frame(iq: Any, wanted: Wanted) -> Observation:
     return frames.get(0).observation
 
 
-def _series(document: dict[str, Any], caps: Caps) -> Observation:
-    values = _numbers(_with_whole_gaps(document["values"], caps), "values", _NUMBERS | {bool, _NULL})
+def _series(document: dict[str, Any], wanted: Wanted) -> Item:
+    values = _numbers(_with_whole_gaps(document["values"], wanted.caps), "values", _NUMBERS | {bool, _NULL})
     timestamps = document.get("timestamps")
     if timestamps is not None and not (
         isinstance(timestamps, list) and set(map(type, timestamps)) <= _LABELS
@@ -136,7 +118,7 @@ def _series(document: dict[str, Any], caps: Caps) -> Observation:
         raise InvalidInputError(
             "Expected `timestamps` to be a list of strings or numbers, one for each value."
         )
-    return Observation(values, timestamps)
+    return series_item(values, timestamps, options=wanted.options)
 
 
 def _with_whole_gaps(values: Any, caps: Caps) -> Any:

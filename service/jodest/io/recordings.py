@@ -9,13 +9,13 @@ from pathlib import PurePosixPath
 from jodest.core import InvalidInputError
 from jodest.io.archive import unpacked
 from jodest.io.json_body import read_json
-from jodest.io.kinds import Kind, recognised
 from jodest.io.matlab import read_matlab
 from jodest.io.npy import read_npy
 from jodest.io.receivers import side_by_side
 from jodest.io.samples import read_raw
 from jodest.io.sigmf.files import COLLECTION, DATA, META, Finder, Pair
 from jodest.io.sigmf.recording import read_recording
+from jodest.io.sniff import Kind, recognised
 from jodest.io.sources import Part, Source, naming
 from jodest.io.table.series import read_csv
 from jodest.io.types import (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field
 
@@ -27,6 +27,21 @@ class ItemError(InvalidInputError):
     def __init__(self, index: int, cause: Exception) -> None:
         super().__init__(f"Item {index}: {cause}")
         self.index = index
+
+
+class Labels(Sequence[Label]):
+    """Timestamps that are written out only when asked for: a result needs two of a million."""
+
+    def __init__(self, label: Callable[[int], Label], rows: Sequence[int]) -> None:
+        self._label, self._rows = label, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self._label(row) for row in self._rows[index]]
+        return self._label(self._rows[index])
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +120,11 @@ class Options(Document):
     """CSV: the column of values, by name or by position from 1. Repeat it for several dimensions."""
     time_column: str | None = None
     """CSV: the column of timestamps, by name or by position from 1, or `none`."""
+    group_column: str | None = None
+    """Tables: the column, by name or by position from 1, whose labels split a long table into one series for
+    each group; or `none`."""
+    sheet: str | None = None
+    """Workbooks: the sheet, by name or by position from 1."""
     header: bool | None = None
     """CSV: whether a row of column names stands above the values."""
     encoding: str | None = Field(None, examples=["cp1251"])

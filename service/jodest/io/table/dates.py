@@ -7,6 +7,9 @@ from datetime import UTC, date, datetime, time
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
+from jodest.core import Array, Floats
 from jodest.io.table.column import Column
 from jodest.io.table.spellings import ORDERS, Day, Grain, Order, read_day, split_clock
 from jodest.io.table.words import is_gap
@@ -14,6 +17,9 @@ from jodest.io.table.words import is_gap
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _PAST_MICROSECONDS = re.compile(r":\d\d\.\d{7}")
 _MIDNIGHT = time()
+_EPOCH = datetime(1970, 1, 1)
+# From 1985 to 2100. Smaller numbers are more often counters than dates.
+_UNIX_SECONDS = 4.7e8, 4.2e9
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -29,6 +35,19 @@ class Dates:
         if len({moment.tzinfo is None for moment in self.moments if moment}) == 1:
             return self.moments
         return [moment and moment.replace(tzinfo=moment.tzinfo or UTC) for moment in self.moments]
+
+    def seconds(self) -> Floats:
+        """Since 1970, with NaN for a gap. A time with no zone counts as UTC."""
+        return np.array(
+            [
+                np.nan
+                if not moment
+                else moment.timestamp()
+                if moment.tzinfo
+                else (moment - _EPOCH).total_seconds()
+                for moment in self.moments
+            ]
+        )
 
     def label(self, row: int) -> str | None:
         moment = self.moments[row]
@@ -129,3 +148,37 @@ def _has_even_days_or_months(dates: Sequence[date]) -> bool:
         12 * (later.year - earlier.year) + later.month - earlier.month for earlier, later in pairwise(dates)
     }
     return _has_even_days(dates) or (len(months) == 1 and months != {0})
+
+
+def seconds_of(moments: Array) -> Floats:
+    """datetime64 as seconds since 1970, with NaN for NaT."""
+    seconds: Floats = (moments - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return seconds
+
+
+def unix_seconds(numbers: Floats) -> tuple[Floats, bool]:
+    """Numbers as seconds since 1970 if they are Unix times in any usual unit, and whether they are."""
+    known = numbers[~np.isnan(numbers)]
+    for per_second in (1, 1e3, 1e6, 1e9) if len(known) else ():
+        if _UNIX_SECONDS[0] <= known.min() / per_second <= known.max() / per_second < _UNIX_SECONDS[1]:
+            return numbers / per_second, True
+    return numbers, False
+
+
+def time_axis(times: Floats | None) -> Floats | None:
+    """Finite times, or None where they tell nothing. A row with no time lies between its neighbours."""
+    if times is None:
+        return None
+    rows = np.flatnonzero(np.isfinite(times))
+    known = times[rows]
+    if len(known) < 2 or known.min() == known.max():
+        return None
+    if len(known) == len(times):
+        return times
+    steps = np.diff(known)
+    if (steps < 0).any() and (steps > 0).any():
+        return None
+    # Rows before the first time or after the last go on at the mean step.
+    every, step = np.arange(len(times)), (known[-1] - known[0]) / (rows[-1] - rows[0])
+    filled: Floats = np.interp(every, rows, known) + step * (every - np.clip(every, rows[0], rows[-1]))
+    return filled

@@ -1,27 +1,11 @@
 """Puts the rows in time order, and says so where that changes their indices."""
 
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from jodest.core import Caveat, InvalidInputError
 from jodest.io.table.timeline import Timeline
-from jodest.io.types import Label, quoted
-
-
-class Labels(Sequence[Label]):
-    """Timestamps that are written out only when asked for: a result needs two of a million."""
-
-    def __init__(self, label: Callable[[int], Label], rows: Sequence[int]) -> None:
-        self._label, self._rows = label, rows
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self._label(row) for row in self._rows[index]]
-        return self._label(self._rows[index])
+from jodest.io.types import quoted
 
 
 def time_order(timeline: Timeline, count: int, row_order: str | None) -> tuple[Sequence[int], list[Caveat]]:

@@ -9,14 +9,15 @@ from jodest.core import Caveat, Floats, InvalidInputError, Observation
 from jodest.io.sources import Source
 from jodest.io.table.cells import Look, cell_of, sample
 from jodest.io.table.column import Column
+from jodest.io.table.dates import time_axis
 from jodest.io.table.layout import find_table
 from jodest.io.table.numbers import decimal_mark, numbers
-from jodest.io.table.ordering import Labels, time_order
+from jodest.io.table.ordering import time_order
 from jodest.io.table.roles import assign_roles
 from jodest.io.table.rows import read_rows
 from jodest.io.table.timeline import read_timeline
 from jodest.io.table.words import NUMERIC_DATE
-from jodest.io.types import Item, Items, Wanted
+from jodest.io.types import Item, Items, Labels, Wanted
 
 _GAP_CODES = -99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0
 _FEWEST_TERMS = 8
@@ -70,6 +71,10 @@ def _read_table(source: Source, wanted: Wanted) -> Items:
         np.arange(order.start, order.stop, order.step) if isinstance(order, range) else np.array(order)
     )
 
+    times = time_axis(timeline.times[positions]) if timeline and timeline.times is not None else None
+    times = None if times is None or (np.diff(times) < 0).any() else times
+    dated = bool(timeline and timeline.dated and times is not None)
+
     def get(index: int) -> Item:
         parts: list[Floats] = []
         warnings = list(caveats)
@@ -83,7 +88,9 @@ def _read_table(source: Source, wanted: Wanted) -> Items:
         quantity = ", ".join(filter(None, map(table.name, roles.series[index])))
         name = (quantity or roles.series[index][0] + 1) if len(roles.series) > 1 else None
         series = np.stack(parts, axis=1) if len(parts) > 1 else parts[0]
-        return Item(Observation(series, labels), name, None, tuple(warnings), quantity)
+        return Item(
+            Observation(series, labels, times=times, dated=dated), name, None, tuple(warnings), quantity
+        )
 
     return Items(len(roles.series), get)
 

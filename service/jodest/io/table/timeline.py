@@ -11,7 +11,7 @@ from jodest.core import Caveat, Floats, InvalidInputError
 from jodest.io.table import words
 from jodest.io.table.cells import Look
 from jodest.io.table.column import Column
-from jodest.io.table.dates import Dates, has_nanoseconds, read_dates
+from jodest.io.table.dates import Dates, has_nanoseconds, read_dates, unix_seconds
 from jodest.io.table.layout import Table
 from jodest.io.table.spellings import split_clock
 from jodest.io.types import Label, Options
@@ -34,6 +34,8 @@ class Timeline:
     """False where the keys wrap round, as two-digit years do."""
     caveats: tuple[Caveat, ...] = ()
     has_dates: bool = False
+    times: Floats | None = None
+    dated: bool = False
 
 
 def read_timeline(
@@ -95,7 +97,15 @@ def _fiscal_years(column: Column) -> list[int] | None:
 
 
 def _dated(column: Column, dates: Dates, label: Callable[[int], Label]) -> Timeline:
-    return Timeline(column, label, dates.keys(), may_sort=not dates.short_years, has_dates=True)
+    return Timeline(
+        column,
+        label,
+        dates.keys(),
+        may_sort=not dates.short_years,
+        has_dates=True,
+        times=dates.seconds(),
+        dated=True,
+    )
 
 
 def _joined(table: Table, times: list[int]) -> Column:
@@ -123,13 +133,14 @@ def _numbered(column: Column, values: Floats, name: str) -> Timeline:
         dates = Dates(moments, "day" if all(key.is_integer() for key in known) else None)
         return _dated(column, dates, dates.label)
 
+    times, dated = unix_seconds(values)
     whole = all(key.is_integer() and abs(key) < 2**63 for key in known)
     if whole:  # A count of nanoseconds has more digits than a float.
         keys = [
             None if key is None else int(cell) if cell.isdecimal() and len(cell) < 20 else int(key)
             for key, cell in zip(keys, column.cells, strict=True)
         ]
-    return Timeline(column, keys.__getitem__, keys, may_sort=whole)
+    return Timeline(column, keys.__getitem__, keys, may_sort=whole, times=times, dated=dated)
 
 
 def _are_spreadsheet_days(values: list[float], name: str) -> bool:

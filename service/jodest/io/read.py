@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jodest.core import Array, InvalidInputError, Model, Observation
-from jodest.io.kinds import Kind, declared
 from jodest.io.npy import npy_view
 from jodest.io.recordings import recordings
+from jodest.io.sniff import Kind, declared
 from jodest.io.sources import DiskFile, Part, Source, naming
 from jodest.io.types import Bytes, Caps, Item, Items, Options, Wanted, counted
 
@@ -17,7 +17,7 @@ _OPTIONS, _CAPS = Options(), Caps()
 
 
 def read_one(
-    body: Bytes | Sequence[Part],
+    body: Bytes | Sequence[Source],
     content_type: str,
     model: Model,
     options: Options = _OPTIONS,
@@ -26,7 +26,15 @@ def read_one(
     if (values := _plain_npy(body, content_type, model, leading_axes=0)) is not None:
         return Item(Observation(values))
 
-    found = list(_whole_recordings(body, content_type, Wanted(model, options, caps), one_frame=True))
+    wanted = Wanted(model, options, caps)
+    return only_item(list(_whole_recordings(body, content_type, wanted, one_frame=True)), wanted)
+
+
+def only_item(found: Sequence[Items], wanted: Wanted) -> Item:
+    """The one frame or series of some recordings."""
+    model, caps = wanted.model, wanted.caps
+    for items in found:
+        _refuse_leftover(items, wanted)
     count = sum(items.count for items in found)
     if count != 1:
         caps.check_items(min(count, 1))
@@ -40,7 +48,7 @@ def read_one(
 
 
 def read_batch(
-    body: Bytes | Sequence[Part],
+    body: Bytes | Sequence[Source],
     content_type: str,
     model: Model,
     options: Options = _OPTIONS,
@@ -59,11 +67,11 @@ def open_paths(
     paths: Sequence[Path], model: Model, options: Options = _OPTIONS, caps: Caps = _CAPS
 ) -> Iterator[Items]:
     """The recordings in some files, each opened when it is reached. The path `-` is standard input."""
-    return recordings([_source(path) for path in paths], Wanted(model, options, caps))
+    return recordings([path_source(path) for path in paths], Wanted(model, options, caps))
 
 
 def _plain_npy(
-    body: Bytes | Sequence[Part], content_type: str, model: Model, leading_axes: int
+    body: Bytes | Sequence[Source], content_type: str, model: Model, leading_axes: int
 ) -> Array | None:
     """The usual body, which needs none of the general readers' work; otherwise None."""
     if not (isinstance(body, _BYTES) and body and declared(content_type, model.data_kind)[0] is Kind.NPY):
@@ -73,14 +81,15 @@ def _plain_npy(
     return values if fits and values.dtype.isnative and (values.dtype.kind == "c") == is_iq else None
 
 
-def _source(path: Path) -> Source:
+def path_source(path: Path) -> Source:
+    """A file on disk, a pipe, or standard input for `-`."""
     if path == Path("-"):
         return Part(STDIN, sys.stdin.buffer.read())
     return DiskFile(path) if path.is_file() else Part(path.as_posix(), path.read_bytes())
 
 
 def _whole_recordings(
-    body: Bytes | Sequence[Part], content_type: str, wanted: Wanted, one_frame: bool = False
+    body: Bytes | Sequence[Source], content_type: str, wanted: Wanted, one_frame: bool = False
 ) -> Iterator[Items]:
     """A request has no way to report samples that were left out, so it must hold whole frames."""
     kind, options = None, wanted.options
@@ -94,11 +103,15 @@ def _whole_recordings(
     if not body:
         raise InvalidInputError("The request holds no file.")
     for items in recordings(body, wanted, kind=kind, one_frame=one_frame):
-        if items.leftover:
-            with naming(items.name):
-                raise InvalidInputError(
-                    f"Expected whole frames of shape {wanted.frame_shape}, and got "
-                    f"{counted(items.count, 'frame')} and {counted(items.leftover, 'sample')} more: the "
-                    "data are truncated, or have another frame length or number of channels."
-                )
+        _refuse_leftover(items, wanted)
         yield items
+
+
+def _refuse_leftover(items: Items, wanted: Wanted) -> None:
+    if items.leftover:
+        with naming(items.name):
+            raise InvalidInputError(
+                f"Expected whole frames of shape {wanted.frame_shape}, and got "
+                f"{counted(items.count, 'frame')} and {counted(items.leftover, 'sample')} more: the "
+                "data are truncated, or have another frame length or number of channels."
+            )
