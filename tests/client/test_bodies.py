@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jodest_client import Client, InvalidInputError
+from jodest_client import Client, Files, InvalidInputError
 from tests.client.stage import RESULT, URL, Stage, limits, problem
 
 
@@ -63,6 +63,7 @@ def test_every_kind_of_gap_stays_a_gap(staged, series):
         (pd.DatetimeIndex(["2030-01-01", None]), ["2030-01-01T00:00:00", None]),
         (pd.period_range("2030-01", periods=2, freq="M"), ["2030-01", "2030-02"]),
         ([1871, 1872], [1871, 1872]),
+        (pd.period_range("2030-01", periods=2, freq="M")[::-1], ["2030-02", "2030-01"]),
         ([0.5, np.nan], [0.5, None]),
         (["a", "b"], ["a", "b"]),
     ],
@@ -77,8 +78,6 @@ def test_a_pandas_index_becomes_the_timestamps(staged, index, timestamps):
     ("data", "message"),
     [
         (3.0, "shape"),
-        (pd.Series([1, 2], pd.date_range("2030", periods=2))[::-1], "sort_index"),
-        (pd.Series([1, 2], pd.period_range("2030-01", periods=2, freq="M"))[::-1], "sort_index"),
         (["rx0.iq", "rx1.iq"], "as Files"),
         ([None, "1"], "array of numbers"),
         ([[1, 2], [3]], "array of numbers"),
@@ -96,6 +95,17 @@ def test_what_would_be_misread_is_refused_before_it_is_sent(staged, data, messag
     with pytest.raises(InvalidInputError, match=message):
         client.detect("d", data)
     assert requests == []
+
+
+def test_options_go_in_the_query_beside_those_of_the_files(staged, tmp_path):
+    (file := tmp_path / "shops.xlsx").write_bytes(b"cells")
+    client, requests = staged(RESULT, {"results": []})
+    client.detect("d", Files(file, sheet="May", column="a"), column="b", header=False, max_detections=3)
+    client.detect_batch("d", file, group_column="shop", sheet=None)
+    assert [dict(request.url.params) for request in requests] == [
+        {"sheet": "May", "column": "b", "header": "false", "max_detections": "3"},
+        {"group_column": "shop"},
+    ]
 
 
 @given(

@@ -36,7 +36,7 @@ def test_retry_after_may_be_a_date(staged, pauses):
 
 @pytest.mark.parametrize(
     "fault",
-    [httpx.ConnectError("refused"), httpx.Response(502, text="<html>"), problem(503, retry_after="nan")],
+    [httpx.ConnectError("refused"), httpx.Response(503, text="<html>"), problem(503, retry_after="nan")],
 )
 def test_without_advice_pauses_double_until_the_retries_run_out(staged, pauses, fault):
     client, requests = staged(fault, retries=3)
@@ -68,6 +68,27 @@ def test_a_lasting_problem_is_raised_at_once_with_its_detail(staged, reply, erro
     assert (type(raised), str(raised), raised.status) == (error, "The cause.", reply.status_code)
     assert (raised.code, raised.request_id, raised.problem) == ("some_code", "r1", reply.json())
     assert len(requests) == 1
+
+
+TIMEOUTS = [httpx.ReadTimeout("slow"), httpx.WriteTimeout("slow"), httpx.Response(504), problem(408)]
+CRASHES = [httpx.RemoteProtocolError("gone"), httpx.ReadError("reset"), httpx.Response(502, text="<html>")]
+
+
+@pytest.mark.parametrize("fault", TIMEOUTS + CRASHES)
+def test_work_that_timed_out_or_lost_its_replica_is_sent_once(staged, fault):
+    client, requests = staged(fault)
+    for call in (lambda: client.detect("d", SERIES), lambda: client.put_detector("d", {"model": {}})):
+        with pytest.raises(UnavailableError):
+            call()
+    assert [request.method for request in requests] == ["POST", "PUT"]
+
+
+@pytest.mark.parametrize("fault", TIMEOUTS + CRASHES)
+def test_a_read_is_repeated_after_a_crash_but_not_after_a_timeout(staged, fault):
+    client, requests = staged(fault, retries=2)
+    with pytest.raises(UnavailableError):
+        client.get_calibration("c")
+    assert len(requests) == (3 if fault in CRASHES else 1)
 
 
 def test_a_lost_reply_never_starts_a_second_job(staged):
@@ -106,6 +127,15 @@ def test_a_job_that_does_not_succeed_raises(staged, last, timeout, message):
     with pytest.raises(CalibrationError, match=message) as caught:
         client.wait_for_calibration("c", timeout=timeout, progress=False)
     assert caught.value.calibration.status == last["status"]
+
+
+def test_the_summary_is_a_method_and_stays_in_the_dump(staged):
+    warnings = [{"code": "gaps", "message": "There are gaps."}]
+    client, _ = staged(RESULT | {"summary": "No change found (H0).", "warnings": warnings}, RESULT)
+    result = client.detect("d", SERIES)
+    assert result.summary() == "No change found (H0).\nWarning: There are gaps."
+    assert result.model_dump()["summary"] == "No change found (H0)."
+    assert client.detect("d", SERIES).summary() == "H0"
 
 
 def test_new_fields_are_kept(staged):

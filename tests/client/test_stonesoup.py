@@ -38,6 +38,33 @@ def test_the_kalman_update_uses_the_covariance_of_the_fix(dimensions):
     assert detection.metadata["decision"] == "H1u"
 
 
+def test_a_list_carries_each_target_s_velocity_and_full_covariance():
+    from jodest_client.stonesoup import to_detections
+
+    root = np.random.default_rng(0).normal(size=(4, 4))
+    covariance = root @ root.T
+    common = {"covariance_m2": covariance[:2, :2].tolist(), "state_covariance": covariance.tolist()}
+    targets = [
+        {
+            "decision": decision,
+            "estimate": {"position_m": [x, 2], "velocity_m_s": [3, 4], **common},
+            "posterior_cost": 1,
+            "log_likelihood_ratio": 9,
+        }
+        for decision, x in (("H1r", 1), ("H1u", 5))
+    ]
+    result = Result.model_validate(RESULT | targets[0] | {"detections": targets})
+    found = {detection.metadata["decision"]: detection for detection in to_detections(result, NOW)}
+    for decision, state in ("H1r", [1, 3, 2, 4]), ("H1u", [5, 3, 2, 4]):
+        model = found[decision].measurement_model
+        np.testing.assert_array_equal(model.matrix() @ state, np.ravel(found[decision].state_vector))
+        np.testing.assert_array_equal(model.covar(), covariance)
+
+    accelerating = to_detections(result, NOW, mapping=(0, 3), ndim_state=6).pop().measurement_model
+    np.testing.assert_array_equal(accelerating.covar(), covariance[:2, :2])
+    assert to_detections(Result.model_validate(RESULT | {"detections": []}), NOW) == set()
+
+
 def test_only_a_position_becomes_a_detection():
     from jodest_client.stonesoup import to_detection
 

@@ -13,7 +13,7 @@ from jodest_client._errors import (
     UnavailableError,
 )
 from jodest_client._reply import Caveat, Thresholds
-from jodest_client._types import Detector, DetectorSummary, Estimate, Limits, Result, Simulation
+from jodest_client._types import Detection, Detector, DetectorSummary, Estimate, Limits, Result, Simulation
 from jodest_client._version import VERSION
 
 __version__ = VERSION
@@ -27,6 +27,7 @@ __all__ = [
     "Caveat",
     "Client",
     "ConflictError",
+    "Detection",
     "Detector",
     "DetectorSummary",
     "Estimate",

@@ -18,6 +18,8 @@ JSON = "application/json"
 
 Body: TypeAlias = dict[str, Any]
 """The arguments of `httpx.Request` that carry the data."""
+Option: TypeAlias = str | int | bool | Sequence[str] | None
+"""The value of one of the service's reading options."""
 
 
 class Files:
@@ -26,7 +28,7 @@ class Files:
     `options` are the service's reading options, such as `datatype="ci16_le"` or `column="flow"`.
     """
 
-    def __init__(self, *paths: str | os.PathLike[str], **options: str | bool | Sequence[str]) -> None:
+    def __init__(self, *paths: str | os.PathLike[str], **options: Option) -> None:
         self.paths = tuple(map(Path, paths))
         self.options = options
 
@@ -79,7 +81,7 @@ def files_body(data: Any) -> Body:
     files = data if isinstance(data, Files) else Files(data)
     # Read whole, so that a retry sends the same bytes.
     parts = [("file", (path.name, path.read_bytes(), "application/octet-stream")) for path in files.paths]
-    return {"files": parts, "params": dict(files.options)}
+    return {"files": parts, "params": given(**files.options)}
 
 
 def npy_body(values: NDArray[Any]) -> Body:
@@ -157,9 +159,6 @@ def _timestamps(index: Any) -> list[Any] | None:
     """The index's labels as JSON; None for pandas' default 0, 1, 2, …, which says nothing."""
     if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
         return None
-    is_time = index.inferred_type in ("datetime64", "datetime", "date", "period")
-    if is_time and not index.dropna().is_monotonic_increasing:
-        raise InvalidInputError("The series is not in time order, oldest first. Send `series.sort_index()`.")
     labels = index.to_flat_index()
     return [
         None if missing else _label(label)

@@ -34,6 +34,7 @@ def calibrate(
     beta: float | None = None,
     reliable_fraction: float | None = None,
     max_cost: float | None = None,
+    max_error_m: float | None = None,
     seed: int | None = None,
     trials: int | None = None,
     precision: float | None = None,
@@ -46,7 +47,8 @@ def calibrate(
 ) -> Flow[Calibration]:
     """Sets a detector's thresholds for the false-alarm rate `alpha`, and waits (see `wait_for_calibration`).
 
-    At most one of `beta`, `reliable_fraction` and `max_cost` says which detections count as reliable.
+    At most one of `beta`, `reliable_fraction`, `max_cost` and a radar's `max_error_m` says which detections
+    count as reliable. With none of them, every detection is H1r.
     Retries never start a second job; give your own `idempotency_key` to extend that across restarts.
     """
     request = given(
@@ -55,6 +57,7 @@ def calibrate(
         beta=beta,
         reliable_fraction=reliable_fraction,
         max_cost=max_cost,
+        max_error_m=max_error_m,
         seed=seed,
         trials=trials,
         precision=precision,

@@ -61,7 +61,8 @@ class Client:
     """A connection to a Jodest service; safe to share between threads.
 
     `url` and `api_key` default to `JODEST_URL` and `JODEST_API_KEY`. `timeout` is in seconds, for each
-    attempt. A call that finds the service busy or unreachable is repeated up to `retries` times.
+    attempt. A call that finds the service busy or unreachable is repeated up to `retries` times, but one
+    that timed out is not.
     `transport` carries proxies, certificates and pool limits, as in `httpx.HTTPTransport(verify=...)`.
     """
 

@@ -1,6 +1,7 @@
 """Detecting and simulating."""
 
 import io
+import json
 from typing import Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from jodest_client._bodies import (
     Batch,
     Body,
     Data,
+    Option,
     files_body,
     given,
     is_files,
@@ -29,7 +31,7 @@ class _Results(BaseModel):
 
 
 class _Truths(BaseModel):
-    truth: list[Estimate]
+    truth: Estimate | list[Estimate] | list[list[Estimate]] | None
 
 
 def detect(
@@ -37,42 +39,59 @@ def detect(
     detector: str,
     data: Data,
     *,
+    max_detections: int | None = None,
     posterior: bool = False,
     frame_id: str | float | None = None,
     frame_time: str | float | None = None,
+    **options: Option,
 ) -> Flow[Result]:
     """Decides on one frame or series: an array, a list with None for gaps, a pandas object, or files.
 
-    `posterior` asks for the posterior itself. `frame_id` and `frame_time` come back in the result.
+    `max_detections` asks for a list of up to that many targets or changes, and `posterior` for the posterior.
+    `frame_id` and `frame_time` come back in the result. `options` say how to read a file, as in
+    `column="sales"`.
     """
-    body = _asking(single_body(data), posterior)
+    body = _with_query(single_body(data), options, max_detections, posterior)
     result = yield from self.fetch(Result, "POST", "v1", "detectors", detector, "detect", **body)
     # Set here, because a binary body could only send them in the URL, which turns numbers into text.
     return result.model_copy(update=given(frame_id=frame_id, frame_time=frame_time))
 
 
 def detect_batch(
-    self: Session, detector: str, items: Batch, *, posterior: bool = False
+    self: Session,
+    detector: str,
+    items: Batch,
+    *,
+    max_detections: int | None = None,
+    posterior: bool = False,
+    **options: Option,
 ) -> Flow[list[Result]]:
     """Decides on many, in order, in as many requests as the service's limits need.
 
     `items` is an array with a leading axis, a list of arrays or series, a DataFrame with a series in
     each column, or files that hold several frames or series. Files are sent whole.
     """
+
+    def post(body: Body) -> Flow[list[Result]]:
+        body = _with_query(body, options, max_detections, posterior)
+        return (
+            yield from self.fetch(_Results, "POST", "v1", "detectors", detector, "detect-batch", **body)
+        ).results
+
     if is_files(items):
-        return (yield from _post_batch(self, detector, _asking(files_body(items), posterior)))
+        return (yield from post(files_body(items)))
     encoder = BatchEncoder(observations(items))
     pending = list(encoder.spans(self.limits or (yield from limits(self)), posterior))[::-1]
     results: list[Result] = []
     while pending:
         span = pending.pop()
         try:
-            results += yield from _post_batch(self, detector, _asking(encoder.body(span), posterior))
+            results += yield from post(encoder.body(span))
         except InvalidInputError as error:
             if error.status != 413 or len(span) == 1:
                 _renumber(error, span.start)
                 raise
-            # A gateway may allow less than the service does.
+            # A gateway, or the service's memory, may allow less than the limits do.
             pending += [span[len(span) // 2 :], span[: len(span) // 2]]
     return results
 
@@ -85,26 +104,32 @@ def simulate(
     seed: int | None = None,
     count: int | None = None,
     length: int | None = None,
+    targets: int | None = None,
+    changes: int | None = None,
 ) -> Flow[Simulation]:
     """Draws data from the detector's own model: with a target or change (H1), or without (H0).
 
     With `count`, the data have a leading axis, for `detect_batch`. `length` is that of a series.
+    `targets` or `changes` says how many to put in each frame or series.
     """
     path = ("v1", "detectors", detector, "simulate")
-    request = given(hypothesis=hypothesis, seed=seed, count=count, length=length)
+    request = given(
+        hypothesis=hypothesis, seed=seed, count=count, length=length, targets=targets, changes=changes
+    )
     body = json_body(request)
     body["headers"]["Accept"] = NPY
     response = yield from self.send("POST", *path, **body)
     if "jodest-seed" not in response.headers:
         raise foreign_reply(response)
     seed = int(response.headers["jodest-seed"])
-    truths: list[Estimate] = []
-    if hypothesis == "H1" and count is None:
-        truths = [Estimate.model_validate_json(response.headers["jodest-truth"])]
+    truth = None
+    if "jodest-truth" in response.headers:
+        truth = _Truths(truth=json.loads(response.headers["jodest-truth"])).truth
     elif hypothesis == "H1":
-        # A batch's truths do not fit in a header; the same seed draws them again.
+        # Many truths do not fit in a header; the same seed draws them again.
         again = json_body(request | {"seed": seed, "truth_only": True})
-        truths = (yield from self.fetch(_Truths, "POST", *path, **again)).truth
+        truth = (yield from self.fetch(_Truths, "POST", *path, **again)).truth
+    truths = [truth] if isinstance(truth, Estimate) else list(truth or ())
     return Simulation(np.load(io.BytesIO(response.content), allow_pickle=False), truths, seed)
 
 
@@ -114,14 +139,9 @@ def limits(self: Session) -> Flow[Limits]:
     return self.limits
 
 
-def _post_batch(session: Session, detector: str, body: Body) -> Flow[list[Result]]:
-    return (
-        yield from session.fetch(_Results, "POST", "v1", "detectors", detector, "detect-batch", **body)
-    ).results
-
-
-def _asking(body: Body, posterior: bool) -> Body:
-    return body | {"params": body.get("params", {}) | {"posterior": True}} if posterior else body
+def _with_query(body: Body, options: dict[str, Option], max_detections: int | None, posterior: bool) -> Body:
+    query = given(**options, max_detections=max_detections, posterior=posterior or None)
+    return body | {"params": body.get("params", {}) | query}
 
 
 def _renumber(error: InvalidInputError, offset: int) -> None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class JodestError(Exception):
-    """Base of every error that the client raises. Its text is `detail`: the cause and the mend."""
+    """Base of every error that the client raises. Its text is `detail`: the cause and the fix."""
 
     status: int | None = None
     """The HTTP status; None where the service gave no answer."""
@@ -53,7 +53,7 @@ class ConflictError(JodestError):
 
 
 class UnavailableError(JodestError):
-    """The service could not be reached, or stayed busy through every retry."""
+    """The service could not be reached, gave no answer in time, or stayed busy through every retry."""
 
 
 class CalibrationError(JodestError):

@@ -23,6 +23,9 @@ LONGEST_BACKOFF_S = 8.0
 LONGEST_WAIT_S = 60.0
 """A longer `Retry-After` is raised to the caller, who may have better things to do."""
 
+_NEVER_SENT = httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError
+_TIMED_OUT = 408, 504
+
 
 @dataclass(frozen=True, slots=True)
 class Pause:
@@ -49,7 +52,7 @@ class Session:
     def send(
         self, method: str, *path: str, headers: dict[str, str] | None = None, **content: Any
     ) -> Flow[httpx.Response]:
-        """One call, with retries. Every route may be repeated: a job's POST carries an `Idempotency-Key`."""
+        """One call, with retries where `_may_repeat` allows them."""
         request = httpx.Request(
             method,
             "/".join([self.url, *map(_segment, path)]),
@@ -64,7 +67,7 @@ class Session:
                 return outcome
             error = error_from(outcome) if isinstance(outcome, httpx.Response) else self._unreached(outcome)
             wait = _backoff(attempt) if error.retry_after is None else error.retry_after
-            if not _may_pass(error) or attempt == self._retries or wait > LONGEST_WAIT_S:
+            if not _may_repeat(request, error) or attempt == self._retries or wait > LONGEST_WAIT_S:
                 raise error
             yield Pause(wait)
             attempt += 1
@@ -78,8 +81,13 @@ class Session:
             raise foreign_reply(response) from cause
 
     def _unreached(self, cause: httpx.RequestError | None) -> UnavailableError:
-        mend = "Raise `timeout`." if isinstance(cause, httpx.ReadTimeout) else "Is the service running there?"
-        error = UnavailableError(f"No answer from {self.url.rpartition('@')[2]}: {cause!r}. {mend}")
+        if isinstance(cause, _NEVER_SENT):
+            fix = "Is the service running there?"
+        elif isinstance(cause, httpx.TimeoutException):
+            fix = "Raise `timeout`, or send less at a time."
+        else:
+            fix = "The connection broke, perhaps because the service stopped while it had the request."
+        error = UnavailableError(f"No answer from {self.url.rpartition('@')[2]}: {cause!r}. {fix}")
         error.__cause__ = cause
         return error
 
@@ -101,10 +109,23 @@ def _segment(text: str) -> str:
     return quote(text, safe="")
 
 
-def _may_pass(error: JodestError) -> bool:
-    """The service's own 429 carries `Retry-After` unless waiting is of no use, as with too many detectors."""
-    lasting = error.status == 429 and error.code is not None and error.retry_after is None
-    return isinstance(error, UnavailableError) and not lasting
+def _may_repeat(request: httpx.Request, error: JodestError) -> bool:
+    """Whether sending the request again may help, and cannot make the service do its work twice.
+
+    A request that timed out may still be running, and one whose connection broke may be what stopped the
+    service. Repeating either would spread the harm to the next replica.
+    """
+    if not isinstance(error, UnavailableError):
+        return False
+    if error.status == 429:
+        # The service's own 429 carries `Retry-After` unless waiting is of no use, as with too many detectors.
+        return error.code is None or error.retry_after is not None
+    if error.status == 503 or isinstance(error.__cause__, _NEVER_SENT):
+        return True
+    if "Idempotency-Key" in request.headers:  # However often it arrives, it starts one job.
+        return True
+    timed_out = error.status in _TIMED_OUT or isinstance(error.__cause__, httpx.TimeoutException)
+    return request.method == "GET" and not timed_out
 
 
 def _backoff(attempt: int) -> float:

@@ -19,6 +19,11 @@ class Estimate(Reply):
     latitude_deg: float | None = None
     longitude_deg: float | None = None
     height_m: float | None = None
+    velocity_m_s: list[float] | None = None
+    state_covariance: list[list[float]] | None = None
+    """Over the position's coordinates, and then the velocity's."""
+    range_rates_m_s: list[float] | None = None
+    """How fast each path's bistatic range grows."""
 
     tau: int | float | None = None
     """The number of values before the change."""
@@ -28,18 +33,45 @@ class Estimate(Reply):
     last_unchanged_timestamp: str | int | float | None = None
     credible_interval: tuple[int, int] | None = None
     """Holds τ with probability 0.95."""
+    credible_timestamps: list[str | int | float | None] | None = None
+    """The timestamps at the ends of `credible_interval`."""
     change: str | None = None
     before: dict[str, Any] | None = None
     after: dict[str, Any] | None = None
+    segments: list[dict[str, Any]] | None = None
+    """The fitted level at each end of the segments before and after the change."""
 
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
         """Leaves out the other application's fields."""
         return ((name, value) for name, value in super().__repr_args__() if value is not None)
 
 
-class Result(Reply):
+class _Verdict(Reply):
     decision: Literal["H0", "H1r", "H1u"]
-    """Nothing there; there, with a reliable estimate; there, with an unreliable one."""
+    """Nothing is there; something is, with a reliable estimate; something is, with an unreliable one."""
+
+    @property
+    def detected(self) -> bool:
+        """Whether the decision is H1r or H1u."""
+        return self.decision != "H0"
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the decision is H1r."""
+        return self.decision == "H1r"
+
+
+class Detection(_Verdict):
+    """One of several targets or changes. Its figures are given all the others."""
+
+    estimate: Estimate
+    posterior_cost: float
+    log_likelihood_ratio: float
+
+
+class Result(_Verdict):
+    """The answer for one frame or series."""
+
     estimate: Estimate | None
     """None under H0."""
     posterior_cost: float | None
@@ -50,30 +82,32 @@ class Result(Reply):
     detector: str
     calibration_id: str
     warnings: list[Caveat]
+    detections: list[Detection] | None = None
+    """Every target or change, where `max_detections` was given. The fields above repeat the strongest."""
     frame_id: str | int | float | None = None
     frame_time: str | int | float | None = None
     posterior: dict[str, Any] | None = Field(None, repr=False)
+    verdict: str | None = Field(None, alias="summary", repr=False)
+    """The reply's `summary`, which an older service does not send."""
 
-    @property
-    def detected(self) -> bool:
-        return self.decision != "H0"
-
-    @property
-    def reliable(self) -> bool:
-        return self.decision == "H1r"
+    def summary(self) -> str:
+        """The verdict in plain words, followed by any warnings."""
+        verdict = self.verdict or (f"{self.decision}: {self.estimate}" if self.estimate else self.decision)
+        return "\n".join([verdict, *(f"Warning: {warning.message}" for warning in self.warnings)])
 
 
 @dataclass(frozen=True, slots=True)
 class Simulation:
     data: NDArray[Any]
-    truths: list[Estimate]
-    """One for each frame or series; empty under H0."""
+    truths: list[Any]
+    """One for each frame or series; empty under H0. With `targets` or `changes`, one for each of those, and
+    with `count` as well, a list of them for each frame or series."""
     seed: int
     """Draws the same data again."""
 
     @property
-    def truth(self) -> Estimate | None:
-        """The truth of the only, or first, frame or series."""
+    def truth(self) -> Any:
+        """The first of `truths`, or None under H0."""
         return self.truths[0] if self.truths else None
 
 
