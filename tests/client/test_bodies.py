@@ -78,14 +78,9 @@ def test_a_pandas_index_becomes_the_timestamps(staged, index, timestamps):
     ("data", "message"),
     [
         (3.0, "shape"),
-        (["rx0.iq", "rx1.iq"], "as Files"),
         ([None, "1"], "array of numbers"),
         ([[1, 2], [3]], "array of numbers"),
         ({"values": [1, 2]}, "array of numbers"),
-        (
-            pd.DataFrame({"day": pd.date_range("2030", periods=2), "flow": [1, 2]}),
-            "'day' holds dates or text",
-        ),
         (pd.Series(["1,5", "2"], name="flow"), "'flow' holds dates or text"),
         (pd.Series([1, np.inf], [1871, 1872]), "infinity"),
     ],

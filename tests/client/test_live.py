@@ -54,6 +54,15 @@ def test_pandas_timestamps_come_back(client):
     assert [result.estimate.tau for result in client.detect_batch("mean-shift", table)] == [40, 70]
 
 
+def test_a_table_is_read_as_its_file_would_be(client, tmp_path):
+    table = pd.DataFrame({"day": pd.date_range("2030-01-01", periods=100), "a": step(40), "b": step(70)})
+    table.to_csv(file := tmp_path / "table.csv", index=False)
+    with file.open() as opened:
+        forms = table, table.set_index("day"), file, [file], file.read_bytes(), opened
+        estimates = [client.detect("mean-shift", data, column="b").estimate for data in forms]
+    assert [estimate.first_changed_timestamp[:10] for estimate in estimates] == ["2030-03-12"] * len(forms)
+
+
 def test_series_of_different_lengths_share_a_batch(client):
     items = [step(10 + index, 50 + index) for index in range(18)]
     assert [result.estimate.tau for result in client.detect_batch("mean-shift", items)] == list(range(10, 28))

@@ -30,12 +30,14 @@ CALIBRATION = SCHEMAS["CalibrationRequest"]["properties"]
 def every_call(file):
     frames, series = np.ones((2, 2, 4), np.complex64), pd.Series([1.0, None], [1871, 1872])
     for data in frames[0], series, Files(file, column="flow"):
-        yield "detect", ("d", data), {"posterior": True}
+        yield "detect", ("d", data), {"posterior": True, "max_detections": 2}
     for items in frames, [series], [frames[0], frames[0, :1]], file:
-        yield "detect_batch", ("d", items), {"posterior": True}
+        yield "detect_batch", ("d", items), {"posterior": True, "max_detections": 2}
     yield "simulate", ("d", "H0"), {"seed": 1, "count": 2, "length": 20}
+    yield "simulate", ("d",), {"targets": 2, "changes": 2}
     yield "calibrate", ("d",), dict.fromkeys(CALIBRATION, 1)
     yield "put_detector", ("d", {"model": {}}), {}
+    yield "preview", ({"model": {}},), {}
     yield "put_background", ("d", frames), {}
     yield "import_detector", ("d", b"export"), {}
     yield "activate_calibration", ("d", "c"), {}
@@ -49,7 +51,7 @@ def every_call(file):
         yield name, ("d",), {}
     for name in "get_calibration", "wait_for_calibration", "cancel_calibration":
         yield name, ("c",), {}
-    for name in "limits", "list_detectors":
+    for name in "limits", "list_detectors", "list_examples":
         yield name, (), {}
 
 

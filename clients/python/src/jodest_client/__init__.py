@@ -13,7 +13,17 @@ from jodest_client._errors import (
     UnavailableError,
 )
 from jodest_client._reply import Caveat, Thresholds
-from jodest_client._types import Detection, Detector, DetectorSummary, Estimate, Limits, Result, Simulation
+from jodest_client._types import (
+    Detection,
+    Detector,
+    DetectorSummary,
+    Estimate,
+    Example,
+    Limits,
+    Preview,
+    Result,
+    Simulation,
+)
 from jodest_client._version import VERSION
 
 __version__ = VERSION
@@ -31,6 +41,7 @@ __all__ = [
     "Detector",
     "DetectorSummary",
     "Estimate",
+    "Example",
     "Files",
     "Interval",
     "InvalidInputError",
@@ -38,6 +49,7 @@ __all__ = [
     "Limits",
     "NotFoundError",
     "OperatingPoint",
+    "Preview",
     "Result",
     "Simulation",
     "Thresholds",

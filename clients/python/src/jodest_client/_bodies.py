@@ -3,10 +3,10 @@
 import io
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,7 +33,7 @@ class Files:
         self.options = options
 
 
-FileData: TypeAlias = Files | str | os.PathLike[str]
+FileData: TypeAlias = Files | str | os.PathLike[str] | bytes | IO[Any] | Sequence[str | os.PathLike[str]]
 Data: TypeAlias = ArrayLike | Sequence[float | None] | FileData
 Batch: TypeAlias = Iterable[ArrayLike | Sequence[float | None]] | FileData
 
@@ -64,24 +64,53 @@ def observations(batch: Any) -> list[Observation]:
     return [Observation.of(item) for item in items]
 
 
-def single_body(data: Data) -> Body:
-    if is_files(data):
-        return files_body(data)
+def single_body(data: Data, options: Mapping[str, Option]) -> Body:
+    if body := file_body(data, options):
+        return body
     observation = Observation.of(data)
     if observation.timestamps is None:
         return npy_body(observation.values)
     return typed_body(JSON, observation.as_json())
 
 
-def is_files(data: object) -> bool:
-    return isinstance(data, Files | str | os.PathLike)
+def file_body(data: Any, options: Mapping[str, Option]) -> Body | None:
+    """The body for data that the service reads as files; None for arrays and series.
+
+    Files are read whole, so that a retry sends the same bytes.
+    """
+    if isinstance(data, Files):
+        return _multipart(data.paths) | {"params": given(**data.options)}
+    if _is_table(data, options):
+        names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in data.columns]
+        text = data.to_csv(index=not _is_default(data.index), header=names)
+        return typed_body("text/csv", f"sep=,\n{text}".encode("utf-8-sig"))
+    files = data if isinstance(data, list | tuple) else [data]
+    return _multipart(files) if files and all(map(_is_file, files)) else None
 
 
-def files_body(data: Any) -> Body:
-    files = data if isinstance(data, Files) else Files(data)
-    # Read whole, so that a retry sends the same bytes.
-    parts = [("file", (path.name, path.read_bytes(), "application/octet-stream")) for path in files.paths]
-    return {"files": parts, "params": given(**files.options)}
+def _multipart(files: Sequence[Any]) -> Body:
+    return {"files": [("file", (*_named_content(file), "application/octet-stream")) for file in files]}
+
+
+def _is_file(data: object) -> bool:
+    return isinstance(data, str | os.PathLike | bytes) or callable(getattr(data, "read", None))
+
+
+def _named_content(file: Any) -> tuple[str, bytes]:
+    if isinstance(file, str | os.PathLike):
+        return Path(file).name, Path(file).read_bytes()
+    content = file if isinstance(file, bytes) else file.read()
+    # The mark outranks an `encoding` option, since the text has been decoded already.
+    content = content.encode("utf-8-sig") if isinstance(content, str) else content
+    return Path(str(getattr(file, "name", "data"))).name, content
+
+
+def _is_table(data: Any, options: Mapping[str, Option]) -> bool:
+    """Whether this is a DataFrame whose columns must be chosen as a file's are."""
+    if not (_is_pandas(data) and data.ndim == 2):
+        return False
+    chooses = any(options.get(name) for name in ("column", "time_column", "group_column"))
+    return chooses or any(_holds_labels(column) for _, column in data.items())
 
 
 def npy_body(values: NDArray[Any]) -> Body:
@@ -120,12 +149,6 @@ def _plain(value: Any) -> Any:
 
 
 def _numbers(data: Any) -> NDArray[Any]:
-    first = data[0] if isinstance(data, list | tuple) and data else data
-    if isinstance(first, str | os.PathLike):
-        raise InvalidInputError(
-            "Expected an array of numbers, got text. Give the files of one recording as Files(*paths), "
-            "and separate recordings in separate calls."
-        )
     try:
         values = np.asarray(data)
         if values.dtype.kind == "O" and any(isinstance(value, str) for value in values.flat):
@@ -144,10 +167,14 @@ def _is_pandas(data: Any) -> bool:
     return hasattr(data, "iloc") and hasattr(data, "to_numpy")
 
 
+def _holds_labels(column: Any) -> bool:
+    kind = column.dtype.kind
+    return kind in "Mm" or (kind == "O" and any(not hasattr(cell, "__float__") for cell in column.dropna()))
+
+
 def _pandas_values(data: Any) -> NDArray[Any]:
-    columns = data.items() if data.ndim == 2 else [(data.name, data)]
-    for name, column in columns:
-        if column.dtype.kind in "Mm" or (column.dtype.kind == "O" and column.map(type).eq(str).any()):
+    for name, column in data.items() if data.ndim == 2 else [(data.name, data)]:
+        if _holds_labels(column):
             raise InvalidInputError(
                 f"The column {name!r} holds dates or text. Send numbers, with any times as the index."
             )
@@ -155,9 +182,14 @@ def _pandas_values(data: Any) -> NDArray[Any]:
     return np.where(data.isna(), np.nan, values) if values.dtype.kind == "O" else values
 
 
+def _is_default(index: Any) -> bool:
+    """pandas' own 0, 1, 2, … says nothing."""
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
 def _timestamps(index: Any) -> list[Any] | None:
-    """The index's labels as JSON; None for pandas' default 0, 1, 2, …, which says nothing."""
-    if index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
+    """The index's labels as JSON."""
+    if _is_default(index):
         return None
     labels = index.to_flat_index()
     return [

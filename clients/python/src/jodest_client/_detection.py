@@ -14,9 +14,8 @@ from jodest_client._bodies import (
     Body,
     Data,
     Option,
-    files_body,
+    file_body,
     given,
-    is_files,
     json_body,
     observations,
     single_body,
@@ -36,6 +35,7 @@ class _Truths(BaseModel):
 
 def detect(
     self: Session,
+    /,
     detector: str,
     data: Data,
     *,
@@ -51,7 +51,7 @@ def detect(
     `frame_id` and `frame_time` come back in the result. `options` say how to read a file, as in
     `column="sales"`.
     """
-    body = _with_query(single_body(data), options, max_detections, posterior)
+    body = _with_query(single_body(data, options), options, max_detections, posterior)
     result = yield from self.fetch(Result, "POST", "v1", "detectors", detector, "detect", **body)
     # Set here, because a binary body could only send them in the URL, which turns numbers into text.
     return result.model_copy(update=given(frame_id=frame_id, frame_time=frame_time))
@@ -59,6 +59,7 @@ def detect(
 
 def detect_batch(
     self: Session,
+    /,
     detector: str,
     items: Batch,
     *,
@@ -78,8 +79,8 @@ def detect_batch(
             yield from self.fetch(_Results, "POST", "v1", "detectors", detector, "detect-batch", **body)
         ).results
 
-    if is_files(items):
-        return (yield from post(files_body(items)))
+    if whole := file_body(items, options):
+        return (yield from post(whole))
     encoder = BatchEncoder(observations(items))
     pending = list(encoder.spans(self.limits or (yield from limits(self)), posterior))[::-1]
     results: list[Result] = []

@@ -118,6 +118,8 @@ class DetectorSummary(Reply):
     """`iq` or `series`."""
     error: str | None = None
     """Why a stored detector could not be loaded."""
+    loading: bool = False
+    """Whether the service is still building it."""
     builtin: bool
     calibration_id: str | None
     """None until it is calibrated."""
@@ -137,6 +139,20 @@ class Detector(DetectorSummary):
     def definition(self) -> dict[str, Any]:
         """A copy to edit and give to `put_detector`."""
         return self.model_dump(include={"model", "cost"})
+
+
+class Example(Reply):
+    """A definition to start from."""
+
+    name: str
+    summary: str
+    definition: dict[str, Any]
+
+
+class Preview(Reply):
+    """What is known of a definition before it is built. A radar's sites and error map are attributes too."""
+
+    warnings: list[Caveat]
 
 
 class Limits(Reply):
