@@ -19,6 +19,8 @@ x-jodest: &jodest
 x-replica: &replica
   <<: *jodest
   stop_grace_period: 30s
+  # Each worker takes half of its share of this, up to 2 GiB, as its budget for requests.
+  mem_limit: "${REPLICA_MEMORY:-4g}"
   environment:
     JODEST_API_KEYS: "${JODEST_API_KEYS:?Set JODEST_API_KEYS in .env; see docs/deployment.md}"
     JODEST_READ_ONLY_API_KEYS: "${JODEST_READ_ONLY_API_KEYS:-}"
@@ -38,6 +40,7 @@ services:
     image: nginx:1.28-alpine
     user: "101:101"
     tmpfs: ["/tmp:size=2g,mode=1777"]
+    mem_limit: 2560m  # The bodies in /tmp count as memory.
     # The image's entry point fills in the template, and writes it to /tmp/nginx.conf.
     command: [nginx, -p, /tmp, -c, nginx.conf, -e, stderr]
     volumes: ["./deploy/nginx.conf.template:/etc/nginx/templates/nginx.conf.template:ro"]
@@ -45,6 +48,7 @@ services:
       NGINX_ENVSUBST_OUTPUT_DIR: /tmp
       GATEWAY_LISTEN: "8080"
       GATEWAY_MAX_BODY_BYTES: *max-body
+      GATEWAY_TIMEOUT_S: "${GATEWAY_TIMEOUT_S:-300}"
       # nginx resolves a name only once, and a new container may get a new address. So these are fixed.
       GATEWAY_REPLICA_1: "${INSIDE_NETWORK:-172.29.81}.201:8000"
       GATEWAY_REPLICA_2: "${INSIDE_NETWORK:-172.29.81}.202:8000"
@@ -72,6 +76,7 @@ services:
   database:
     image: postgres:17-alpine
     restart: unless-stopped
+    mem_limit: 2g  # Storing a background of 256 MiB takes several copies of it.
     environment:
       POSTGRES_USER: jodest
       POSTGRES_PASSWORD: *password
@@ -87,6 +92,7 @@ services:
   scheduler:
     <<: *jodest
     profiles: [dask]
+    mem_limit: 1g
     command: [dask, scheduler, --port, "8786", --no-dashboard]
     healthcheck:
       test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 8786)).close()"]
@@ -95,6 +101,7 @@ services:
   worker:
     <<: *jodest
     profiles: [dask]
+    mem_limit: "${DASK_WORKER_MEMORY:-2g}"
     command: [nice, dask, worker, "tcp://scheduler:8786", --nthreads, "1", --worker-port, "8788", --no-dashboard]
     deploy:
       replicas: 2

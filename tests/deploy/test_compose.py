@@ -22,6 +22,7 @@ def test_only_the_gateway_is_published_and_everything_is_confined_and_checked():
     assert {name for name, service in services.items() if "profiles" in service} == {"scheduler", "worker"}
     for name, service in services.items():
         assert "healthcheck" in service or ("build" in service and "command" not in service), name
+        assert service["mem_limit"], name
         assert name == "database" or (service["read_only"] and service["cap_drop"] == ["ALL"]), name
     for number in (1, 2):
         address = services[f"replica-{number}"]["networks"]["inside"]["ipv4_address"]

@@ -116,7 +116,7 @@ def gateway(service, replica_ports):
             def listens():
                 assert nginx.poll() is None, log.read_text()
                 with contextlib.suppress(httpx.TransportError):
-                    return http.get("/.gateway/unavailable").status_code == 404
+                    return http.get("/.gateway/too-large").status_code == 404
 
             wait_until(listens)
             http.headers["Authorization"] = f"Bearer {KEY}"
