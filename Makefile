@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-EXTRAS := dask,matlab,plot,postgres,dev
+EXTRAS := dask,matlab,parquet,plot,postgres,dev
 
 .PHONY: install run test acceptance lint bench pins
 
@@ -38,7 +38,7 @@ pins:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Jodest needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(PIP) --editable '.[$(EXTRAS)]' --editable clients/python
-	$(BIN)/python -c 'from jodest.service.builtin import compile_kernels; compile_kernels()'
+	$(BIN)/python -c 'from jodest.builtin import compile_kernels; compile_kernels()'
 	touch $@
 
 .venv/installed-%: .venv/installed

@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from benchmarks.harness import Row, best_seconds
-from jodest.calibration import CalibrationRequest, KeptTrials, LocalExecutor, Recipe, calibrate
+from jodest.calibration import CachedTrials, CalibrationRequest, LocalExecutor, calibrate
 from jodest.core import Cost, Finding
 from jodest.radar.builtin import paper_scene
 from jodest.radar.spec import RadarSpec
@@ -14,11 +15,11 @@ from tests.radar.scenes import WIDEBAND
 _LIMIT_S = 60.0
 
 
-def _timed(definition: dict[str, Any], workers: int = 2, **request: Any) -> tuple[float, KeptTrials, str]:
-    recipe = Recipe(RadarSpec.model_validate(definition["model"]), Cost("squared"))
-    model, asked = recipe.build(), CalibrationRequest(reliable_fraction=0.5, seed=1, **request)
+def _timed(definition: dict[str, Any], workers: int = 2, **request: Any) -> tuple[float, CachedTrials, str]:
+    factory = partial(RadarSpec.model_validate(definition["model"]).build, Cost("squared"), None)
+    model, asked = factory(), CalibrationRequest(reliable_fraction=0.5, seed=1, **request)
     start = time.perf_counter()
-    calibration, kept = calibrate(recipe, asked, model=model, executor=LocalExecutor(workers))
+    calibration, kept = calibrate(factory, asked, model=model, executor=LocalExecutor(workers))
     seconds, result = time.perf_counter() - start, calibration.result
     return seconds, kept, f"{result.trials.h0:,} {result.sampling} H0 trials; α to {result.precision:.0%}"
 
@@ -44,7 +45,7 @@ def rows() -> Iterator[Row]:
 
     calibration, finding = kept.calibration(kept.request), Finding(0.0, 5.0, 1e8, {})
     yield Row(
-        "A decision and p-value from a finding", best_seconds(lambda: calibration.judge(finding), 10_000)
+        "A decision and p-value from a finding", best_seconds(lambda: calibration.decide(finding), 10_000)
     )
 
     for name, definition, alpha in [

@@ -11,8 +11,7 @@ import pytest
 
 from jodest.calibration import CalibrationRequest, InlineExecutor, calibrate
 from jodest.core import Observation
-from jodest.service import parse_definition
-from jodest.service.blueprint import Blueprint
+from jodest.definition import parse_definition
 
 RECORDED = json.loads(Path(__file__).with_name("recorded_answers.json").read_text())
 # Processors differ in how they round the kernels' single-precision sums.
@@ -36,9 +35,9 @@ def assert_holds(found, recorded):
 @pytest.mark.parametrize("name", RECORDED["detectors"])
 def test_a_detector_keeps_its_hash_and_its_answers(name):
     recorded = RECORDED["detectors"][name]
-    blueprint = Blueprint.of(parse_definition(recorded["definition"]))
-    assert blueprint.hash == recorded["hash"]
-    model, rng = blueprint.build(), np.random.default_rng(11)
+    definition = parse_definition(recorded["definition"])
+    assert definition.hash == recorded["hash"]
+    model, rng = definition.build(), np.random.default_rng(11)
     for present, answer in zip([False] * 2 + [True] * 4, recorded["answers"], strict=True):
         finding = model.examine(Observation(model.at_length(None).simulate(rng, 1, present).data[0]))
         assert_holds({key: getattr(finding, key) for key in answer}, answer)
@@ -47,9 +46,9 @@ def test_a_detector_keeps_its_hash_and_its_answers(name):
 @pytest.mark.parametrize("sampling", RECORDED["calibrations"])
 def test_a_calibration_keeps_its_thresholds(sampling):
     recorded = RECORDED["calibrations"][sampling]
-    blueprint = Blueprint.of(parse_definition(RECORDED["detectors"]["paper-2x2"]["definition"]))
+    definition = parse_definition(RECORDED["detectors"]["paper-2x2"]["definition"])
     request = CalibrationRequest(**recorded["request"])
     calibration, _ = calibrate(
-        blueprint.recipe, request, executor=InlineExecutor(), definition_hash=blueprint.hash
+        definition.factory, request, executor=InlineExecutor(), definition_hash=definition.hash
     )
     assert_holds(calibration.result.model_dump(mode="json")["thresholds"], recorded["thresholds"])

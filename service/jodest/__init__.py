@@ -1,18 +1,33 @@
-"""Joint detection and estimation at a known false-alarm rate."""
+"""Joint detection and estimation at a known false-alarm rate.
 
+>>> import jodest
+>>> jodest.detect("series", "sales.csv", column="sales").summary()  # doctest: +SKIP
+"""
+
+import importlib
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "register_model"]
+__all__ = ["Detector", "Result", "__version__", "detect", "load", "register_model"]
 
 if TYPE_CHECKING:
+    from jodest.detector import Detector, detect, load
     from jodest.registry import register_model
+    from jodest.result import Result
 else:
+    _HOMES = {
+        "Detector": "detector",
+        "Result": "result",
+        "detect": "detector",
+        "load": "detector",
+        "register_model": "registry",
+    }
 
     def __getattr__(name: str) -> object:
         # On demand, so that `jodest --help` imports neither NumPy nor pydantic.
-        if name != "register_model":
+        if name not in _HOMES:
             raise AttributeError(f"module 'jodest' has no attribute {name!r}")
-        from jodest.registry import register_model
+        return getattr(importlib.import_module(f"jodest.{_HOMES[name]}"), name)
 
-        return register_model
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

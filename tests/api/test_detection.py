@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jodest.core import Observation
+from jodest.io import Item
 from tests.api.stage import JSON, NPY, STEP, npy, problem, simulated
 
 RADAR = "/v1/detectors/paper-2x2/detect"
@@ -15,7 +16,7 @@ def iq(frame):
 
 
 def test_a_frame_gets_the_detectors_own_answer_on_a_thread_or_inline(http, service, frames):
-    expected = service.get("paper-2x2").detect(Observation(frames[0]))
+    expected = service.get("paper-2x2").decider.answer(Item(Observation(frames[0])))
     assert expected["decision"] != "H0"
     for _ in range(5):
         assert http.post(RADAR, content=npy(frames[0]), headers=NPY).json() == expected

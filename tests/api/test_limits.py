@@ -9,7 +9,7 @@ import pytest
 
 from jodest.api.pace import QUICK_S, Pace
 from jodest.api.problems import ProblemError
-from jodest.service import Detector
+from jodest.detection import Decider
 from tests.api.stage import JSON, NPY, STEP, metric, npy, partial_request, problem, reply_on, serving
 from tests.support.server import PATIENCE_S, wait_until
 
@@ -82,9 +82,11 @@ def test_a_stalled_body_times_out(service):
 
 
 def test_a_full_queue_sheds_while_health_and_management_answer(small, monkeypatch):
-    release, detect = threading.Event(), Detector.detect
+    release, detect = threading.Event(), Decider.answer
     monkeypatch.setattr(
-        Detector, "detect", lambda *arguments: release.wait(PATIENCE_S) and detect(*arguments)
+        Decider,
+        "answer",
+        lambda *arguments, **options: release.wait(PATIENCE_S) and detect(*arguments, **options),
     )
 
     def post():
@@ -131,13 +133,13 @@ def test_only_work_that_is_usually_quick_runs_on_the_event_loop():
 
 @pytest.mark.parametrize("route", [DETECT, f"{DETECT}-batch"])
 def test_a_refused_body_is_freed_without_the_garbage_collector(http, monkeypatch, route):
-    seen, detect = [], Detector.detect
+    seen, detect = [], Decider.answer
 
     def watch(detector, observation, *rest):
         seen.append(weakref.ref(observation.values))
         return detect(detector, observation, *rest)
 
-    monkeypatch.setattr(Detector, "detect", watch)
+    monkeypatch.setattr(Decider, "answer", watch)
     gc.disable()
     try:
         problem(http.post(route, files={"file": ("a.npy", npy(np.zeros(3)))}), 422, "invalid_input")

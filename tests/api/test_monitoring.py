@@ -5,7 +5,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from jodest.api import logs, metrics
-from jodest.service import DatabaseUnavailableError, Detector
+from jodest.detection import Decider
+from jodest.service import DatabaseUnavailableError
 from tests.api.stage import NPY, STEP, metric, npy, problem, serving
 from tests.support.server import wait_until
 
@@ -86,7 +87,7 @@ def test_a_request_is_one_json_line_whatever_its_path(service, capsys):
 
 
 def test_a_fault_of_ours_is_logged_under_the_request_id_and_not_shown(http, monkeypatch, capsys):
-    monkeypatch.setattr(Detector, "detect", lambda *_: {}["inner secret"])
+    monkeypatch.setattr(Decider, "answer", lambda *_, **__: {}["inner secret"])
     monkeypatch.setattr(logging.getLogger("jodest"), "handlers", [logs.JsonHandler()])
     response = http.post(DETECT, json={"values": STEP})
     assert "secret" not in problem(response, 500, "internal")

@@ -2,13 +2,14 @@
 
 import os
 import time
+from functools import partial
 from pathlib import Path
 from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
 
-from jodest.calibration import CalibrationRequest, Recipe, calibrate
+from jodest.calibration import CalibrationRequest, calibrate, check_request
 from jodest.core import Cost, Evidence, Model, Simulation, Stratum, Trials
 from jodest.schema import ModelSpec
 
@@ -146,5 +147,6 @@ class CoinsSpec(ModelSpec):
 
 
 def run(spec=None, background=None, executor=None, progress=None, **request):
-    recipe = Recipe(spec or GaugeSpec(), SQUARED, background)
-    return calibrate(recipe, CalibrationRequest(**request), executor=executor, progress=progress)
+    factory = partial((spec or GaugeSpec()).build, SQUARED, background)
+    check_request(factory(), asked := CalibrationRequest(**request), background)
+    return calibrate(factory, asked, executor=executor, progress=progress)

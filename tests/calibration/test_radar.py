@@ -1,13 +1,13 @@
 """Calibrations of the paper's 2×2 scene, checked by estimates that share no proposal with them."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from jodest.calibration import CalibrationRequest, Recipe, calibrate
-from jodest.calibration.nulls import joined
+from jodest.calibration import CalibrationRequest, calibrate
+from jodest.calibration.null_distribution import joined
 from jodest.core import Cost, Trials
 from jodest.core.rules import Thresholds, detects, trusts
 from jodest.radar.builtin import paper_scene
@@ -20,8 +20,8 @@ BATCH = 500
 def scene(radius_m=75_000, snr_db=0.0):
     definition = paper_scene(2, snr_db)["model"]
     definition["region"]["radius_m"] = radius_m
-    recipe = Recipe(RadarSpec.model_validate(definition), Cost("squared"))
-    return recipe, recipe.build()
+    factory = partial(RadarSpec.model_validate(definition).build, Cost("squared"), None)
+    return factory, factory()
 
 
 def calibrated(where, **fields):
@@ -106,10 +106,10 @@ def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m):
 
 
 def test_recorded_frames_hold_alpha_in_noise_that_the_definition_understates():
-    recipe, model = scene()
+    factory, model = scene()
     frames = 1.3 * model.simulate(np.random.default_rng(0), 3000, False).data
-    recorded = Recipe(recipe.spec, recipe.cost, frames[:1500])
-    where = recorded, recorded.build()
+    recorded = partial(factory.func, factory.args[0], frames[:1500])
+    where = recorded, recorded()
     calibration, _ = calibrated(where, alpha=0.1, null="recorded", trials=200)
     rate = detects("two_step", where[1].evidence(frames[1500:]), calibration.thresholds()).mean()
     assert rate == pytest.approx(0.1, abs=4 * 0.3 * np.sqrt(1 / calibration.result.trials.h0 + 1 / 1500))

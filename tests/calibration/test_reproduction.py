@@ -2,13 +2,14 @@
 
 import csv
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from jodest.calibration import CalibrationRequest, Recipe, calibrate
+from jodest.calibration import CalibrationRequest, calibrate
 from jodest.cli import app
 from jodest.core import Cost, InvalidInputError
 from jodest.radar.builtin import paper_scene
@@ -98,7 +99,7 @@ def test_the_papers_179_grid_points_follow_only_from_the_sum_of_the_two_legs():
 def result_for(snr_db, alpha, **changes):
     spec = RadarSpec.model_validate(paper_scene(2, snr_db)["model"] | changes)
     request = CalibrationRequest(alpha=alpha, trials=4000, seed=1)
-    return calibrate(Recipe(spec, Cost("squared")), request)[0].result
+    return calibrate(partial(spec.build, Cost("squared"), None), request)[0].result
 
 
 def test_with_time_counted_in_seconds_nothing_is_detectable():

@@ -7,7 +7,7 @@ import pytest
 from pydantic import ValidationError
 
 from jodest.calibration import MAX_TRIALS, CalibrationRequest, check_request
-from jodest.calibration.plan import make_plan
+from jodest.calibration.sample_size import make_plan
 from jodest.core import InvalidInputError, LimitError, UnreachableError
 from tests.calibration.models import SQUARED, Gauge, GaugeSpec, run, true_rates
 

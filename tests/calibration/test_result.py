@@ -1,11 +1,13 @@
 """The figures in a result are true, and its intervals are honest."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from jodest import __version__
-from jodest.calibration import CalibrationRequest, Recipe, calibrate, intervals
+from jodest.calibration import CalibrationRequest, calibrate, intervals
 from jodest.core import InvalidInputError
 from jodest.core.rules import Thresholds
 from tests.calibration.models import SQUARED, GaugeSpec, run, true_rates
@@ -61,7 +63,7 @@ def test_the_glrt_stands_beside_the_result_at_the_same_alpha():
 
 def test_a_result_says_where_it_came_from():
     request = CalibrationRequest(alpha=0.05, trials=2000, seed=7, max_cost=2)
-    calibration, _ = calibrate(Recipe(GaugeSpec(), SQUARED), request, definition_hash="abc")
+    calibration, _ = calibrate(partial(GaugeSpec().build, SQUARED, None), request, definition_hash="abc")
     result = calibration.result.model_dump(mode="json")
     assert (result["seed"], result["version"], result["definition_hash"]) == (7, __version__, "abc")
     assert result["trials"] == {"h0": 2000, "h1": 2000, "held_out_h0": 1000, "held_out_h1": 1000}

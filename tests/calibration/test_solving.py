@@ -91,7 +91,7 @@ def test_an_atom_that_straddles_alpha_goes_wholly_to_h0(fields):
     for heads, decision in [(9, "H0"), (10, "H1r")]:
         for places in itertools.combinations(range(12), heads):
             finding = Coins().examine(Observation(np.isin(range(12), places).astype(float)))
-            verdict = calibration.judge(finding)
+            verdict = calibration.decide(finding)
             assert (verdict.decision, verdict.p_value < 0.05) == (decision, heads == 10)
     reached = stats.binom.sf(9, 12, 0.5)
     assert calibration.result.false_alarm_rate.value == pytest.approx(reached, rel=4 / np.sqrt(reached * 1e4))

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jodest.calibration import Calibration, CalibrationRequest, KeptTrials, can_reuse
+from jodest.calibration import CachedTrials, Calibration, CalibrationRequest, can_reuse
 from jodest.core import Finding, InvalidInputError
 from tests.calibration.models import GaugeSpec, run
 
@@ -29,8 +29,8 @@ def test_both_forms_round_trip(spec, fields):
     calibration, kept = run(spec, trials=2000, **fields)
     loaded = Calibration.from_dict(json.loads(json.dumps(calibration.to_dict(), allow_nan=False)))
     assert (loaded.request, loaded.result) == (calibration.request, calibration.result)
-    assert list(map(loaded.judge, FINDINGS)) == list(map(calibration.judge, FINDINGS))
-    assert KeptTrials.from_bytes(kept.to_bytes()).answer(kept.request).to_dict() == calibration.to_dict()
+    assert list(map(loaded.decide, FINDINGS)) == list(map(calibration.decide, FINDINGS))
+    assert CachedTrials.from_bytes(kept.to_bytes()).answer(kept.request).to_dict() == calibration.to_dict()
 
 
 @pytest.mark.parametrize("fields", [{"beta": 0.6}, {"rule": "single_step", "max_cost": 2}, {"rule": "glrt"}])
@@ -60,26 +60,26 @@ def test_format_1_still_opens():
     calibration = Calibration.from_dict(stored)
     thresholds = stored["result"]["strata"][0]["thresholds"]
     for step, decision in [(-1e-9, "H0"), (1e-9, "H1r")]:
-        verdict = calibration.judge(Finding(thresholds["log_gamma"] + step, 0, thresholds["lambda"], {}, 10))
+        verdict = calibration.decide(Finding(thresholds["log_gamma"] + step, 0, thresholds["lambda"], {}, 10))
         assert (verdict.decision, verdict.p_value) == (decision, pytest.approx(0.1))
 
-    again = KeptTrials.from_bytes((FROZEN / "trials.npz").read_bytes()).answer(calibration.request)
+    again = CachedTrials.from_bytes((FROZEN / "trials.npz").read_bytes()).answer(calibration.request)
     assert again.result.strata[0].thresholds.model_dump() == pytest.approx(thresholds)
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(InvalidInputError, match=r"format 2.*Upgrade"):
-        Calibration.from_dict({"format": 2})
+    with pytest.raises(InvalidInputError, match=r"format 3.*Upgrade"):
+        Calibration.from_dict({"format": 3})
     file = io.BytesIO()
-    np.savez(file, header=np.frombuffer(b'{"format": 2}', np.uint8))
-    with pytest.raises(InvalidInputError, match=r"format 2.*Upgrade"):
-        KeptTrials.from_bytes(file.getvalue())
+    np.savez(file, header=np.frombuffer(b'{"format": 3}', np.uint8))
+    with pytest.raises(InvalidInputError, match=r"format 3.*Upgrade"):
+        CachedTrials.from_bytes(file.getvalue())
 
 
 @pytest.mark.parametrize("length", [0, 3, 1000, -10])
 def test_truncated_trials_are_refused(length):
     with pytest.raises(InvalidInputError, match="damaged"):
-        KeptTrials.from_bytes((FROZEN / "trials.npz").read_bytes()[:length])
+        CachedTrials.from_bytes((FROZEN / "trials.npz").read_bytes()[:length])
 
 
 JUNK = st.sampled_from([None, "x", [], {}, -1, 0, 1e308, float("nan"), float("inf"), [[]], True])
@@ -96,4 +96,4 @@ def test_a_damaged_calibration_is_refused_or_still_judges_sanely(data, junk):
         calibration = Calibration.from_dict(stored)
     except InvalidInputError:
         return
-    assert all(0 < calibration.judge(finding).p_value <= 1 for finding in FINDINGS)
+    assert all(0 < calibration.decide(finding).p_value <= 1 for finding in FINDINGS)

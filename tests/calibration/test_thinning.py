@@ -8,8 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jodest.calibration.nulls import NullSample, select
-from jodest.calibration.thinning import NullCollector
+from jodest.calibration.null_distribution import NullCollector, NullSample, select
 from jodest.core import Trials
 from jodest.core.rules import statistic
 from tests.calibration.models import run

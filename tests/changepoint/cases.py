@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 
 from jodest.changepoint.spec import ChangepointSpec
 from jodest.core import Cost, Observation
+from jodest.io import Item
 from jodest.service import load_detector
 from jodest.service.settings import Settings
 
@@ -92,7 +93,7 @@ def builtin(name):
 
 
 def detect(name, values, timestamps=None):
-    return builtin(name).detect(Observation(np.asarray(values, float), timestamps))
+    return builtin(name).decider.answer(Item(Observation(np.asarray(values, float), timestamps)))
 
 
 def alarm_rate(name, rows):

@@ -5,6 +5,7 @@ import pytest
 
 from jodest.changepoint.builtin import DEFINITIONS
 from jodest.core import Cost, InvalidInputError, Observation
+from jodest.io import Item
 from tests.changepoint.cases import after, build, builtin, detect, examine
 
 LEVEL_DETECTORS = ["mean-shift", "series"]
@@ -129,7 +130,7 @@ def test_with_known_laws_the_whole_series_may_have_changed():
 )
 def test_a_series_that_cannot_be_read_is_refused(name, values, cause):
     with pytest.raises(InvalidInputError, match=cause):
-        builtin(name).detect(Observation(np.asarray(values)))
+        builtin(name).decider.answer(Item(Observation(np.asarray(values))))
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """α holds on fresh series of lengths that were never calibrated."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from jodest.calibration import CalibrationRequest, Recipe, calibrate
+from jodest.calibration import CalibrationRequest, calibrate
 from jodest.core import Model
 from jodest.core.rules import detects, trusts
 from tests.changepoint.cases import ALL, ZERO_ONE, after, autoregression, build, builtin, detect, margin, spec
@@ -19,13 +21,13 @@ def shipped_rate(name, draw, length, count):
         rows = draw((batch, length)).astype(float)
         scores = detector.model.evidence(rows).log_likelihood_ratio
         sizes = map(detector.model.family.size, rows)
-        alarms += list(scores > [detector.calibration.thresholds(size).log_gamma for size in sizes])
+        alarms += list(scores > [detector.require_calibration().thresholds(size).log_gamma for size in sizes])
     return np.mean(alarms)
 
 
 def shipped_margin(name, count):
     """The shipped thresholds have a sampling error of their own, which `precision` states at 95%."""
-    own = builtin(name).calibration.result.precision / 1.96
+    own = builtin(name).calibration.precision / 1.96
     return margin(ALPHA, count, 1 / (ALPHA * own**2))
 
 
@@ -96,7 +98,7 @@ def test_the_papers_model_meets_its_constraints_under_each_rule(name, rule):
     request = CalibrationRequest(
         rule=rule, alpha=0.05, trials=count, **({} if rule == "glrt" else {"beta": 0.5})
     )
-    thresholds = calibrate(Recipe(spec(**fields), ZERO_ONE, None), request)[0].thresholds(40)
+    thresholds = calibrate(partial(spec(**fields).build, ZERO_ONE, None), request)[0].thresholds(40)
     null, changed = (build(**fields).trials(rng, count, present) for present in (False, True))
     rate = detects(rule, null, thresholds).mean()
     assert rate < 0.05 + margin(0.05, count, count)
@@ -113,7 +115,7 @@ def test_the_papers_model_meets_its_constraints_under_each_rule(name, rule):
 )
 def test_a_users_detector_holds_alpha_at_any_length(name, rule):
     request, rng = CalibrationRequest(rule=rule, alpha=0.05, trials=4000), np.random.default_rng(2)
-    calibration, _ = calibrate(Recipe(spec(**ALL[name]), ZERO_ONE, None), request)
+    calibration, _ = calibrate(partial(spec(**ALL[name]).build, ZERO_ONE, None), request)
     for length in 11, 90, 1700:
         null = Model.trials(build(**ALL[name], length=length), rng, 3000, False)
         rate = detects(rule, null, calibration.thresholds(length)).mean()

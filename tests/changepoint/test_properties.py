@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from jodest.changepoint.builtin import DEFINITIONS
 from jodest.core import InvalidInputError, Observation
+from jodest.io import Item
 from tests.changepoint.cases import ALL, COSTS, after, build, builtin, detect, each, examine
 
 LEVELS = st.sampled_from([0.0, 1.0, 2.0, 0.1, -3.0, 1e-90, 1e-12, 1e9, 1e12, 1e100, -1e100, np.nan])
@@ -71,7 +72,7 @@ def test_how_an_array_is_stored_changes_nothing_and_it_is_left_alone(name):
     original, frozen = values.copy(), np.frombuffer(values.tobytes())
     forms = [frozen, values.repeat(2)[::2], values[:, None], *map(values.astype, ("u1", ">i4", "f4", ">f8"))]
     expected = detect(name, values)
-    assert all(builtin(name).detect(Observation(form)) == expected for form in forms)
+    assert all(builtin(name).decider.answer(Item(Observation(form))) == expected for form in forms)
     assert (values == original).all()
 
 

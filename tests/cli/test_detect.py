@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jodest.core import Observation
-from jodest.io import Options
+from jodest.io import Item, Options
 from tests.io import writers
 
 
@@ -63,14 +63,14 @@ def test_a_recording_gives_the_detector_s_own_result_for_each_frame(jodest, pape
     results = jodest("detect", "paper-2x2", files[0]).results
     assert [result.pop("frame_id") for result in results] == [0, 1, 2, 3]
     assert [result.pop("frame_time") for result in results][3] == "2026-03-01T12:00:00.001500000Z"
-    assert results == [paper.detect(Observation(frame)) for frame in frames]
+    assert results == [paper.decider.answer(Item(Observation(frame))) for frame in frames]
     assert [result["decision"][:2] for result in results] == ["H0", "H1", "H1", "H0"]
 
 
 def test_one_frame_in_each_format_gives_the_same_result(jodest, paper, frames, monkeypatch):
     monkeypatch.setattr("jodest.cli.detecting.load_detector", lambda *_: paper)  # Built once.
     frame = frames[1] / 16
-    expected = paper.detect(Observation(frame))["log_likelihood_ratio"]
+    expected = paper.decider.answer(Item(Observation(frame)))["log_likelihood_ratio"]
     for name, (body, _, options) in writers.every_format(frame).items():
         flags = [f"--{option}={value}" for option, value in options.items()]
         (result,) = jodest(

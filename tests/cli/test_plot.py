@@ -6,12 +6,13 @@ import pytest
 from matplotlib.image import imread
 
 from jodest.core import Observation
+from jodest.io import Item
 from jodest.plot import figure
 from jodest.plot.radar import ellipse
 
 
 def drawn(detector, observation):
-    result = detector.detect(observation, with_posterior=True)
+    result = detector.decider.answer(Item(observation), posterior=True)
     return result, figure(result, detector.describe(), observation.values, observation.timestamps).axes
 
 

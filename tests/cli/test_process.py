@@ -87,7 +87,7 @@ RECORDINGS = {
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("name", RECORDINGS)
 def test_memory_does_not_grow_with_the_recording(name, paper, frames):
-    paper.detect(writers.one(writers.npy(frames[1]), paper.model).observation)  # Compiling takes memory too.
+    paper.decider.answer(writers.one(writers.npy(frames[1]), paper.model))  # Compiling takes memory too.
     peaks_kb = []
     for count in (2000, 20_000):  # 16 and 160 MB.
         Path("take.bin").write_bytes(

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from jodest.core import Observation
+from jodest.io import Item
 from jodest.radar.builtin import paper_scene
 from jodest.service import load_detector
 from jodest.service.settings import Settings
@@ -98,7 +99,7 @@ def test_no_detection_is_lost_wrong_or_mixed_through_a_kill_a_restart_and_recali
         """The same detector in this process, to say what each answer should be."""
         (file := tmp_path / job["id"]).write_bytes(http.get(f"{SITE}/export").content)
         references[job["id"]] = load_detector(str(file), Settings(data_dir=tmp_path / "unused"))
-        assert references[job["id"]].calibration.result.model_dump(mode="json") == job["result"]
+        assert references[job["id"]].calibration.model_dump(mode="json") == job["result"]
 
     def calibrate(**asked):
         return http.post(f"{SITE}/calibrations", json=asked).raise_for_status().json()
@@ -145,7 +146,9 @@ def test_no_detection_is_lost_wrong_or_mixed_through_a_kill_a_restart_and_recali
 
     assert [reply for _, reply in load.replies if getattr(reply, "status_code", None) != 200] == []
     expected = {
-        job_id: [detector.detect(Observation(frame)) | {"calibration_id": job_id} for frame in frames]
+        job_id: [
+            detector.decider.answer(Item(Observation(frame))) | {"calibration_id": job_id} for frame in frames
+        ]
         for job_id, detector in references.items()
     }
     assert len({tuple(result["decision"] for result in results) for results in expected.values()}) == 3

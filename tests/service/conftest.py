@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 
-from jodest import register_model, registry
-from jodest.service import Service, builtin
+from jodest import builtin, register_model, registry
+from jodest.service import Service
 from jodest.service.settings import Settings
 from tests.service.toy import ToySpec
 

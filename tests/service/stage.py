@@ -7,6 +7,7 @@ import psutil
 
 from jodest.calibration import CalibrationRequest
 from jodest.core import Observation
+from jodest.io import Item
 from jodest.service import parse_definition
 from tests.support.server import wait_until
 
@@ -15,8 +16,8 @@ PLUGIN = {"JODEST_PLUGINS": "tests.service.toy_plugin", "PYTHONPATH": str(ROOT)}
 QUICK = {"alpha": 0.05, "trials": 400}
 LONG = {"alpha": 0.05, "trials": 30_000}
 """Takes half a minute or more behind a closed gate, and a second behind an open one."""
-SPIKE = Observation(np.array([0, 0, 0, 9.0, 0, 0, 0, 0]))
-FLAT = Observation(np.zeros(8))
+SPIKE = Item(Observation(np.array([0, 0, 0, 9.0, 0, 0, 0, 0])))
+FLAT = Item(Observation(np.zeros(8)))
 
 
 def toy(gate=None, **fields):

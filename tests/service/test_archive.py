@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest.core import InvalidInputError, LimitError
+from jodest.export import Export
 from jodest.service import ConflictError, NotFoundError, load_detector
-from jodest.service.archive import Archive
 from tests.service.stage import SPIKE, calibrated, request, toy
 
 LIMIT = 2**20
@@ -49,7 +49,7 @@ def repacked(data, replaced=(), **manifest):
 
 
 def answer(detector):
-    return detector.detect(SPIKE) | {"calibration_id": None}
+    return detector.decider.answer(SPIKE) | {"calibration_id": None}
 
 
 def test_a_field_unit_answers_as_the_origin_does_and_can_move_its_operating_point(
@@ -66,7 +66,7 @@ def test_a_file_detects_with_nothing_stored(service, exported, settings, tmp_pat
     (file := tmp_path / "a.jodest").write_bytes(exported)
     elsewhere = settings.model_copy(update={"data_dir": tmp_path / "none"})
     assert answer(load_detector(str(file), elsewhere)) == answer(service.get("a"))
-    assert load_detector("a", settings).detect(SPIKE) == service.get("a").detect(SPIKE)
+    assert load_detector("a", settings).decider.answer(SPIKE) == service.get("a").decider.answer(SPIKE)
     with pytest.raises(NotFoundError, match="neither"):
         load_detector("a", elsewhere)
     assert not elsewhere.data_dir.exists()
@@ -103,29 +103,29 @@ def test_a_file_whose_parts_do_not_belong_together_is_refused(service, exported,
 
 def test_a_newer_format_asks_for_an_upgrade(exported):
     with pytest.raises(InvalidInputError, match=r"format 2.*Upgrade"):
-        Archive.from_bytes(repacked(exported, jodest_export=2), LIMIT)
+        Export.from_bytes(repacked(exported, jodest_export=2), LIMIT)
 
 
 def test_a_member_is_not_unpacked_past_its_limit_nor_unpickled(exported):
     with pytest.raises(LimitError, match=r"background\.npy"):
-        Archive.from_bytes(repacked(exported, {"background.npy": bytes(2 * LIMIT)}), LIMIT)
+        Export.from_bytes(repacked(exported, {"background.npy": bytes(2 * LIMIT)}), LIMIT)
     np.save(pickled := io.BytesIO(), np.array([[{}]]), allow_pickle=True)
     with pytest.raises(InvalidInputError, match="not a whole"):
-        Archive.from_bytes(repacked(exported, {"background.npy": pickled.getvalue()}), LIMIT)
+        Export.from_bytes(repacked(exported, {"background.npy": pickled.getvalue()}), LIMIT)
 
 
 def test_damage_is_refused_or_harmless(exported):
-    whole = Archive.from_bytes(exported, LIMIT).to_bytes()
+    whole = Export.from_bytes(exported, LIMIT).to_bytes()
     # Most of the file is trials, so half the draws go to the zip's directory at its end.
     places = st.integers(0, len(exported) - 1) | st.integers(len(exported) - 200, len(exported) - 1)
 
     @given(places, st.integers(1, 255))
     def check(place, flip):
         with pytest.raises(InvalidInputError):
-            Archive.from_bytes(exported[:place], LIMIT)
+            Export.from_bytes(exported[:place], LIMIT)
         flipped = exported[:place] + bytes([exported[place] ^ flip]) + exported[place + 1 :]
         try:
-            read = Archive.from_bytes(flipped, LIMIT)
+            read = Export.from_bytes(flipped, LIMIT)
         except InvalidInputError:
             return
         assert members(read.to_bytes()).items() <= members(whole).items()
@@ -134,14 +134,14 @@ def test_damage_is_refused_or_harmless(exported):
 
 
 def test_any_value_in_the_manifest_gives_a_clear_error_or_the_same_detector(exported):
-    expected = Archive.from_bytes(exported, LIMIT).blueprint.hash
+    expected = Export.from_bytes(exported, LIMIT).definition.hash
 
     @given(st.sampled_from(list(json.loads(members(exported)["manifest.json"]))), JSON)
     def check(field, value):
         try:
-            read = Archive.from_bytes(repacked(exported, **{field: value}), LIMIT)
+            read = Export.from_bytes(repacked(exported, **{field: value}), LIMIT)
         except InvalidInputError:
             return
-        assert read.blueprint.hash == expected
+        assert read.definition.hash == expected
 
     check()

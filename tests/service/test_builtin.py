@@ -7,18 +7,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jodest.calibration import CalibrationRequest, InlineExecutor, KeptTrials
-from jodest.core import Observation
+from jodest import builtin
+from jodest.builtin import __main__ as bundling
+from jodest.calibration import CachedTrials, CalibrationRequest, InlineExecutor
 from jodest.core.rules import detects, trusts
-from jodest.service import ConflictError, builtin, load_detector, shipping
-from jodest.service.job import read_calibration
+from jodest.service import ConflictError, load_detector
+from jodest.service.job import bundled_record
 from jodest.service.loading import load
 from jodest.service.store.records import DefinitionRecord
 from tests.service.stage import calibrated, toy
 
 NAMES = list(builtin.DEFINITIONS)
 RADARS = ["paper-2x2", "paper-3x3"]
-STEP = Observation(np.repeat([0.0, 5.0], 20) + np.random.default_rng(1).standard_normal(40))
+STEP = np.repeat([0.0, 5.0], 20) + np.random.default_rng(1).standard_normal(40)
 Z = 4.0  # About 150 comparisons are made in all.
 SEED = 20_240_229
 
@@ -43,13 +44,13 @@ def test_the_six_are_those_of_the_contract():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_what_ships_was_made_by_the_documented_request_for_todays_definition(name):
-    shipped = builtin.shipped(name)
-    calibration = read_calibration(shipped.outcome.calibration)
-    assert calibration.request == shipping.request_for(name)
-    assert calibration.result.definition_hash == shipped.blueprint.hash
+    shipped = builtin.bundled(name)
+    calibration = shipped.calibration
+    assert calibration.request == bundling.request_for(name)
+    assert calibration.result.definition_hash == shipped.definition.hash
     assert (calibration.rule, calibration.result.alpha) == ("two_step", 1e-3 if name in RADARS else 0.01)
     if name in RADARS:
-        again = KeptTrials.from_bytes(shipped.trials()).answer(calibration.request).result.thresholds
+        again = CachedTrials.from_bytes(shipped.trials()).answer(calibration.request).result.thresholds
         assert again.model_dump() == pytest.approx(calibration.result.thresholds.model_dump())
 
 
@@ -57,7 +58,11 @@ def test_what_ships_was_made_by_the_documented_request_for_todays_definition(nam
 @pytest.mark.parametrize("name", RADARS)
 def test_a_shipped_radar_meets_its_rates_on_fresh_trials(name, settings):
     detector, rng = load_detector(name, settings), np.random.default_rng(SEED)
-    model, result, thresholds = detector.model, detector.calibration.result, detector.calibration.thresholds()
+    model, result, thresholds = (
+        detector.model,
+        detector.calibration,
+        detector.require_calibration().thresholds(),
+    )
     count = 100_000 if name == "paper-2x2" else 50_000
     # Plain trials, so that they also check the importance sampling that set γ.
     alarms = share(detects, model, rng, count, False, thresholds)
@@ -71,12 +76,12 @@ def test_a_shipped_radar_meets_its_rates_on_fresh_trials(name, settings):
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in RADARS])
 def test_a_shipped_series_detector_holds_alpha_at_every_size(name, count, settings):
     detector, rng, alpha = load_detector(name, settings), np.random.default_rng(SEED), 0.01
-    strata, figures = detector.model.strata(), detector.calibration.result.strata
+    strata, figures = detector.model.strata(), detector.calibration.strata
     assert [stratum.size for stratum in strata] == [stratum.size for stratum in figures]
 
     alarms, found, expected, variance = [], [], [], []
     for stratum, figure in zip(strata, figures, strict=True):
-        thresholds = detector.calibration.thresholds(stratum.size)
+        thresholds = detector.require_calibration().thresholds(stratum.size)
         rates = [
             share(detects, null, rng, count, False, thresholds)
             for null in (stratum.model, *stratum.other_nulls)
@@ -106,7 +111,7 @@ def test_shipping_repeats_itself_to_the_byte(tmp_path):
     files = []
     for folder in (tmp_path / "first", tmp_path / "second"):
         folder.mkdir()
-        shipping.ship("mean-shift", request, InlineExecutor(), folder)
+        bundling.bundle("mean-shift", request, InlineExecutor(), folder)
         files.append({file.name: file.read_bytes() for file in folder.iterdir()})
     assert files[0] == files[1]
     assert json.loads(files[0]["mean-shift.json"])["request"]["seed"] == 0
@@ -124,12 +129,12 @@ def test_a_builtin_can_be_recalibrated_and_restored_but_not_changed(start, setti
     assert start("mean-shift").get("mean-shift").calibration_id == job.id
     assert load_detector("mean-shift", settings).calibration_id == job.id
     assert [each.origin for each in service.jobs("mean-shift")] == ["simulation", "shipped"]
-    assert service.activate("mean-shift", shipped["calibration_id"]).detect(STEP) == shipped
+    assert service.activate("mean-shift", shipped.calibration_id).detect(STEP) == shipped
 
 
 def test_a_builtin_radar_moves_its_operating_point_with_no_simulation(start):
     service = start("paper-2x2")
-    before = service.get("paper-2x2").calibration.thresholds()
+    before = service.get("paper-2x2").require_calibration().thresholds()
     job = service.submit("paper-2x2", CalibrationRequest(alpha=1e-3, reliable_fraction=0.75))
     assert (job.status, job.origin) == ("succeeded", "kept_trials")
     assert job.result.thresholds.log_gamma == pytest.approx(before.log_gamma)
@@ -137,7 +142,7 @@ def test_a_builtin_radar_moves_its_operating_point_with_no_simulation(start):
 
 
 def test_what_another_release_ships_is_never_used():
-    own = builtin.shipped("mean-shift").record()
+    own = bundled_record(builtin.bundled("mean-shift"))
     for theirs in (
         replace(own, calibration=replace(own.calibration, id="shipped-by-another-release")),
         replace(own, stored=DefinitionRecord('{"model": "of a later kind"}', "its-hash")),

@@ -35,7 +35,7 @@ def test_calibrate_export_and_import_need_no_server(jodest, settings, tmp_path):
     jodest("export spike")
     jodest("import spike.jodest --name copy --data-dir field")
     copy = load_detector("copy", settings.model_copy(update={"data_dir": tmp_path / "field"}))
-    assert copy.detect(SPIKE)["thresholds"] == job["result"]["thresholds"]
+    assert copy.decider.answer(SPIKE)["thresholds"] == job["result"]["thresholds"]
     assert copy.describe()["background_frames"] == 3
 
 

@@ -1,5 +1,4 @@
 import hashlib
-import json
 import sys
 from typing import Literal
 
@@ -8,12 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jodest import register_model
+from jodest import builtin, register_model
 from jodest.core import InvalidInputError
+from jodest.definition import definition_hash, parse_definition, stored_definition
 from jodest.registry import load_plugins
 from jodest.schema import ModelSpec
-from jodest.service import builtin, parse_definition
-from jodest.service.blueprint import Blueprint, definition_hash
 from jodest.service.settings import Settings
 from tests.service.stage import toy
 from tests.service.toy import ToySpec
@@ -33,12 +31,12 @@ class Nameless(ToySpec):
 
 
 def hash_of(document, background=None):
-    return Blueprint.of(parse_definition(document), background).hash
+    return parse_definition(document).with_background(background).hash
 
 
 def test_the_hash_is_sha256_of_canonical_json():
     canonical = b'{"cost":{"kind":"zero_one"},"model":{"height":3,"kind":"toy"}}'
-    assert Blueprint.of(toy()).hash == hashlib.sha256(canonical).hexdigest()
+    assert toy().hash == hashlib.sha256(canonical).hexdigest()
 
 
 def test_spellings_of_one_definition_share_a_hash():
@@ -50,9 +48,7 @@ def test_spellings_of_one_definition_share_a_hash():
 @given(st.floats(allow_nan=False, allow_infinity=False), st.floats(allow_nan=False, allow_infinity=False))
 def test_hashes_differ_exactly_where_numbers_do(one, other):
     for height in (other, float(np.nextafter(one, 0))):
-        assert (Blueprint.of(toy(height=one)).hash == Blueprint.of(toy(height=height)).hash) == (
-            one == height
-        )
+        assert (toy(height=one).hash == toy(height=height).hash) == (one == height)
 
 
 def test_the_cost_and_every_part_of_the_background_are_in_the_hash():
@@ -67,14 +63,14 @@ def test_the_cost_and_every_part_of_the_background_are_in_the_hash():
 
 def test_a_stored_definition_keeps_its_hash_when_a_field_is_added():
     older = {"model": {"kind": "toy"}, "cost": {"kind": "zero_one"}}  # From before `height` existed.
-    assert Blueprint.from_document(older, None).hash == definition_hash(older, None)
+    assert stored_definition(older, None).hash == definition_hash(older, None)
 
 
 def test_a_null_that_is_not_the_default_survives_storing():
     register_model(NullableSpec)
-    blueprint = Blueprint.of(parse_definition({"model": {"kind": "nullable", "limit": None}}))
-    assert Blueprint.from_record(blueprint.record()).recipe.spec.limit is None
-    assert json.loads(blueprint.record().definition)["model"]["kind"] == "nullable"
+    document = parse_definition({"model": {"kind": "nullable", "limit": None}}).document()
+    assert stored_definition(document, None).model.limit is None
+    assert document["model"]["kind"] == "nullable"
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ HASHES = {
 
 
 def check_detector_a(service):
-    result = service.get("a").detect(SPIKE)
+    result = service.get("a").decider.answer(SPIKE)
     assert (result["decision"], result["thresholds"]) == ("H1r", THRESHOLDS)
     assert result["log_likelihood_ratio"] == pytest.approx(18.92055846)  # With its background of 0.5.
     assert service.submit("a", request(trials=200, max_cost=0.3)).origin == "kept_trials"
@@ -27,7 +27,7 @@ def test_the_database_opens_and_its_waiting_job_runs(start, settings):
     settings.data_dir.mkdir()
     shutil.copy(FROZEN / "jodest.sqlite3", settings.data_dir)
     service = start()
-    assert {name: service.get(name).definition_hash for name in HASHES} == HASHES
+    assert {name: service.get(name).definition.hash for name in HASHES} == HASHES
     waiting, first = service.jobs("a")
     assert service.submit("a", request(seed=1), "waiting").id == waiting.id
     assert finished(service, waiting).status == "succeeded"
@@ -37,5 +37,5 @@ def test_the_database_opens_and_its_waiting_job_runs(start, settings):
 
 def test_the_export_file_opens(service):
     detector, _ = service.import_(None, (FROZEN / "a.jodest").read_bytes())
-    assert detector.definition_hash == HASHES["a"]
+    assert detector.definition.hash == HASHES["a"]
     check_detector_a(service)

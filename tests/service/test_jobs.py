@@ -35,13 +35,13 @@ def earlier(service, gate):
 
 def test_the_earlier_calibration_serves_until_the_new_is_active_and_can_return(service, earlier, gate):
     job = under_way(service)
-    assert service.get("a").detect(SPIKE)["calibration_id"] == earlier.id
+    assert service.get("a").decider.answer(SPIKE)["calibration_id"] == earlier.id
     (gate / "open").touch()
-    assert finished(service, job).result.definition_hash == service.get("a").definition_hash
-    assert service.get("a").detect(SPIKE)["calibration_id"] == job.id
+    assert finished(service, job).result.definition_hash == service.get("a").definition.hash
+    assert service.get("a").decider.answer(SPIKE)["calibration_id"] == job.id
 
     service.activate("a", earlier.id)
-    assert service.get("a").detect(SPIKE)["thresholds"] == earlier.result.thresholds.model_dump()
+    assert service.get("a").decider.answer(SPIKE)["thresholds"] == earlier.result.thresholds.model_dump()
     assert [(each.id, each.active) for each in service.jobs("a")] == [(job.id, False), (earlier.id, True)]
     wait_until(lambda: service.job_counts()["succeeded"] == 2)
 

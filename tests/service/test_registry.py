@@ -16,6 +16,7 @@ from jodest.service import (
     parse_definition,
 )
 from jodest.service.store.database import Database
+from jodest.summary import summarize
 from tests.service.stage import FLAT, SPIKE, calibrated, request, toy
 from tests.service.store.samples import together
 from tests.service.toy import ToySpec
@@ -36,10 +37,10 @@ def listed(service):
 def test_a_result_has_the_contracts_fields_and_no_estimate_under_h0(service):
     service.put("a", toy())
     with pytest.raises(NotCalibratedError):
-        service.get("a").detect(SPIKE)
+        service.get("a").decider.answer(SPIKE)
     job = calibrated(service, max_cost=0.25)
 
-    found, nothing = service.get("a").detect(SPIKE), service.get("a").detect(FLAT)
+    found, nothing = service.get("a").decider.answer(SPIKE), service.get("a").decider.answer(FLAT)
     assert json.loads(json.dumps(found, allow_nan=False)) == {
         "decision": "H1r",
         "estimate": {"theta": 3},
@@ -50,9 +51,11 @@ def test_a_result_has_the_contracts_fields_and_no_estimate_under_h0(service):
         "detector": "a",
         "calibration_id": job.id,
         "warnings": [],
+        "p_value_is_bound": True,
+        "summary": summarize(found, service.get("a").describe()),
     }
     assert (nothing["decision"], nothing["estimate"], nothing["posterior_cost"]) == ("H0", None, None)
-    assert service.get("a").detect_all([SPIKE, FLAT]) == [found, nothing]
+    assert service.get("a").decider.answer_run([SPIKE, FLAT], range(2)) == [found, nothing]
 
 
 def test_a_calibration_stays_with_its_exact_definition(service):
@@ -71,7 +74,7 @@ def test_a_calibration_stays_with_its_exact_definition(service):
             service.activate("a", job.id)
         service.set_background("a", None)
         service.put("a", toy())
-        assert service.activate("a", job.id).detect(SPIKE) == before.detect(SPIKE)
+        assert service.activate("a", job.id).decider.answer(SPIKE) == before.decider.answer(SPIKE)
 
 
 def test_a_background_outlives_a_change_of_definition_and_a_restart(start):
@@ -113,7 +116,7 @@ def test_a_replica_serves_the_old_detector_while_it_builds_the_new(start, monkey
     monkeypatch.setattr(ToySpec, "build", slow_elsewhere)
     writer.put("a", toy(height=4))
     assert building.wait(300)
-    assert replica.get("a").detect(SPIKE)["calibration_id"] == job.id
+    assert replica.get("a").decider.answer(SPIKE)["calibration_id"] == job.id
     allowed.set()
     wait_until(lambda: replica.get("a").model.spec.height == 4)
     writer.delete("a")
@@ -134,7 +137,7 @@ def test_a_replica_that_has_not_polled_still_knows_what_it_has_told_the_caller(s
 def test_detection_needs_no_database(service, monkeypatch):
     service.put("a", toy())
     calibrated(service)
-    before = service.get("a").detect(SPIKE)
+    before = service.get("a").decider.answer(SPIKE)
 
     def down(_):
         raise DatabaseUnavailableError("unplugged")
@@ -144,7 +147,7 @@ def test_detection_needs_no_database(service, monkeypatch):
         wait_until(lambda: not service.database_up)
         service.catch_up()
         assert service.ready
-        assert service.get("a").detect(SPIKE) == service.find("a").detect(SPIKE) == before
+        assert service.get("a").decider.answer(SPIKE) == service.find("a").decider.answer(SPIKE) == before
         with pytest.raises(DatabaseUnavailableError):
             service.submit("a", request())
     wait_until(lambda: service.database_up)
@@ -179,7 +182,7 @@ def test_one_definition_that_does_not_load_stops_no_other(start, settings, gate,
 @pytest.mark.parametrize(
     ("damage", "why"),
     [
-        ("""replace(calibration, '"format": 1', '"format": 2')""", "Upgrade Jodest"),
+        ("""replace(calibration, '"format": 1', '"format": 3')""", "Upgrade Jodest"),
         ("replace(calibration, definition_hash, 'other')", "another definition"),
         ("'{'", "damaged"),
     ],
@@ -190,7 +193,7 @@ def test_a_calibration_that_cannot_be_trusted_is_not_applied(service, start, set
     tamper(settings, f"UPDATE calibrations SET calibration = {damage}")
     restarted = start()
     with pytest.raises(NotCalibratedError, match=why):
-        restarted.get("a").detect(SPIKE)
+        restarted.get("a").decider.answer(SPIKE)
     assert [warning["code"] for warning in restarted.get("a").describe()["warnings"]] == [
         "calibration_unusable"
     ]
@@ -201,8 +204,8 @@ def test_racing_writers_all_succeed_and_every_replica_settles_on_one_definition(
     replicas = start(), start()
     results = together(6, lambda index: replicas[index % 2].put("a", toy(height=index + 1))[1])
     assert sorted(results) == [False] * 5 + [True]
-    stored = start().get("a").definition_hash
-    wait_until(lambda: all(replica.get("a").definition_hash == stored for replica in replicas))
+    stored = start().get("a").definition.hash
+    wait_until(lambda: all(replica.get("a").definition.hash == stored for replica in replicas))
 
 
 def test_the_limit_on_detectors_allows_a_replacement(start):

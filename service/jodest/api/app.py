@@ -18,7 +18,7 @@ from jodest.api.routes import calibrations, detection, detectors, monitoring, si
 from jodest.api.routes.pages import add_pages
 from jodest.api.runtime import Runtime
 from jodest.api.spec.document import Api
-from jodest.faults import Faults
+from jodest.validation import FieldErrors
 
 _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE")
 
@@ -26,7 +26,7 @@ _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE")
 async def _as_problem(request: Request, error: Exception) -> NoReturn:
     """Raises every failure on for `Front` to answer, the framework's own refusals among them."""
     if isinstance(error, RequestValidationError):
-        raise invalid(Faults({detail["loc"][-1]: detail["msg"] for detail in error.errors()}))
+        raise invalid(FieldErrors({detail["loc"][-1]: detail["msg"] for detail in error.errors()}))
     if isinstance(error, HTTPException) and error.status_code == 405:
         allowed = ", ".join(method for method in _METHODS if _allows(request, method)) or "GET, HEAD"
         raise ProblemError("method_not_allowed", f"This route takes {allowed}.", headers={"Allow": allowed})

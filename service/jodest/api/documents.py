@@ -9,10 +9,10 @@ from pydantic import BaseModel, ValidationError
 from starlette.responses import Response
 
 from jodest.api.problems import ProblemError
-from jodest.faults import Faults, shortened
 from jodest.io import Caps, Part
 from jodest.io.json_body import parse_json
 from jodest.io.types import Bytes
+from jodest.validation import FieldErrors, shortened
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
@@ -25,7 +25,7 @@ def json_reply(document: Any, status: int = 200, headers: Mapping[str, str] | No
     return Response(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), status, headers, JSON)
 
 
-def invalid(faults: Faults) -> ProblemError:
+def invalid(faults: FieldErrors) -> ProblemError:
     errors = [{"field": field, "message": message} for field, message in faults.listed.items()]
     return ProblemError("invalid_input", str(faults), errors=errors)
 
@@ -34,7 +34,7 @@ def _validated(schema: type[Parsed], document: dict[str, Any]) -> Parsed:
     try:
         return schema.model_validate(document)
     except ValidationError as error:
-        raise invalid(Faults.of(error, document)) from None
+        raise invalid(FieldErrors.of(error, document)) from None
 
 
 def parse_document(schema: type[Parsed], body: Bytes, caps: Caps) -> Parsed:
@@ -59,7 +59,7 @@ def parse_query(schema: type[Parsed], query: bytes) -> Parsed:
         if name == _REPEATABLE:
             given.setdefault(name, []).append(value)
         elif name in given:
-            raise invalid(Faults({shortened(name, 100): "Give this query parameter only once"}))
+            raise invalid(FieldErrors({shortened(name, 100): "Give this query parameter only once"}))
         else:
             given[name] = value
     return _validated(schema, given)

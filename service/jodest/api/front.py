@@ -21,7 +21,7 @@ from jodest.api.problems import ProblemError
 from jodest.api.routes.detection import DETECT_ROUTE, detect
 from jodest.api.runtime import SCOPE_KEY, Runtime
 from jodest.api.settings import split_keys
-from jodest.faults import shortened
+from jodest.validation import shortened
 
 _DETECT_PATH = re.compile(DETECT_ROUTE.format(name="([^/]+)"))
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")

@@ -9,8 +9,8 @@ from starlette.types import Message, Scope
 from jodest.api.documents import JSON
 from jodest.api.problems import ProblemError
 from jodest.api.settings import ServerSettings
-from jodest.faults import shortened
 from jodest.io.types import Bytes
+from jodest.validation import shortened
 
 _HEADERS = "jodest.headers"
 _HELD = "jodest.held_bytes"

@@ -11,8 +11,8 @@ from starlette.responses import Response
 from jodest import service
 from jodest.api.logs import valid_unicode
 from jodest.core import JodestError, LimitError, UnreachableError
-from jodest.faults import shortened
 from jodest.io import ItemError, UnsupportedFormatError
+from jodest.validation import shortened
 
 MEDIA_TYPE = "application/problem+json"
 MAX_DETAIL_CHARACTERS = 1000

@@ -1,18 +1,23 @@
 """Sets a rule's thresholds by Monte Carlo, for any `Model`, and measures what they achieve."""
 
-from jodest.calibration.calibration import Calibration, Verdict
-from jodest.calibration.chunks import Recipe
-from jodest.calibration.executors.base import Executor, ExecutorError, InlineExecutor
-from jodest.calibration.executors.cluster import DaskExecutor
-from jodest.calibration.executors.local import LocalExecutor
-from jodest.calibration.kept import KeptTrials, can_reuse
-from jodest.calibration.plan import check_request
-from jodest.calibration.request import MAX_TRIALS, CalibrationRequest
-from jodest.calibration.result import CalibrationResult, ThresholdValues
-from jodest.calibration.run import calibrate
+from jodest.calibration.dask_executor import DaskExecutor
+from jodest.calibration.executors import (
+    Executor,
+    ExecutorError,
+    InlineExecutor,
+    LocalExecutor,
+    local_executor,
+)
+from jodest.calibration.monte_carlo import calibrate
+from jodest.calibration.sample_size import check_request
+from jodest.calibration.schemas import MAX_TRIALS, CalibrationRequest, CalibrationResult, Job, ThresholdValues
+from jodest.calibration.table import Calibration
+from jodest.calibration.tasks import ModelFactory
+from jodest.calibration.trial_cache import CachedTrials, can_reuse
 
 __all__ = [
     "MAX_TRIALS",
+    "CachedTrials",
     "Calibration",
     "CalibrationRequest",
     "CalibrationResult",
@@ -20,12 +25,12 @@ __all__ = [
     "Executor",
     "ExecutorError",
     "InlineExecutor",
-    "KeptTrials",
+    "Job",
     "LocalExecutor",
-    "Recipe",
+    "ModelFactory",
     "ThresholdValues",
-    "Verdict",
     "calibrate",
     "can_reuse",
     "check_request",
+    "local_executor",
 ]

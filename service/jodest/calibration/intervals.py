@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jodest.calibration.result import Interval
+from jodest.calibration.schemas import Interval
 from jodest.core import Array
 
 Z = 1.96

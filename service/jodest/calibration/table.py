@@ -1,15 +1,21 @@
-"""Thresholds and p-values at any size, from those at the calibrated sizes."""
+"""A finished calibration: thresholds and p-values at any size, from those at the calibrated sizes."""
 
+import json
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jodest.calibration.samples import StratumTrials
-from jodest.calibration.solving import worst_thresholds
-from jodest.core.rules import Rule, Thresholds
+from jodest.calibration.schemas import CalibrationRequest, CalibrationResult
+from jodest.calibration.stored import check_format, format_for, reading
+from jodest.calibration.thresholds import StratumTrials, worst_thresholds
+from jodest.core import Finding
+from jodest.core.rules import Decision, Query, Rule, Thresholds, decide, statistic
 
 _LEVELS = (1.0, 0.9, 0.7, *(float(f"{digit}e-{power}") for power in range(1, 13) for digit in (5, 3, 2, 1)))
 _PLAIN_ABOVE = 0.05
@@ -117,3 +123,116 @@ def _row(
     if rule != "single_step" or lambda_ is None:
         quantiles = np.maximum(quantiles, quantiles[np.isfinite(quantiles)].min())
     return Row(stratum.size, lambda_, np.maximum.accumulate(quantiles).tolist())
+
+
+class Verdict(NamedTuple):
+    decision: Decision
+    thresholds: Thresholds
+    p_value: float
+    """The chance under H0 of a statistic at least this large; above 0, and at most 1."""
+
+
+class Calibration:
+    """Immutable, and safe to share between threads."""
+
+    def __init__(self, request: CalibrationRequest, result: CalibrationResult, table: Table) -> None:
+        self.request, self.result, self._table = request, result, table
+        self.rule: Rule = request.rule
+        self.smallest_p_value = table.levels[-1]
+        """The trials say nothing beyond this, so a p-value that equals it is an upper bound."""
+
+        @lru_cache(1024)
+        def at(size: int | None) -> tuple[Row, Thresholds]:
+            row = table.row(size)
+            return row, table.thresholds(row)
+
+        self._at = at
+
+    def thresholds(self, size: int | None = None) -> Thresholds:
+        """γ and λ for observations of that size."""
+        return self._at(size)[1]
+
+    def decide(self, finding: Finding) -> Verdict:
+        """The rule's decision on the finding's own statistics."""
+        thresholds = self.thresholds(finding.size)
+        return Verdict(decide(self.rule, finding, thresholds), thresholds, self.p_value(finding))
+
+    def query(self, max_detections: int | None = None, with_posterior: bool = False) -> Query:
+        """This calibration's test, as a model takes it."""
+        return Query(
+            self.rule, self.request.alpha, self.thresholds, self.p_value, max_detections, with_posterior
+        )
+
+    def p_value(self, finding: Finding) -> float:
+        """The chance under H0 of a statistic at least this large; above 0, and at most 1."""
+        row, thresholds = self._at(finding.size)
+        return self._table.p_value(row, float(statistic(self.rule, finding, thresholds.lambda_)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON. Sizes and thresholds stand once, in the result."""
+        number = format_for(self.request, self.result.statistic_version)
+        return {
+            "format": number,
+            "request": self.request.model_dump(mode="json", exclude_none=True),
+            "result": self.result.model_dump(
+                mode="json", exclude={"statistic_version"} if number == 1 else None
+            ),
+            "levels": list(self._table.levels),
+            "quantiles": [
+                [value if math.isfinite(value) else None for value in row.quantiles]
+                for row in self._table.rows
+            ],
+        }
+
+    def to_json(self) -> str:
+        """`to_dict` as text."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Calibration":
+        """Reads what `to_json` wrote."""
+        with reading("the calibration"):
+            return cls.from_dict(json.loads(text))
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
+        """Reads what `to_dict` gave, in this release or an earlier one."""
+        with reading("the calibration"):
+            check_format(stored["format"], "a calibration")
+            request = CalibrationRequest.model_validate(stored["request"])
+            result = CalibrationResult.model_validate(stored["result"])
+            rows = [
+                Row(
+                    stratum.size,
+                    stratum.thresholds.lambda_,
+                    [-math.inf if value is None else float(value) for value in quantiles],
+                )
+                for stratum, quantiles in zip(result.strata or [result], stored["quantiles"], strict=True)
+            ]
+            table = Table(request.rule, request.alpha, [float(level) for level in stored["levels"]], rows)
+            if not _is_sound(table, result):
+                raise ValueError("inconsistent table")
+            return cls(request, result, table)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Calibration, (self.request, self.result, self._table)
+
+
+def _is_sound(table: Table, result: CalibrationResult) -> bool:
+    """An imported file may hold anything, and `decide` must neither fail on it nor contradict its result."""
+    rows, levels = table.rows, table.levels
+    return (
+        (table.rule, table.alpha) == (result.rule, result.alpha)
+        and levels[0] == 1
+        and all(high > low > 0 for high, low in pairwise(levels))
+        and all(0 < (low.size or 0) < (high.size or 0) for low, high in pairwise(rows))
+        and len({row.lambda_ is None for row in rows}) == 1
+        and all(
+            len(row.quantiles) == len(levels)
+            and all(low <= high < math.inf for low, high in pairwise(row.quantiles))
+            and (row.lambda_ is None or row.lambda_ > 0)
+            and (row.quantiles[0] > -math.inf or (table.rule == "single_step" and row.lambda_ is not None))
+            and table.thresholds(row).log_gamma == stratum.thresholds.log_gamma
+            for row, stratum in zip(rows, result.strata or [result], strict=True)
+        )
+    )

@@ -12,11 +12,10 @@ from rich.progress import Progress, TimeElapsedColumn
 
 from jodest.calibration import CalibrationRequest
 from jodest.core import InvalidInputError, JodestError
-from jodest.faults import Faults
+from jodest.definition import is_name, read_file
 from jodest.service import Definition, Job, Service, parse_definition
-from jodest.service.definition import is_name
-from jodest.service.standalone import read_file
 from jodest.service.store.records import UNFINISHED
+from jodest.validation import FieldErrors
 
 _POLL_S = 0.2
 
@@ -26,7 +25,7 @@ def request_of(**options: Any) -> CalibrationRequest:
     try:
         return CalibrationRequest(**given)
     except ValidationError as error:
-        raise InvalidInputError(str(Faults.of(error, given))) from None
+        raise InvalidInputError(str(FieldErrors.of(error, given))) from None
 
 
 def prepare(service: Service, reference: str, name: str | None, background: Path | None) -> str:

@@ -89,13 +89,8 @@ def _run(request: Request) -> None:
         raise InvalidInputError("The files hold no frame or series.")
     if request.plot:
         result, item, name = strongest
-        seen = item.observation
         caption = " · ".join([Path(name).name, *Words(detector).names(result)["file" in result :]])
-        result |= detector.detect(seen, True)
-        page = plot.figure(
-            result, detector.describe(), seen.values, seen.timestamps, quantity=item.quantity, caption=caption
-        )
-        plot.save(page, request.plot)
+        plot.save(detector.figure(item, caption=caption), request.plot)
         note(f"Drew {request.plot}.")
 
 
@@ -110,16 +105,15 @@ def _results(
         for index in progress.through(items):
             with naming(items.name if items.count == 1 else f"{items.name}, {noun} {index}"):
                 item = items.get(index)
-                result = detector.detect(item.observation, request.posterior)
+                result = detector.decider.answer(item, posterior=request.posterior)
             _label(result, item, index if items.count > 1 else None, items.name if is_named else None)
             yield result, item, items.name
         _note_leftover(items)
 
 
 def _label(result: dict[str, Any], item: Item, index: int | None, file: str | None) -> None:
-    result["warnings"] += [
-        {"code": caveat.code, "message": as_flags(caveat.message)} for caveat in item.warnings
-    ]
+    for warning in result["warnings"]:
+        warning["message"] = as_flags(warning["message"])
     labels = {
         "file": file and file.encode(errors="replace").decode(),
         "frame_id": index if item.frame_id is None else item.frame_id,

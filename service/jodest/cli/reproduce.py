@@ -67,10 +67,9 @@ def _simulate(trials: int, seed: int, workers: int | None) -> Results:
     from rich.console import Console
     from rich.progress import Progress
 
-    from jodest.calibration import CalibrationRequest, InlineExecutor, LocalExecutor, Recipe, calibrate
-    from jodest.core import Cost
+    from jodest.calibration import CalibrationRequest, InlineExecutor, LocalExecutor, calibrate
+    from jodest.definition import parse_definition
     from jodest.radar.builtin import paper_scene
-    from jodest.radar.spec import RadarSpec
 
     request = CalibrationRequest(alpha=ALPHA, trials=trials, seed=seed)
     if trials * ALPHA < 100:  # Too few plain trials would be false alarms.
@@ -83,9 +82,9 @@ def _simulate(trials: int, seed: int, workers: int | None) -> Results:
         tasks = [bar.add_task(f"{n}x{n} at {snr_db} dB", total=1, start=False) for n, snr_db in scenes]
         for scene, task in zip(scenes, tasks, strict=True):
             bar.start_task(task)
-            recipe = Recipe(RadarSpec.model_validate(paper_scene(*scene)["model"]), Cost("squared"))
+            definition = parse_definition(paper_scene(*scene))
             calibration, _ = calibrate(
-                recipe,
+                definition.factory,
                 request,
                 executor=executor,
                 progress=lambda done, task=task: bar.update(task, completed=done),  # type: ignore[misc]

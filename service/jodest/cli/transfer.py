@@ -39,7 +39,7 @@ def import_(
     data_dir: DataDir = None,
 ) -> None:
     """Store an exported detector, ready to detect. A server on the same database picks it up."""
-    from jodest.service.standalone import read_file
+    from jodest.definition import read_file
 
     content = read_file(file)
     with opened_service(data_dir=data_dir) as service:

@@ -70,6 +70,8 @@ class Model(ABC):
     """Raise it with any change to what thresholds are compared with. Older calibrations are then outdated."""
     max_detections: int = 1
     """The most detections that a caller may ask for, and that `simulate_several` draws."""
+    estimates_position: ClassVar[bool] = False
+    """Whether C_o is a squared error in m², so that a limit may be given as `max_error_m`."""
     detections_are: ClassVar[str] = "detections"
     """What is detected, in the plural. It names the warning for a list that was cut: `multiple_targets`."""
 

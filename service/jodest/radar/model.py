@@ -33,6 +33,7 @@ _RECORDED_BATCH = 64
 class RadarModel(Model):
     data_kind = "iq"
     has_tail_trials = True
+    estimates_position = True
     shape: tuple[int, int]
 
     def __init__(self, scene: Scene, cost: Cost, background: Array | None) -> None:

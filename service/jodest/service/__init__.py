@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+from jodest.calibration import Job
+from jodest.definition import NAME_PATTERN, CostSpec, Definition, definition_type, parse_definition
+from jodest.detector import Detector, NotCalibratedError
 from jodest.registry import model_kinds
-from jodest.service.definition import NAME_PATTERN, CostSpec, Definition, definition_type, parse_definition
-from jodest.service.detector import Detector, NotCalibratedError
-from jodest.service.job import Job
 from jodest.service.standalone import load_detector
 from jodest.service.store.errors import ConflictError, DatabaseUnavailableError, NotFoundError, TooManyError
 

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Callable
 
-from jodest.calibration import CalibrationRequest, check_request
+from jodest.calibration import CalibrationRequest, Job, check_request
 from jodest.core import InvalidInputError
-from jodest.service.definition import is_name
-from jodest.service.detector import Detector
-from jodest.service.job import Job, read_request, request_text
+from jodest.definition import is_name
+from jodest.detector import Detector
+from jodest.service.job import job_of, read_request, request_text
 from jodest.service.registry import Registry
 from jodest.service.store.errors import ConflictError, NotFoundError
 from jodest.service.store.jobs import JobStore
@@ -32,10 +32,10 @@ class Calibrator:
         detector = self._registry.fresh(name)
         record = self._store.with_key(name, idempotency_key)
         if record is None:
-            check_request(detector.model, request, detector.blueprint.recipe.background)
+            check_request(detector.model, request, detector.definition.background)
             answer = self._shelf.answer(detector, request)
             text = request_text(request)
-            record = self._store.submit(name, detector.definition_hash, text, idempotency_key, answer)
+            record = self._store.submit(name, detector.definition.hash, text, idempotency_key, answer)
             self._on_queued()
         if read_request(record.request) != request:
             raise ConflictError(
@@ -58,7 +58,7 @@ class Calibrator:
         record = self._store.get(job_id)
         if (
             record.detector == name
-            and (unreadable := Job.of(record)).status == "succeeded"
+            and (unreadable := job_of(record)).status == "succeeded"
             and unreadable.error
         ):
             raise ConflictError(unreadable.error)
@@ -69,7 +69,7 @@ class Calibrator:
         # Whoever reads "succeeded" here may detect at once, without waiting for this process's next poll.
         if record.active:
             self._registry.refresh(record.detector)
-        return Job.of(record)
+        return job_of(record)
 
 
 def _known(name: str) -> str:

@@ -6,11 +6,10 @@ import threading
 from collections.abc import Callable
 
 from jodest.core import Array, InvalidInputError, LimitError, Model
-from jodest.service.archive import Archive
-from jodest.service.blueprint import Blueprint, frames_from_npy
-from jodest.service.definition import Definition, check_name, is_name
-from jodest.service.detector import Detector
-from jodest.service.job import outcome_of
+from jodest.definition import Definition, check_name, is_name, stored_definition
+from jodest.detector import Detector
+from jodest.export import Export, background_from_npy
+from jodest.service.job import definition_record, outcome_of
 from jodest.service.registry import Registry
 from jodest.service.store.detectors import DetectorStore, builtin_conflict
 from jodest.service.store.errors import ConflictError, NotFoundError, StaleError
@@ -33,11 +32,11 @@ class Editor:
         """Returns the detector and whether it is new. Its background, if it has one, stays."""
         check_name(name)
 
-        def plan(held: DetectorRecord | None) -> tuple[Blueprint, str]:
+        def plan(held: DetectorRecord | None) -> tuple[Definition, str]:
             if held is None or held.stored.background is None:
-                return Blueprint.of(definition), ""
+                return definition, ""
             try:
-                return Blueprint.of(definition, frames_from_npy(held.stored.background)), _KEPT
+                return definition.with_background(background_from_npy(held.stored.background)), _KEPT
             except ValueError as error:
                 raise InvalidInputError(f"{error}{_KEPT}") from None
 
@@ -50,10 +49,10 @@ class Editor:
                 f"{frames.nbytes:,}. Send fewer, or raise JODEST_MAX_BACKGROUND_BYTES."
             )
 
-        def plan(held: DetectorRecord | None) -> tuple[Blueprint, str]:
+        def plan(held: DetectorRecord | None) -> tuple[Definition, str]:
             if held is None:
                 raise NotFoundError.detector(name)
-            return Blueprint.from_document(json.loads(held.stored.definition), frames), ""
+            return stored_definition(json.loads(held.stored.definition), frames), ""
 
         return self._save(name, plan)[0]
 
@@ -65,19 +64,17 @@ class Editor:
 
     def export(self, name: str) -> bytes:
         detector = self._registry.fresh(name)
-        trials_id = detector.record and detector.record.trials_id
-        trials = self._shelf.read(detector, trials_id) if trials_id else None
-        return Archive(name, detector.blueprint, detector.calibration, trials).to_bytes()
+        return detector.export(self._shelf.of_active(detector)).to_bytes()
 
     def import_(self, name: str | None, data: bytes, replace: bool = True) -> tuple[Detector, bool]:
         """With no `name`, the detector takes the one that it was exported under."""
-        archive = Archive.from_bytes(data, self._max_background_bytes)
+        archive = Export.from_bytes(data, self._max_background_bytes)
         check_name(name := archive.name if name is None else name)
 
-        def plan(held: DetectorRecord | None) -> tuple[Blueprint, str]:
-            if held and not replace and held.stored.definition_hash != archive.blueprint.hash:
+        def plan(held: DetectorRecord | None) -> tuple[Definition, str]:
+            if held and not replace and held.stored.definition_hash != archive.definition.hash:
                 raise ConflictError(f"Another detector is called {name!r}. Give --name, or --replace.")
-            return archive.blueprint, ""
+            return archive.definition, ""
 
         imported = outcome_of("import", archive.calibration, archive.trials) if archive.calibration else None
         return self._save(name, plan, imported)
@@ -85,41 +82,41 @@ class Editor:
     def _save(
         self,
         name: str,
-        plan: Callable[[DetectorRecord | None], tuple[Blueprint, str]],
+        plan: Callable[[DetectorRecord | None], tuple[Definition, str]],
         imported: Outcome | None = None,
     ) -> tuple[Detector, bool]:
         """Builds before it stores, so a definition that fails leaves the old detector as it was.
 
-        `plan` gives the new blueprint from what is stored, and a note for the user should it fail to build.
+        `plan` gives the new planned from what is stored, and a note for the user should it fail to build.
         """
-        built: tuple[Blueprint, Model] | None = None
+        built: tuple[Definition, Model] | None = None
         for _ in range(_TRIES):
             held = self._store.load(name) if is_name(name) else None
-            blueprint, note = plan(held)
+            planned, note = plan(held)
             if held is None:
                 self._store.check_room()
-            elif held.builtin and held.stored.definition_hash != blueprint.hash:
+            elif held.builtin and held.stored.definition_hash != planned.hash:
                 raise builtin_conflict(name)
-            if built is None or built[0].hash != blueprint.hash:
-                built = blueprint, self._model(name, blueprint, note)
+            if built is None or built[0].hash != planned.hash:
+                built = planned, self._model(name, planned, note)
             with self._registry.changing(name):
                 try:
                     replacing = held.stored.definition_hash if held else None
-                    created = self._store.save(name, blueprint.record(), replacing, imported)
+                    created = self._store.save(name, definition_record(planned), replacing, imported)
                 except StaleError:
                     continue
                 self._registry.reload(name, built)
                 return self._registry.get(name), created
         raise StaleError(name)
 
-    def _model(self, name: str, blueprint: Blueprint, note: str) -> Model:
+    def _model(self, name: str, planned: Definition, note: str) -> Model:
         with contextlib.suppress(NotFoundError, ConflictError):
             loaded = self._registry.get(name)
-            if loaded.definition_hash == blueprint.hash:
+            if loaded.definition.hash == planned.hash:
                 return loaded.model
         with self._building:
             try:
-                return blueprint.build()
+                return planned.build(warm=True)
             except InvalidInputError as error:
                 if note:
                     raise InvalidInputError(f"{error}{note}") from None

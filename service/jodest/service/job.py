@@ -1,63 +1,39 @@
-"""A calibration job, as users read it."""
+"""Between the store's records and the library's objects."""
 
-import hashlib
 import json
 import time
 from datetime import UTC, datetime
 
-from pydantic import BaseModel, ConfigDict
-
-from jodest.calibration import Calibration, CalibrationRequest, CalibrationResult
+from jodest.builtin import Bundled
+from jodest.calibration import Calibration, CalibrationRequest, Job
 from jodest.core import InvalidInputError
-from jodest.service.store.records import JobRecord, Origin, Outcome, Status
+from jodest.definition import Definition, stored_definition
+from jodest.export import background_from_npy, background_to_npy
+from jodest.service.store.records import DefinitionRecord, DetectorRecord, JobRecord, Origin, Outcome
 
 
-class Job(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
-
-    id: str
-    detector: str
-    status: Status
-    progress: float
-    """From 0 to 1. It never falls."""
-    request: CalibrationRequest
-    result: CalibrationResult | None
-    """Once it has succeeded."""
-    error: str | None
-    """Why it failed, or why the service cancelled it."""
-    active: bool
-    """Whether the detector uses this calibration now."""
-    origin: Origin
-    """`kept_trials`: answered from an earlier job's trials. `shipped`: came with a built-in detector."""
-    definition_hash: str
-    """Of the one definition, background included, that this calibration is for."""
-    created_at: datetime
-    started_at: datetime | None
-    finished_at: datetime | None
-
-    @classmethod
-    def of(cls, record: JobRecord) -> "Job":
-        result, error = None, record.error
-        if record.calibration is not None:
-            try:
-                result = read_calibration(record.calibration).result
-            except InvalidInputError as unreadable:  # One such row must not hide the rest of a list.
-                error = str(unreadable)
-        return cls(
-            id=record.id,
-            detector=record.detector,
-            status=record.status,
-            progress=record.progress,
-            request=read_request(record.request),
-            result=result,
-            error=error,
-            active=record.active,
-            origin=record.origin,
-            definition_hash=record.definition_hash,
-            created_at=datetime.fromtimestamp(record.created_at, UTC),
-            started_at=_time(record.started_at),
-            finished_at=_time(record.finished_at),
-        )
+def job_of(record: JobRecord) -> Job:
+    result, error = None, record.error
+    if record.calibration is not None:
+        try:
+            result = Calibration.from_json(record.calibration).result
+        except InvalidInputError as unreadable:  # One such row must not hide the rest of a list.
+            error = str(unreadable)
+    return Job(
+        id=record.id,
+        detector=record.detector,
+        status=record.status,
+        progress=record.progress,
+        request=read_request(record.request),
+        result=result,
+        error=error,
+        active=record.active,
+        origin=record.origin,
+        definition_hash=record.definition_hash,
+        created_at=datetime.fromtimestamp(record.created_at, UTC),
+        started_at=_time(record.started_at),
+        finished_at=_time(record.finished_at),
+    )
 
 
 def _time(seconds: float | None) -> datetime | None:
@@ -72,27 +48,35 @@ def read_request(text: str) -> CalibrationRequest:
     return CalibrationRequest.model_validate_json(text)
 
 
-def read_calibration(text: str) -> Calibration:
-    try:
-        document = json.loads(text)
-    except ValueError:
-        document = {}  # Which `from_dict` reports as damaged.
-    return Calibration.from_dict(document)
-
-
 def outcome_of(
     origin: Origin, calibration: Calibration, trials: bytes | None = None, trials_id: str | None = None
 ) -> Outcome:
-    text = json.dumps(calibration.to_dict(), allow_nan=False)
-    return Outcome(origin, request_text(calibration.request), text, trials, trials_id)
+    return Outcome(origin, request_text(calibration.request), calibration.to_json(), trials, trials_id)
 
 
-def unstored_record(job_id: str, name: str, definition_hash: str, outcome: Outcome) -> JobRecord:
-    """The record of a calibration that is used straight from a file."""
-    return JobRecord(
-        id=job_id,
-        detector=name,
-        definition_hash=definition_hash,
+def definition_record(definition: Definition) -> DefinitionRecord:
+    document = json.dumps(definition.document())
+    return DefinitionRecord(document, definition.hash, background_to_npy(definition.background))
+
+
+def read_definition_record(record: DefinitionRecord) -> Definition:
+    definition = stored_definition(json.loads(record.definition), background_from_npy(record.background))
+    if definition.hash != record.definition_hash:
+        raise InvalidInputError("The stored definition does not match its hash.")
+    return definition
+
+
+def bundled_outcome(bundled: Bundled) -> Outcome:
+    return outcome_of("shipped", bundled.calibration, trials_id=bundled.id)
+
+
+def bundled_record(bundled: Bundled) -> DetectorRecord:
+    """The row that a built-in detector has before anyone recalibrates it."""
+    outcome = bundled_outcome(bundled)
+    calibration = JobRecord(
+        id=bundled.id,
+        detector=bundled.name,
+        definition_hash=bundled.definition.hash,
         origin=outcome.origin,
         status="succeeded",
         progress=1.0,
@@ -105,8 +89,4 @@ def unstored_record(job_id: str, name: str, definition_hash: str, outcome: Outco
         finished_at=None,
         active=True,
     )
-
-
-def content_id(prefix: str, *parts: str) -> str:
-    """An id that is the same wherever the same calibration is read from a file."""
-    return f"{prefix}-{hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]}"
+    return DetectorRecord(bundled.name, True, definition_record(bundled.definition), calibration)

@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from jodest.core import JodestError, Model
-from jodest.service import builtin
-from jodest.service.blueprint import Blueprint
-from jodest.service.detector import Detector
+from jodest import builtin
+from jodest.calibration import Calibration
+from jodest.core import InvalidInputError, JodestError, Model
+from jodest.definition import Definition
+from jodest.detector import Detector
+from jodest.service.job import bundled_record, job_of, read_definition_record
 from jodest.service.store.errors import ConflictError
 from jodest.service.store.records import DetectorRecord
 
@@ -28,13 +30,13 @@ class Broken:
             "Replace or delete it; if its kind is a plug-in's, name that in JODEST_PLUGINS."
         )
 
-    def summary(self) -> dict[str, Any]:
+    def listing(self) -> dict[str, Any]:
         unknown = {"kind": "unknown", "data_kind": None, "builtin": False, "calibration_id": None}
         return {"name": self.name, **unknown, "error": str(self.error())}
 
 
 def load(
-    record: DetectorRecord, built: Iterable[tuple[Blueprint, Model]] = (), *, warm: bool = True
+    record: DetectorRecord, built: Iterable[tuple[Definition, Model]] = (), *, warm: bool = True
 ) -> Detector | Broken:
     """Takes the model from `built` where one there has the right hash."""
     record = _as_shipped_here(record)
@@ -42,19 +44,27 @@ def load(
     try:
         ready = next((pair for pair in built if pair[0].hash == wanted), None)
         if ready is None:
-            blueprint = Blueprint.from_record(record.stored)
-            ready = blueprint, blueprint.build(warm=warm)
+            definition = read_definition_record(record.stored)
+            ready = definition, definition.build(warm=warm)
     except Exception as error:
         known = isinstance(error, JodestError)
         _log.error("Cannot load detector %r: %s", record.name, error, exc_info=not known)
         return Broken(record.name, str(error) if known else f"It raised {type(error).__name__}; see the log.")
-    return Detector(record.name, record.builtin, *ready).with_calibration(record.calibration)
+    detector, job = Detector.assemble(record.name, *ready, builtin=record.builtin), record.calibration
+    if job is None or job.calibration is None:
+        return detector
+    try:
+        return detector.with_calibration(Calibration.from_json(job.calibration), job_of(job))
+    except InvalidInputError as error:
+        return detector.without_calibration(str(error))
 
 
 def _as_shipped_here(record: DetectorRecord) -> DetectorRecord:
     """During an upgrade, a built-in's row may hold what another release ships for its own kernels."""
     if not (record.builtin and record.name in builtin.DEFINITIONS):
         return record
-    own, active = builtin.shipped(record.name), record.calibration
+    own, active = builtin.bundled(record.name), record.calibration
     is_foreign = active is not None and active.origin == "shipped" and active.id != own.id
-    return own.record() if is_foreign or record.stored.definition_hash != own.blueprint.hash else record
+    return (
+        bundled_record(own) if is_foreign or record.stored.definition_hash != own.definition.hash else record
+    )

@@ -8,9 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from jodest.core import Model
-from jodest.service.blueprint import Blueprint
-from jodest.service.definition import is_name
-from jodest.service.detector import Detector
+from jodest.definition import Definition, is_name
+from jodest.detector import Detector
 from jodest.service.loading import Broken, load
 from jodest.service.store.detectors import DetectorStore
 from jodest.service.store.errors import NotFoundError
@@ -38,11 +37,11 @@ class Registry:
         return entry
 
     def summaries(self) -> list[dict[str, Any]]:
-        return [entry.summary() for _, entry in sorted(self._entries.items())]
+        return [entry.listing() for _, entry in sorted(self._entries.items())]
 
     def loaded(self) -> set[tuple[str, str]]:
         """Names with their definitions' hashes."""
-        return {(e.name, e.definition_hash) for e in self._entries.values() if isinstance(e, Detector)}
+        return {(e.name, e.definition.hash) for e in self._entries.values() if isinstance(e, Detector)}
 
     def fresh(self, name: str) -> Detector:
         """`get`, after reading the database."""
@@ -82,10 +81,10 @@ class Registry:
                         del self._locks[name]
                 return
 
-    def reload(self, name: str, built: tuple[Blueprint, Model] | None = None) -> None:
+    def reload(self, name: str, built: tuple[Definition, Model] | None = None) -> None:
         with self.changing(name):  # The read is inside the lock, so an older row never replaces a newer.
             old = self._entries.get(name)
-            at_hand = [(old.blueprint, old.model)] if isinstance(old, Detector) else []
+            at_hand = [(old.definition, old.model)] if isinstance(old, Detector) else []
             at_hand = [built] if built else at_hand
             record = self._store.load(name, at_hand[0][0].hash if at_hand else None)
             if record is None:

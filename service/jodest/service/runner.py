@@ -80,7 +80,7 @@ class JobRunner:
 
     def _calibrate(self, claim: Claim) -> Outcome:
         detector, request = self._registry.get(claim.job.detector), read_request(claim.job.request)
-        if detector.definition_hash != claim.job.definition_hash:
+        if detector.definition.hash != claim.job.definition_hash:
             raise _InterruptedError
         # The job ahead of this one may have left trials that answer it.
         return self._shelf.answer(detector, request) or simulate(

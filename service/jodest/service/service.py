@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable
 from typing import Self, get_args
 
+from jodest import builtin
 from jodest.calibration import MAX_TRIALS
+from jodest.detector import Detector
 from jodest.registry import load_plugins
-from jodest.service import builtin
 from jodest.service.calibrating import Calibrator
-from jodest.service.detector import Detector
 from jodest.service.editing import Editor
+from jodest.service.job import bundled_outcome, definition_record
 from jodest.service.registry import Registry
 from jodest.service.runner import JobRunner
 from jodest.service.settings import Settings
@@ -57,10 +58,10 @@ class Service:
     def open(self) -> None:
         """Prepares the database and loads nothing: enough for a command that works on one detector."""
         prepare(self._database, self.settings.database_wait_s, self._stop)
-        for shipped in map(builtin.shipped, builtin.DEFINITIONS):
-            record = shipped.blueprint.record()
+        for bundled in map(builtin.bundled, builtin.DEFINITIONS):
+            record = definition_record(bundled.definition)
             try:
-                self._detectors.install_builtin(shipped.name, record, shipped.id, shipped.outcome)
+                self._detectors.install_builtin(bundled.name, record, bundled.id, bundled_outcome(bundled))
             except DatabaseUnavailableError as error:
                 raise cannot_open(self._database, error.reason) from None
         self.database_up = True

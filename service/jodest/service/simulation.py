@@ -5,7 +5,6 @@ which in turn drives the workers or the Dask cluster.
 """
 
 import contextlib
-import math
 import multiprocessing
 import os
 import pickle
@@ -23,21 +22,18 @@ from jodest.calibration import (
     CalibrationRequest,
     DaskExecutor,
     Executor,
-    InlineExecutor,
-    LocalExecutor,
-    Recipe,
+    ModelFactory,
     calibrate,
 )
-from jodest.calibration.plan import make_plan, nulls_of
+from jodest.calibration.executors import local_executor
 from jodest.core import JodestError, Model
-from jodest.service.detector import Detector
+from jodest.detector import Detector
 from jodest.service.job import outcome_of
 from jodest.service.settings import Settings
 from jodest.service.store.records import Outcome
 
 _TICK_S = 0.2
 _GRACE_S = 1.0
-_WORKER_START_S = 2.0
 
 
 class ProcessDiedError(Exception):
@@ -46,46 +42,31 @@ class ProcessDiedError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class _Task:
-    recipe: Recipe
+    factory: ModelFactory
     request: CalibrationRequest
     definition_hash: str
     executor: Executor
 
     def run(self, progress: Callable[[float], None], model: Model | None = None) -> Outcome:
-        model = model or self.recipe.build()
-        is_brief = (
-            isinstance(self.executor, LocalExecutor) and _seconds(model, self.request) < _WORKER_START_S
-        )
+        model = model or self.factory()
         calibration, kept = calibrate(
-            self.recipe,
+            self.factory,
             self.request,
             model=model,
-            executor=InlineExecutor() if is_brief else self.executor,
+            executor=self.executor,
             definition_hash=self.definition_hash,
             progress=progress,
         )
         return outcome_of("simulation", calibration, kept.to_bytes())
 
 
-def _seconds(model: Model, request: CalibrationRequest) -> float:
-    """Rough CPU time of the planned trials. Importance sampling goes on for as long as it needs."""
-    plan = make_plan(strata := model.strata(), request)
-    if plan.sampling != "plain":
-        return math.inf
-    return sum(
-        plan.present_trials * stratum.model.trial_cost
-        + plan.null_trials * sum(null.trial_cost for null in nulls_of(stratum))
-        for stratum in strata
-    )
-
-
 def simulate(
     detector: Detector, request: CalibrationRequest, settings: Settings, tick: Callable[[float], None]
 ) -> Outcome:
     """Calls `tick` with the progress several times a second. Raising from it stops the work."""
-    executor = _executor(settings)
-    task = _Task(detector.blueprint.recipe, request, detector.definition_hash, executor)
-    if isinstance(executor, InlineExecutor):
+    executor = _executor(settings, detector.model, request)
+    task = _Task(detector.definition.factory, request, detector.definition.hash, executor)
+    if settings.calibration_workers == 0 and not settings.dask_scheduler:
         return task.run(tick, detector.model)
 
     context = multiprocessing.get_context("spawn")
@@ -105,12 +86,10 @@ def simulate(
         process.join()
 
 
-def _executor(settings: Settings) -> Executor:
+def _executor(settings: Settings, model: Model, request: CalibrationRequest) -> Executor:
     if settings.dask_scheduler:
         return DaskExecutor(settings.dask_scheduler)
-    if settings.calibration_workers == 0:
-        return InlineExecutor()
-    return LocalExecutor(settings.calibration_workers, settings.calibration_niceness)
+    return local_executor(model, request, settings.calibration_workers, settings.calibration_niceness)
 
 
 def _follow(pipe: Connection, task: _Task, tick: Callable[[float], None]) -> Outcome:

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+import jodest
+from jodest import builtin
 from jodest.core import InvalidInputError
+from jodest.definition import is_name
+from jodest.detector import Detector, from_export
+from jodest.export import read_export
 from jodest.registry import load_plugins
-from jodest.service import builtin
-from jodest.service.archive import Archive
-from jodest.service.definition import is_name
-from jodest.service.detector import Detector
-from jodest.service.job import content_id, outcome_of, unstored_record
 from jodest.service.loading import Broken, load
 from jodest.service.settings import Settings
 from jodest.service.store.errors import NotFoundError
@@ -21,20 +21,13 @@ def load_detector(reference: str, settings: Settings) -> Detector:
     load_plugins(settings.plugins)
     record = _stored(reference, settings) if is_name(reference) else None
     if record is None and reference in builtin.DEFINITIONS:
-        record = builtin.shipped(reference).record()
+        return jodest.load(reference)
     if record is None:
         return _exported(Path(reference), settings)
     detector = load(record, warm=False)
     if isinstance(detector, Broken):
         raise detector.error()
     return detector
-
-
-def read_file(file: Path) -> bytes:
-    try:
-        return file.read_bytes()
-    except OSError as error:
-        raise InvalidInputError(f"Cannot read {file}: {error.strerror}.") from None
 
 
 def _stored(name: str, settings: Settings) -> DetectorRecord | None:
@@ -61,10 +54,4 @@ def _exported(file: Path, settings: Settings) -> Detector:
             f"A definition has no thresholds yet. Run `jodest calibrate {file} --alpha 0.001`, "
             f"then use the name {file.stem}."
         )
-    archive = Archive.from_bytes(read_file(file), settings.max_background_bytes)
-    detector = Detector(archive.name, False, archive.blueprint, archive.blueprint.build(warm=False))
-    if archive.calibration is None:
-        return detector
-    outcome = outcome_of("import", archive.calibration)
-    job_id = content_id("file", outcome.calibration)
-    return detector.with_calibration(unstored_record(job_id, archive.name, archive.blueprint.hash, outcome))
+    return from_export(read_export(file, settings.max_background_bytes))

@@ -4,10 +4,10 @@ import logging
 import threading
 from collections.abc import Iterator
 
-from jodest.calibration import CalibrationRequest, KeptTrials, can_reuse
+from jodest import builtin
+from jodest.calibration import CachedTrials, CalibrationRequest, can_reuse
 from jodest.core import InvalidInputError
-from jodest.service import builtin
-from jodest.service.detector import Detector
+from jodest.detector import Detector
 from jodest.service.job import outcome_of, read_request
 from jodest.service.store.jobs import JobStore
 from jodest.service.store.records import Outcome
@@ -26,40 +26,42 @@ class TrialShelf:
         shipped = _shipped_with(detector)
         return shipped.trials() if shipped and shipped.id == trials_id else self._jobs.trials(trials_id)
 
+    def of_active(self, detector: Detector) -> bytes | None:
+        """The trials behind the calibration that the detector uses."""
+        if (job := detector.job) is None:
+            return None
+        trials_id = job.id if job.origin == "shipped" else self._jobs.get(job.id).trials_id
+        return self.read(detector, trials_id) if trials_id else None
+
     def answer(self, detector: Detector, request: CalibrationRequest) -> Outcome | None:
         """None where the request needs a simulation of its own."""
-        for trials_id, asked in self._candidates(detector, request):
+        for trials_id in self._candidates(detector, request):
             with self._one_at_a_time:
-                kept = self._unpack(detector, trials_id)
-                if kept and (calibration := kept.answer(asked)):
+                try:
+                    cached = (
+                        CachedTrials.from_bytes(stored)
+                        if (stored := self.read(detector, trials_id))
+                        else None
+                    )
+                except InvalidInputError as error:
+                    _log.warning("Not using the trials kept for calibration %s: %s", trials_id, error)
+                    continue
+                if cached and (calibration := detector.from_cached_trials(request, cached)):
                     return outcome_of("kept_trials", calibration, trials_id=trials_id)
         return None
 
-    def _candidates(
-        self, detector: Detector, request: CalibrationRequest
-    ) -> Iterator[tuple[str, CalibrationRequest]]:
-        for trials_id, earlier in self._jobs.with_trials(detector.name, detector.definition_hash).items():
+    def _candidates(self, detector: Detector, request: CalibrationRequest) -> Iterator[str]:
+        for trials_id, earlier in self._jobs.with_trials(detector.name, detector.definition.hash).items():
             if can_reuse(read_request(earlier), request):
-                yield trials_id, request
-        if shipped := _shipped_with(detector):
-            made = read_request(shipped.outcome.request)
-            # They are finer than the default, so they also serve a request that leaves the effort open.
-            if request.trials is None and request.precision is None:
-                request = request.model_copy(update={"trials": made.trials, "precision": made.precision})
-            if can_reuse(made, request):
-                yield shipped.id, request
-
-    def _unpack(self, detector: Detector, trials_id: str) -> KeptTrials | None:
-        stored = self.read(detector, trials_id)
-        try:
-            return KeptTrials.from_bytes(stored) if stored else None
-        except InvalidInputError as error:
-            _log.warning("Not using the trials kept for calibration %s: %s", trials_id, error)
-            return None
+                yield trials_id
+        if (bundled := _shipped_with(detector)) and can_reuse(
+            bundled.calibration.request, builtin.with_bundled_effort(detector.name, request)
+        ):
+            yield bundled.id
 
 
-def _shipped_with(detector: Detector) -> builtin.Shipped | None:
+def _shipped_with(detector: Detector) -> builtin.Bundled | None:
     if not (detector.builtin and detector.name in builtin.DEFINITIONS):
         return None
-    shipped = builtin.shipped(detector.name)
-    return shipped if shipped.blueprint.hash == detector.definition_hash else None
+    bundled = builtin.bundled(detector.name)
+    return bundled if bundled.definition.hash == detector.definition.hash else None

@@ -9,7 +9,6 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
-from jodest.api.deciding import decide_one, decide_run, label, runs
 from jodest.api.documents import JSON, json_reply, parse_query
 from jodest.api.intake import media_type
 from jodest.api.problems import ProblemError
@@ -17,6 +16,7 @@ from jodest.api.routes.parameters import AnyName
 from jodest.api.runtime import Runtime, runtime_of
 from jodest.api.spec.operations import data_body, operation, reply
 from jodest.api.uploads import BINARY, NPY, decode
+from jodest.detection import runs
 from jodest.io import Options, read_batch, read_one
 from jodest.io.types import Bytes
 from jodest.service import Detector
@@ -61,7 +61,9 @@ async def detect(request: Request, name: AnyName) -> Response:
 
     def decide() -> dict[str, Any]:
         started = time.thread_time()
-        result = decide_one(detector, decode(read_one, request, body, detector.model, query), query.posterior)
+        result = detector.decider.answer(
+            decode(read_one, request, body, detector.model, query), posterior=query.posterior
+        )
         if kind is not None:
             runtime.pace.record(kind, time.thread_time() - started)
         return result
@@ -71,7 +73,10 @@ async def detect(request: Request, name: AnyName) -> Response:
         result = decide()
     else:
         result = await runtime.detection.run(decide)
-    label(result, query.frame_id, query.frame_time)
+    if query.frame_id is not None:
+        result["frame_id"] = query.frame_id
+    if query.frame_time is not None:
+        result["frame_time"] = query.frame_time
     asyncio.get_running_loop().call_soon(runtime.metrics.count_results, name, [result])
     return json_reply(result)
 
@@ -100,7 +105,7 @@ async def detect_batch(request: Request, name: AnyName) -> Response:
             raise ProblemError(
                 "too_large", f"With `posterior=true` a batch may have at most {limit:,} items. Split it."
             )
-        decide = partial(decide_run, detector, items, query.posterior)
+        decide = partial(detector.decider.answer_run, items, posterior=query.posterior)
         results = list(chain.from_iterable(await pool.map(decide, runs(items, pool.threads))))
     runtime.metrics.count_results(name, results)
     return json_reply({"results": results})
@@ -119,5 +124,5 @@ def _kind_of_work(
 ) -> tuple[object, ...] | None:
     """Requests of one kind take about as long. None where the body's size says little, as of an archive."""
     if media in (NPY, JSON) or (media == BINARY and query.datatype):
-        return detector.definition_hash, media, len(body).bit_length(), query.posterior
+        return detector.definition.hash, media, len(body).bit_length(), query.posterior
     return None

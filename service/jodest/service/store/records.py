@@ -1,10 +1,11 @@
 """What goes into the store and comes out of it. `definition`, `request` and `calibration` are JSON text."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-Status: TypeAlias = Literal["queued", "running", "succeeded", "failed", "cancelled"]
-Origin: TypeAlias = Literal["simulation", "kept_trials", "import", "shipped"]
+from jodest.calibration.schemas import Origin as Origin
+from jodest.calibration.schemas import Status as Status
+
 UNFINISHED: tuple[Status, ...] = ("queued", "running")
 
 

@@ -1,33 +1,28 @@
 """The unit of work: a few trials with a seed of their own, which come out the same wherever they run."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TypeAlias
 
 import numpy as np
 
-from jodest.calibration.nulls import columns, joined
-from jodest.calibration.plan import nulls_of
-from jodest.core import Array, Cost, InvalidInputError, Model, Trials
-from jodest.schema import ModelSpec
+from jodest.calibration.null_distribution import columns, joined
+from jodest.calibration.sample_size import nulls_of
+from jodest.core import InvalidInputError, Model, Trials
 
+# Long enough to hide the cost of sending a chunk, and short enough to cancel at once.
 _CHUNK_SECONDS = 0.2
 _MOST_PER_CHUNK = 4096
+# Simulated values in memory together.
 _VALUES_AT_ONCE = 2**19
 # A call for weighted trials sets up its proposal first, so those come in larger batches.
 _TAIL_VALUES_AT_ONCE = 2**21
 
 
-@dataclass(frozen=True, slots=True)
-class Recipe:
-    """All that another process needs to build a model."""
-
-    spec: ModelSpec
-    cost: Cost
-    background: Array | None = None
-
-    def build(self) -> Model:
-        return self.spec.build(self.cost, self.background)
+ModelFactory: TypeAlias = Callable[[], Model]
+"""Builds the model. It is pickled, so that another process can build its own."""
 
 
 class Draw(IntEnum):
@@ -51,6 +46,8 @@ class Stream:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
+    """`count` trials of a stream, seeded by their `index` in it."""
+
     stream: Stream
     index: int
     count: int
@@ -59,6 +56,7 @@ class Chunk:
 
 
 def chunk_size(model: Model) -> int:
+    """The trials in one chunk. It enters the seeds, so it comes from the model's stated cost."""
     return max(8, min(round(_CHUNK_SECONDS / model.trial_cost), _MOST_PER_CHUNK))
 
 
@@ -67,13 +65,13 @@ class Simulator:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._laws = [nulls_of(stratum) for stratum in model.strata()]
+        self._nulls = [nulls_of(stratum) for stratum in model.strata()]
 
     def run(self, chunk: Chunk) -> Trials:
         stream = chunk.stream
         if stream.draw is Draw.RECORDED:
             return _checked(self._model.recorded_trials() or Trials(*np.empty((4, 0))))
-        model = self._laws[stream.stratum][stream.null]
+        model = self._nulls[stream.stratum][stream.null]
         key = stream.stratum, stream.null, int(stream.draw), int(stream.held_out), chunk.index
         rng = np.random.default_rng(np.random.SeedSequence(chunk.seed, spawn_key=key))
         # A model that overrides `trials` may never form its observations, hence the floor.

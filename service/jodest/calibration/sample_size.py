@@ -1,11 +1,10 @@
-"""How a request is to be sampled: the method and the trial counts. No clock has a say, so they repeat."""
+"""The sampling method and the number of trials. No clock has a say, so a request always draws the same."""
 
 import math
 from dataclasses import dataclass
 
 from jodest.calibration.intervals import Z, rounded_up
-from jodest.calibration.request import MAX_TRIALS, CalibrationRequest
-from jodest.calibration.result import Sampling
+from jodest.calibration.schemas import MAX_TRIALS, CalibrationRequest, Sampling
 from jodest.core import Array, InvalidInputError, LimitError, Model, Stratum, UnreachableError
 
 AIMED_PRECISION = 0.1
@@ -28,13 +27,13 @@ _MOST_PRESENT = 200_000
 class Plan:
     sampling: Sampling
     null_trials: int
-    """For each null law. Importance sampling starts here, and goes on until it is precise enough."""
+    """For each null distribution. Importance sampling starts here, and goes on until it is precise enough."""
     present_trials: int
     """For each stratum."""
     affordable: int
-    """Trials for each null law within the budget."""
+    """Trials for each null distribution within the budget."""
     most: int
-    """Trials for each null law at which importance sampling gives up."""
+    """Trials for each null distribution at which importance sampling gives up."""
     plain_instead: int | None = None
     """The plain trials to turn to, if weighted ones prove to be worth less; None where that is not open."""
 
@@ -49,9 +48,25 @@ def held_out(trials: int) -> int:
 
 def check_request(model: Model, request: CalibrationRequest, background: Array | None = None) -> None:
     """Raises what can be told without simulating."""
+    if request.max_error_m is not None and not model.estimates_position:
+        raise InvalidInputError(
+            "`max_error_m` is for a detector that estimates a position in metres. Give this one `max_cost`."
+        )
     if request.null == "recorded":
         check_recorded(0 if background is None else len(background), request.alpha)
     make_plan(model.strata(), request)
+
+
+def planned_seconds(model: Model, request: CalibrationRequest) -> float:
+    """Rough CPU time of the planned trials. Importance sampling goes on for as long as it needs."""
+    plan = make_plan(strata := model.strata(), request)
+    if plan.sampling != "plain":
+        return math.inf
+    return sum(
+        plan.present_trials * stratum.model.trial_cost
+        + plan.null_trials * sum(null.trial_cost for null in nulls_of(stratum))
+        for stratum in strata
+    )
 
 
 def check_recorded(frames: int, alpha: float) -> None:
@@ -95,7 +110,8 @@ def make_plan(strata: tuple[Stratum, ...], request: CalibrationRequest) -> Plan:
     affordable = min(int(_NULL_BUDGET / sum(null.trial_cost for null in nulls)), most)
     if request.trials and request.trials > most:
         raise LimitError(
-            f"This detector is calibrated under {len(nulls)} null laws, so `trials` may be at most {most:,}."
+            f"This detector is calibrated under {len(nulls)} null distributions, so `trials` may be at most "
+            f"{most:,}."
         )
     present = request.trials or _within(
         _PRESENT_BUDGET / sum(stratum.model.trial_cost for stratum in strata), 2_000, 20_000
@@ -149,20 +165,60 @@ def _check_plain(request: CalibrationRequest, trials: int, most: int) -> None:
     fewest = math.ceil(_FEWEST_FALSE_ALARMS / alpha - 1e-6)
     if fewest <= trials <= most:
         return
-    mend = "Leave `sampling` out, or ask" if request.sampling == "plain" else "Ask"
+    fix = "Leave `sampling` out, or ask" if request.sampling == "plain" else "Ask"
     if trials < fewest <= most:
         raise UnreachableError(
             f"{trials:,} plain trials cannot certify α = {alpha:g}: fewer than {_FEWEST_FALSE_ALARMS} "
-            f"would be false alarms. {mend} for at least {fewest:,} `trials`."
+            f"would be false alarms. {fix} for at least {fewest:,} `trials`."
         )
     precision = request.precision or DEFAULT_PRECISION
     smallest = rounded_up(((Z / precision) ** 2 + 1) / most)
     raise UnreachableError(
         f"α = {alpha:g} to a precision of {precision:g} takes {plain_trials(alpha, precision):,} plain "
-        f"trials, and this detector's limit is {most:,}. {mend} for an `alpha` of at least {smallest:g}"
+        f"trials, and this detector's limit is {most:,}. {fix} for an `alpha` of at least {smallest:g}"
         + (" and leave `trials` out." if request.trials else ".")
     )
 
 
 def _within(value: float, low: int, high: int) -> int:
     return max(low, min(int(value), high))
+
+
+_SPARE = 1.2
+_MOST_GROWTH = 3.0
+
+
+def trials_needed(request: CalibrationRequest, drawn: int, reached: float) -> float:
+    """How many it would take in all, if `drawn` trials have `reached` that precision."""
+    return drawn * min(reached / required_precision(request), 1e6) ** 2
+
+
+def next_round(request: CalibrationRequest, plan: Plan, drawn: int, reached: float) -> int:
+    """How many trials to have after the next round; no more than `drawn` if there is to be none."""
+    if reached <= required_precision(request):
+        if request.trials or request.precision or reached <= AIMED_PRECISION:
+            return drawn
+        return _towards(drawn * (reached / AIMED_PRECISION) ** 2, drawn, plan.affordable)
+    needed = trials_needed(request, drawn, reached)
+    # An early estimate of the error is itself rough, so only a hopeless one ends the run early.
+    if drawn >= plan.most or (drawn >= 20_000 and needed > 100 * plan.most):
+        raise UnreachableError(_uncertified(request, drawn, reached))
+    return _towards(needed, drawn, plan.most)
+
+
+def _towards(needed: float, drawn: int, limit: int) -> int:
+    return math.ceil(min(_SPARE * needed, _MOST_GROWTH * drawn, limit))
+
+
+def _uncertified(request: CalibrationRequest, drawn: int, reached: float) -> str:
+    state = "none is near its threshold"
+    if reached <= Z:
+        needed = rounded_up(trials_needed(request, drawn, reached))
+        state = f"its rate is known only to {reached:.0%}, and about {needed:,.0f} trials would be needed"
+    fix = "Ask for a larger `alpha`" + (" or a looser `precision`" if reached <= Z else "")
+    if request.trials and request.precision is None:
+        fix = "Leave `trials` out"
+    elif request.sampling == "importance":
+        fix += ", or leave `sampling` out"
+    start = f"α = {request.alpha:g} cannot be certified: after {drawn:,} importance-sampled trials"
+    return f"{start}, {state}. {fix}."

@@ -1,58 +1,141 @@
-"""One calibration, from the request to its result."""
+"""One Monte Carlo calibration, from the request to its result."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from jodest import __version__
-from jodest.calibration.calibration import Calibration
-from jodest.calibration.chunks import Draw, Recipe, Stream
-from jodest.calibration.executors.base import Executor, InlineExecutor
+from jodest.calibration.executors import Executor, InlineExecutor, Runner
 from jodest.calibration.intervals import rounded_up
-from jodest.calibration.kept import KeptTrials
-from jodest.calibration.nulls import NullSample, select
-from jodest.calibration.plan import (
+from jodest.calibration.null_distribution import NullCollector, NullSample, columns, joined, select
+from jodest.calibration.sample_size import (
     Plan,
     check_recorded,
-    check_request,
     held_out,
     make_plan,
+    next_round,
     nulls_of,
+    trials_needed,
 )
-from jodest.calibration.request import CalibrationRequest
-from jodest.calibration.rounds import next_round, trials_needed
-from jodest.calibration.sampler import Sampler
-from jodest.calibration.samples import Sample, StratumTrials
-from jodest.calibration.thinning import NullCollector
+from jodest.calibration.schemas import CalibrationRequest
+from jodest.calibration.table import Calibration
+from jodest.calibration.tasks import Chunk, Draw, ModelFactory, Stream, chunk_size
+from jodest.calibration.thresholds import Sample, StratumTrials
+from jodest.calibration.trial_cache import CachedTrials
 from jodest.core import Model, Stratum, Trials, UnreachableError
+
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
 
 def calibrate(
-    recipe: Recipe,
+    factory: ModelFactory,
     request: CalibrationRequest,
     *,
     model: Model | None = None,
     executor: Executor | None = None,
     definition_hash: str = "",
-    progress: Callable[[float], None] | None = None,
-) -> tuple[Calibration, KeptTrials]:
-    """Blocks until done. `progress` is called several times a second with 0..1; to cancel, raise from it."""
-    model = model or recipe.build()
-    check_request(model, request, recipe.background)
+    progress: Callable[[float], object] | None = None,
+) -> tuple[Calibration, CachedTrials]:
+    """Runs the trials and solves for the thresholds. Call `check_request` first.
+
+    `progress` is called several times a second with 0..1; to cancel, raise from it.
+    """
+    model = model or factory()
     strata, report = model.strata(), progress or (lambda _: None)
     plan = make_plan(strata, request)
     report(0.0)
-    with (executor or InlineExecutor()).open(recipe, model) as runner:
-        run = _Run(Sampler(runner, strata, request, report), strata, request, plan)
+    with (executor or InlineExecutor()).open(factory, model) as runner:
+        run = _Run(_Sampler(runner, strata, request, report), strata, request, plan)
         trials = run.trials()
-    kept = KeptTrials(request, run.sampling, trials, definition_hash, __version__)
-    calibration = kept.calibration(request)
+    cached = CachedTrials(
+        request, run.sampling, trials, definition_hash, __version__, model.statistic_version
+    )
+    calibration = cached.calibration(request)
     report(1.0)
-    return calibration, kept
+    return calibration, cached
+
+
+class _Sampler:
+    """Draws streams of trials through an executor, and reports progress."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        strata: tuple[Stratum, ...],
+        request: CalibrationRequest,
+        progress: Callable[[float], object],
+    ) -> None:
+        self._runner, self._strata, self._request, self._report = runner, strata, request, progress
+        self._nulls: dict[Stream, NullCollector] = {}
+        self._others: dict[Stream, list[Trials]] = {}
+        self._chunks: Counter[Stream] = Counter()
+        self._progress = 0.0
+
+    def draw(self, counts: dict[Stream, int], later_seconds: float = 0.0) -> None:
+        """Adds trials to each stream. `later_seconds` is the work expected after these, for the progress."""
+        chunks = [chunk for stream, count in counts.items() for chunk in self._split(stream, count)]
+        step = (0.99 - self._progress) / (self.seconds(counts) + later_seconds)
+        turn = 0
+        for trials in self._runner(chunks):
+            if trials is not None:
+                chunk, turn = chunks[turn], turn + 1
+                self._keep(chunk.stream, trials)
+                if turn == len(chunks) or chunks[turn].stream != chunk.stream:
+                    self._settle(chunk.stream)
+                self._progress += step * self.seconds({chunk.stream: chunk.count})
+            self._report(self._progress)
+
+    def seconds(self, counts: dict[Stream, int]) -> float:
+        return sum(count * self._model(stream).trial_cost for stream, count in counts.items())
+
+    def null(self, stream: Stream) -> NullSample:
+        return self._nulls[stream].sample()
+
+    def trials(self, stream: Stream) -> Trials:
+        return self._others[stream][0]
+
+    def _model(self, stream: Stream) -> Model:
+        return nulls_of(self._strata[stream.stratum])[stream.null]
+
+    def _split(self, stream: Stream, count: int) -> list[Chunk]:
+        size, first = chunk_size(self._model(stream)), self._chunks[stream]
+        counts = [min(size, count - start) for start in range(0, count, size)]
+        self._chunks[stream] += len(counts)
+        seed, alpha = self._request.seed, self._request.alpha
+        return [Chunk(stream, index, count, seed, alpha) for index, count in enumerate(counts, first)]
+
+    def _keep(self, stream: Stream, trials: Trials) -> None:
+        if stream.draw in (Draw.NULL, Draw.TAIL):
+            self._nulls.setdefault(stream, NullCollector(self._request.alpha)).add(trials)
+        else:
+            self._others.setdefault(stream, []).append(
+                _single(trials) if stream.draw is Draw.PRESENT else trials
+            )
+
+    def _settle(self, stream: Stream) -> None:
+        if stream in self._nulls:
+            self._nulls[stream].sample()
+        else:
+            self._others[stream] = [joined(self._others[stream])]
+
+
+def _single(trials: Trials) -> Trials:
+    """Rounds H1 trials to single precision, in which they are stored, so that cached trials answer alike."""
+    return Trials(
+        **{
+            name: column.clip(-_LARGEST_SINGLE, _LARGEST_SINGLE).astype(np.float32).astype(np.float64)
+            for name, column in columns(trials).items()
+        }
+    )
 
 
 class _Run:
+    """Decides how many trials to draw from each stream."""
+
     def __init__(
-        self, sampler: Sampler, strata: tuple[Stratum, ...], request: CalibrationRequest, plan: Plan
+        self, sampler: _Sampler, strata: tuple[Stratum, ...], request: CalibrationRequest, plan: Plan
     ) -> None:
         self._sampler, self._strata, self._request, self._plan = sampler, strata, request, plan
         self.sampling = plan.sampling

@@ -1,12 +1,16 @@
-"""Pydantic's errors for a person: few, short, without the input, and at the document's own paths."""
+"""Checks users' documents, and words pydantic's errors: few, short, and at the document's own paths."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
+
+from jodest.core import InvalidInputError
 
 _Path: TypeAlias = tuple[str | int, ...]
+
+Checked = TypeVar("Checked", bound=BaseModel)
 
 MAX_LISTED = 5
 _MAX_READ = 20_000  # Reading an error takes a kilobyte, and a large document can hold millions.
@@ -20,19 +24,29 @@ _MESSAGES = {
 }
 
 
+def validated(schema: type[Checked], document: Any, preface: str = "") -> Checked:
+    """The document as an instance of `schema`, or an `InvalidInputError` that names its bad fields."""
+    try:
+        return schema.model_validate(document)
+    except ValidationError as error:
+        raise InvalidInputError(f"{preface}{FieldErrors.of(error, document)}") from None
+
+
 def shortened(text: str, length: int) -> str:
-    """Bounds text that may quote a user. It keeps both ends, as a message ends with its mend."""
+    """Bounds text that may quote a user. It keeps both ends, as a message ends with its fix."""
     return text if len(text) <= length else f"{text[: length // 2]}…{text[-(length // 2) + 1 :]}"
 
 
 @dataclass(frozen=True, slots=True)
-class Faults:
+class FieldErrors:
+    """What is wrong with a document, field by field."""
+
     listed: dict[str, str]
     """A message for each of the first few fields; "" names the whole document."""
     unlisted: int = 0
 
     @classmethod
-    def of(cls, error: ValidationError, document: Any) -> "Faults":
+    def of(cls, error: ValidationError, document: Any) -> "FieldErrors":
         if error.error_count() > _MAX_READ:
             return cls({"": f"It has {error.error_count():,} errors. Try a small part of it first"})
         by_path: dict[_Path, list[Mapping[str, Any]]] = {}

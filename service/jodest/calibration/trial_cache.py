@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from jodest.calibration import assessment, review
-from jodest.calibration.calibration import Calibration
-from jodest.calibration.nulls import NullSample, columns
-from jodest.calibration.plan import is_always_plain, required_precision
-from jodest.calibration.request import CONSTRAINTS, CalibrationRequest
-from jodest.calibration.result import CalibrationResult, Sampling, TrialCounts
-from jodest.calibration.samples import Sample, StratumTrials
-from jodest.calibration.stored import check_format, reading
-from jodest.calibration.table import make_table
+from jodest.calibration import validation
+from jodest.calibration.null_distribution import NullSample, columns
+from jodest.calibration.sample_size import is_always_plain, required_precision
+from jodest.calibration.schemas import (
+    CONSTRAINTS,
+    CalibrationRequest,
+    CalibrationResult,
+    Sampling,
+    TrialCounts,
+)
+from jodest.calibration.stored import check_format, format_for, reading
+from jodest.calibration.table import Calibration, make_table
+from jodest.calibration.thresholds import Sample, StratumTrials
 from jodest.core import Array, Trials
-
-_FORMAT = 1
 
 
 def can_reuse(earlier: CalibrationRequest, request: CalibrationRequest) -> bool:
@@ -28,12 +30,15 @@ def can_reuse(earlier: CalibrationRequest, request: CalibrationRequest) -> bool:
 
 
 @dataclass(frozen=True, slots=True)
-class KeptTrials:
+class CachedTrials:
+    """All the trials of one calibration, compressed."""
+
     request: CalibrationRequest
     sampling: Sampling
     strata: tuple[StratumTrials, ...]
     definition_hash: str
     version: str
+    statistic_version: int = 1
 
     def answer(self, request: CalibrationRequest) -> Calibration | None:
         """The calibration for `request`, or None where it needs trials of its own."""
@@ -50,22 +55,23 @@ class KeptTrials:
         thresholds = [stratum.solver(alpha).solve(request) for stratum in self.strata]
         figures = []
         for stratum, chosen in zip(self.strata, thresholds, strict=True):
-            review.confirm_alpha(stratum, request, self.sampling, chosen)
-            figures.append(assessment.performance(stratum, rule, alpha, chosen))
+            validation.confirm_alpha(stratum, request, self.sampling, chosen)
+            figures.append(validation.performance(stratum, rule, alpha, chosen))
         middle = len(figures) // 2
         result = CalibrationResult(
             **dict(figures[middle]),
             rule=rule,
             alpha=alpha,
-            trade_off=assessment.trade_off(self.strata[middle], rule, alpha),
-            glrt=assessment.glrt_baseline(self.strata[middle], alpha),
+            trade_off=validation.trade_off(self.strata[middle], rule, alpha),
+            glrt=validation.glrt_baseline(self.strata[middle], alpha),
             strata=figures if len(figures) > 1 else [],
             sampling=self.sampling,
             trials=self._counts(),
-            warnings=list(review.warnings(request, self.sampling, figures, self.strata)),
+            warnings=list(validation.warnings(request, self.sampling, figures, self.strata)),
             seed=request.seed,
             version=self.version,
             definition_hash=self.definition_hash,
+            statistic_version=self.statistic_version,
         )
         return Calibration(request, result, make_table(rule, alpha, self.strata, thresholds))
 
@@ -95,11 +101,12 @@ class KeptTrials:
             return {"nulls": nulls(part.nulls), "present": put([*columns(part.present).values()], np.float32)}
 
         header = {
-            "format": _FORMAT,
+            "format": format_for(self.request, self.statistic_version),
             "request": self.request.model_dump(mode="json", exclude_none=True),
             "sampling": self.sampling,
             "definition_hash": self.definition_hash,
             "version": self.version,
+            "statistic_version": self.statistic_version,
             "strata": [
                 {
                     "size": s.size,
@@ -115,10 +122,10 @@ class KeptTrials:
         return file.getvalue()
 
     @classmethod
-    def from_bytes(cls, stored: bytes) -> "KeptTrials":
+    def from_bytes(cls, stored: bytes) -> "CachedTrials":
         with reading("the kept trials"), np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].tobytes())
-            check_format(header["format"], _FORMAT, "kept trials")
+            check_format(header["format"], "kept trials")
 
             def nulls(entries: list[dict[str, Any]], tilted: bool) -> tuple[NullSample, ...]:
                 matrices = [(arrays[entry["array"]], entry["count"]) for entry in entries]
@@ -135,4 +142,5 @@ class KeptTrials:
                 for s in header["strata"]
             )
             request = CalibrationRequest.model_validate(header["request"])
-            return cls(request, header["sampling"], strata, header["definition_hash"], header["version"])
+            made = header["definition_hash"], header["version"], header.get("statistic_version", 1)
+            return cls(request, header["sampling"], strata, *made)

@@ -13,8 +13,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from jodest import __version__
-from jodest.calibration.chunks import Chunk, Recipe, Simulator
-from jodest.calibration.executors.base import HEARTBEAT_S, ExecutorError, Runner
+from jodest.calibration.executors import HEARTBEAT_S, ExecutorError, Runner
+from jodest.calibration.tasks import Chunk, ModelFactory, Simulator
 from jodest.core import Model, Trials
 
 _AHEAD = 8
@@ -29,13 +29,13 @@ class DaskExecutor:
         self._address, self._patience_s = address, patience_s
 
     @contextmanager
-    def open(self, recipe: Recipe, model: Model) -> Iterator[Runner]:
-        with closing(_Session(self._address, self._patience_s, pickle.dumps(recipe))) as session:
+    def open(self, factory: ModelFactory, model: Model) -> Iterator[Runner]:
+        with closing(_Session(self._address, self._patience_s, pickle.dumps(factory))) as session:
             yield session.run
 
 
 class _Session:
-    def __init__(self, address: str, patience_s: float, recipe: bytes) -> None:
+    def __init__(self, address: str, patience_s: float, factory: bytes) -> None:
         try:
             import distributed
         except ImportError:
@@ -43,8 +43,8 @@ class _Session:
                 "A Dask scheduler is set, but Dask is not installed. Install the `dask` extra, or unset it."
             ) from None
         self._dask: Any = distributed
-        self._address, self._patience_s, self._recipe = address, patience_s, recipe
-        self._key = hashlib.sha256(recipe).hexdigest()
+        self._address, self._patience_s, self._factory = address, patience_s, factory
+        self._key = hashlib.sha256(factory).hexdigest()
         self._client: Any = None
         self._threads, self._surveyed, self._staffed = 0, -_SURVEY_S, time.monotonic()
 
@@ -74,13 +74,13 @@ class _Session:
     def _attempt(self, chunks: Sequence[Chunk]) -> Iterator[Trials | None]:
         if self._client is None:
             self._client = self._dask.Client(self._address, timeout=_CONNECT_S, set_as_default=False)
-        # As a task's result, unlike scattered data, the recipe survives the worker that holds it.
-        recipe = self._client.submit(bytes, self._recipe, key=f"recipe-{self._key}")
+        # As a task's result, unlike scattered data, the factory survives the worker that holds it.
+        factory = self._client.submit(bytes, self._factory, key=f"factory-{self._key}")
         unsent, futures = deque(chunks), deque[Any]()
         while unsent or futures:
             self._survey()
             while unsent and len(futures) < _AHEAD * max(self._threads, 1):
-                task = __version__, self._key, recipe, unsent.popleft()
+                task = __version__, self._key, factory, unsent.popleft()
                 futures.append(self._client.submit(_run_chunk, *task, pure=False))
             try:
                 trials = futures[0].result(timeout=HEARTBEAT_S)
@@ -108,14 +108,14 @@ _simulators: OrderedDict[str, Simulator] = OrderedDict()
 _building = threading.Lock()
 
 
-def _run_chunk(version: str, key: str, recipe: bytes, chunk: Chunk) -> Trials:
+def _run_chunk(version: str, key: str, factory: bytes, chunk: Chunk) -> Trials:
     if version != __version__:
         raise ExecutorError(
             f"A Dask worker runs Jodest {__version__}, not {version}. Install the same on both."
         )
     with _building:
         if key not in _simulators:
-            _simulators[key] = Simulator(pickle.loads(recipe).build())
+            _simulators[key] = Simulator(pickle.loads(factory)())
             threadpool_limits(1)
             if len(_simulators) > _MODELS_KEPT:
                 _simulators.popitem(last=False)

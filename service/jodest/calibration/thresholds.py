@@ -1,4 +1,4 @@
-"""Thresholds that meet a request's constraints on given trials."""
+"""Thresholds that meet a request's constraints on given trials: Theorem 1 and Lemma 2 of the paper."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jodest.calibration.intervals import rounded_up
-from jodest.calibration.nulls import NullSample
-from jodest.calibration.request import CalibrationRequest
+from jodest.calibration.null_distribution import NullSample
+from jodest.calibration.schemas import CalibrationRequest
 from jodest.core import Array, Floats, Trials, UnreachableError
 from jodest.core.rules import Rule, Thresholds, detects
 
@@ -36,7 +36,7 @@ class Solver:
             return self.keeping(request.rule, self._count_for(request.beta))
         if request.reliable_fraction is not None:
             return self.keeping_fraction(request.rule, request.reliable_fraction)
-        return self.at(request.rule, request.max_cost)
+        return self.at(request.rule, request.cost_limit)
 
     def at(self, rule: Rule, lambda_: float | None = None) -> Thresholds:
         """γ from α, for a given λ."""
@@ -97,3 +97,35 @@ class Solver:
 def _limit(costs: Floats, count: int) -> float:
     """A λ just above the `count` lowest costs, and so above any that equal them but for rounding."""
     return float(np.partition(costs, count - 1)[count - 1]) * (1 + 1e-6) + 1e-30
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    nulls: tuple[NullSample, ...]
+    """One for each null distribution."""
+    present: Trials
+
+    def precision(self, rule: Rule, lambda_: float | None, alpha: float) -> float:
+        return max(null.precision(rule, lambda_, alpha) for null in self.nulls)
+
+    def precision_for(self, request: CalibrationRequest, size: int | None) -> float:
+        """The single-step test needs the likelihood-ratio test's threshold too, for β(α)."""
+        first = self.precision("glrt" if request.rule == "glrt" else "two_step", None, request.alpha)
+        if request.rule != "single_step" or first > 0.5:
+            return first
+        thresholds = Solver(self.nulls, self.present, request.alpha, size).solve(request)
+        return max(first, self.precision(request.rule, thresholds.lambda_, request.alpha))
+
+
+@dataclass(frozen=True, slots=True)
+class StratumTrials:
+    size: int | None
+    setting: Sample
+    """Sets the thresholds."""
+    held_out: Sample
+    """Measures them."""
+    plain: tuple[NullSample, ...] = ()
+    """Beside importance sampling, a few plain trials of each null: for large p-values, and as a check."""
+
+    def solver(self, alpha: float) -> Solver:
+        return Solver(self.setting.nulls, self.setting.present, alpha, self.size)

@@ -1,1 +1,0 @@
-"""Where chunks run. Every executor hands them back in order, so the choice never changes a result."""

@@ -1,0 +1,175 @@
+"""From observations to replies: the one loop behind the library, the routes and the command line."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jodest.calibration import Calibration
+from jodest.core import Caveat, Finding, InvalidInputError, Model
+from jodest.core.rules import Decision, Query, decide
+from jodest.io import Item, ItemError
+from jodest.summary import summarize
+
+PREVIEW_BINS = 1000
+"""A series comes back with its posterior in at most this many bins, which is as many as a chart shows."""
+# What one call scores: enough to share its overhead, and little enough to stay in the processor's cache.
+_RUN_ITEMS = 64
+_RUN_VALUES = 2**16
+
+
+def runs(items: Sequence[Item], threads: int = 1) -> list[range]:
+    """Cuts a batch into runs that are each scored in one call, and at least one for each thread."""
+    largest = max((item.observation.values.size for item in items), default=1)
+    size = max(min(_RUN_ITEMS, _RUN_VALUES // max(largest, 1), math.ceil(len(items) / threads)), 1)
+    return [range(start, min(start + size, len(items))) for start in range(0, len(items), size)]
+
+
+def as_json(warnings: Sequence[Caveat]) -> list[dict[str, str]]:
+    """Warnings as replies carry them, each once."""
+    return [{"code": warning.code, "message": warning.message} for warning in dict.fromkeys(warnings)]
+
+
+def check_max_detections(model: Model, count: object, name: str = "max_detections", least: int = 1) -> None:
+    """Refuses a number of detections that the model cannot list or draw."""
+    is_whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
+    if count is not None and not (is_whole and least <= count <= model.max_detections):  # type: ignore[operator]
+        raise InvalidInputError(
+            f"`{name}` must be a whole number from {least} to {model.max_detections:,} for this detector."
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Decider:
+    """A model under its calibrated test. Replies are plain JSON."""
+
+    model: Model
+    calibration: Calibration
+    description: dict[str, Any]
+    """The detector's, from which replies take its name and their words."""
+    warnings: list[Caveat]
+    """Those of the calibration itself, which every reply carries."""
+
+    def answer(
+        self, item: Item, *, max_detections: int | None = None, posterior: bool = False
+    ) -> dict[str, Any]:
+        """The reply for one frame or series."""
+        return self._replies([item], self._query(max_detections, posterior))[0]
+
+    def answer_run(
+        self, items: Sequence[Item], run: range, *, max_detections: int | None = None, posterior: bool = False
+    ) -> list[dict[str, Any]]:
+        """The replies for one of a batch's `runs`. An error names the item that caused it."""
+        query = self._query(max_detections, posterior)
+        try:
+            return self._replies([items[index] for index in run], query)
+        except InvalidInputError as whole:
+            if len(run) == 1:
+                raise ItemError(run[0], whole) from None
+            for index in run:
+                try:
+                    self._replies([items[index]], query)
+                except InvalidInputError as error:
+                    raise ItemError(index, error) from None
+            raise
+
+    def _query(self, max_detections: int | None, posterior: bool) -> Query:
+        check_max_detections(self.model, max_detections)
+        return self.calibration.query(max_detections, posterior)
+
+    def _replies(self, items: list[Item], query: Query) -> list[dict[str, Any]]:
+        findings = self.model.detect_all([item.observation for item in items], query)
+        return [self._reply(item, finding, query) for item, finding in zip(items, findings, strict=True)]
+
+    def _reply(self, item: Item, finding: Finding, query: Query) -> dict[str, Any]:
+        thresholds = query.thresholds(finding.size)
+        warnings = [*finding.warnings]
+        if finding.detections is None:
+            decision = decide(query.rule, finding, thresholds)
+            entries = [] if decision == "H0" else [_entry(decision, finding)]
+        else:
+            listed = _strongest(finding.detections, query.max_detections or 1)
+            entries = [_entry(_trust(each, query, finding.size), each) for each in listed]
+            warnings += [warning for each in listed for warning in each.warnings]
+            if len(listed) < len(finding.detections):
+                warnings += self._unlisted(len(finding.detections), query, warnings)
+
+        p_value = query.p_value(finding) if finding.p_value is None else finding.p_value
+        if entries:
+            reply = dict(max(entries, key=lambda entry: entry["log_likelihood_ratio"]))
+        else:
+            reply = {"decision": "H0", "estimate": None, "posterior_cost": None}
+            reply["log_likelihood_ratio"] = finding.log_likelihood_ratio
+        reply["p_value"] = p_value
+        if p_value <= self.calibration.smallest_p_value:
+            reply["p_value_is_bound"] = True
+        reply["thresholds"] = {"log_gamma": thresholds.log_gamma, "lambda": thresholds.lambda_}
+        reply["detector"] = self.description["name"]
+        reply["calibration_id"] = self.description["calibration_id"]
+        warnings += [*item.warnings, *self.warnings]
+        reply["warnings"] = as_json(warnings) if warnings else []
+        if query.max_detections is not None:
+            reply["detections"] = entries
+        reply["summary"] = summarize(reply, self.description)
+        if item.frame_id is not None:
+            reply["frame_id"] = item.frame_id
+        if item.frame_time is not None:
+            reply["frame_time"] = item.frame_time
+        if finding.posterior is not None:
+            reply["posterior"] = finding.posterior
+            if self.model.data_kind == "series":
+                reply["posterior"] = finding.posterior | {"series": _series_preview(item)}
+        return reply
+
+    def _unlisted(self, found: int, query: Query, given: list[Caveat]) -> list[Caveat]:
+        things = self.model.detections_are
+        if any(warning.code == f"multiple_{things}" for warning in given):
+            return []
+        shown = query.max_detections or 1
+        listed = "the strongest is" if shown == 1 else f"the {shown} strongest are"
+        fix = "Raise" if query.max_detections else "Give"
+        message = f"At least {found} {things} were found, and only {listed} reported."
+        if shown < self.model.max_detections:
+            message += f" {fix} `max_detections` to list more."
+        return [Caveat(f"multiple_{things}", message)]
+
+
+def _entry(decision: Decision, finding: Finding) -> dict[str, Any]:
+    return {
+        "decision": decision,
+        "estimate": finding.estimate,
+        "posterior_cost": finding.posterior_cost,
+        "log_likelihood_ratio": finding.log_likelihood_ratio,
+    }
+
+
+def _trust(detection: Finding, query: Query, size: int | None) -> Decision:
+    """Lemma 2's second step, for something that the model has detected already."""
+    limit = query.thresholds(size if detection.size is None else detection.size).lambda_
+    return "H1r" if limit is None or detection.posterior_cost <= limit else "H1u"
+
+
+def _strongest(detections: list[Finding], count: int) -> list[Finding]:
+    """The `count` with the most evidence, in the order that they came."""
+    ranked = sorted(range(len(detections)), key=lambda index: -detections[index].log_likelihood_ratio)
+    return [detections[index] for index in sorted(ranked[:count])]
+
+
+def _series_preview(item: Item) -> dict[str, Any]:
+    """The range of the series' first dimension in each bin; null for a bin of gaps."""
+    observation = item.observation
+    length = len(observation.values)
+    values = observation.values.reshape(length, -1)[:, 0]
+    bins = min(length, PREVIEW_BINS)
+    starts = np.arange(bins) * length // bins
+    preview: dict[str, Any] = {"length": length, "index": starts.tolist()}
+    for name, extreme in (("low", np.fmin), ("high", np.fmax)):
+        extremes = extreme.reduceat(values, starts).astype(np.float64).tolist()
+        preview[name] = [None if math.isnan(value) else value for value in extremes]
+    if observation.timestamps is not None:
+        preview["timestamps"] = [observation.timestamps[start] for start in starts.tolist()]
+    if item.quantity:
+        preview["quantity"] = item.quantity
+    return preview
