@@ -11,10 +11,9 @@ from jodest.calibration import Calibration
 from jodest.core import Caveat, Finding, InvalidInputError, Model
 from jodest.core.rules import Decision, Query, decide
 from jodest.io import Item, ItemError
+from jodest.plot.series_view import series_view
 from jodest.summary import summarize
 
-PREVIEW_BINS = 1000
-"""A series comes back with its posterior in at most this many bins, which is as many as a chart shows."""
 # What one call scores: enough to share its overhead, and little enough to stay in the processor's cache.
 _RUN_ITEMS = 64
 _RUN_VALUES = 2**16
@@ -120,7 +119,9 @@ class Decider:
         if finding.posterior is not None:
             reply["posterior"] = finding.posterior
             if self.model.data_kind == "series":
-                reply["posterior"] = finding.posterior | {"series": _series_preview(item)}
+                reply["posterior"] = finding.posterior | {
+                    "series": series_view(item.observation, reply, item.quantity)
+                }
         return reply
 
     def _unlisted(self, found: int, query: Query, given: list[Caveat]) -> list[Caveat]:
@@ -155,21 +156,3 @@ def _strongest(detections: list[Finding], count: int) -> list[Finding]:
     """The `count` with the most evidence, in the order that they came."""
     ranked = sorted(range(len(detections)), key=lambda index: -detections[index].log_likelihood_ratio)
     return [detections[index] for index in sorted(ranked[:count])]
-
-
-def _series_preview(item: Item) -> dict[str, Any]:
-    """The range of the series' first dimension in each bin; null for a bin of gaps."""
-    observation = item.observation
-    length = len(observation.values)
-    values = observation.values.reshape(length, -1)[:, 0]
-    bins = min(length, PREVIEW_BINS)
-    starts = np.arange(bins) * length // bins
-    preview: dict[str, Any] = {"length": length, "index": starts.tolist()}
-    for name, extreme in (("low", np.fmin), ("high", np.fmax)):
-        extremes = extreme.reduceat(values, starts).astype(np.float64).tolist()
-        preview[name] = [None if math.isnan(value) else value for value in extremes]
-    if observation.timestamps is not None:
-        preview["timestamps"] = [observation.timestamps[start] for start in starts.tolist()]
-    if item.quantity:
-        preview["quantity"] = item.quantity
-    return preview

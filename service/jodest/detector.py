@@ -29,6 +29,7 @@ from jodest.definition import Definition, check_name, is_name, parse_definition,
 from jodest.detection import Decider, as_json, runs
 from jodest.export import Export, content_id, read_export
 from jodest.io import Item, Label, Options, read_data, read_data_batch
+from jodest.plot.series_view import series_view
 from jodest.result import Estimate, Result, Simulation
 from jodest.simulation import SimulationOptions, draw
 from jodest.validation import validated
@@ -313,10 +314,9 @@ class Detector:
 
         plot.require_matplotlib()
         reply = self.decider.answer(item, max_detections=max_detections, posterior=True)
-        values, timestamps = item.observation.values, item.observation.timestamps
-        return plot.figure(
-            reply, self.decider.description, values, timestamps, quantity=item.quantity, caption=caption
-        )
+        if self.model.data_kind == "series" and "posterior" not in reply:  # A plug-in need not give one.
+            reply["posterior"] = {"series": series_view(item.observation, reply, item.quantity)}
+        return plot.figure(reply, self.decider.description, caption)
 
     def _calibration_warnings(self) -> list[Caveat]:
         if self._unusable:

@@ -31,6 +31,11 @@ def subject(description: Json) -> Subject:
     return _SUBJECTS.get(description["kind"], Subject("signal", "estimate"))
 
 
+def detections(result: Json) -> list[Json]:
+    """Everything that a reply found, whether or not a list was asked for."""
+    return result.get("detections") or ([] if result["decision"] == "H0" else [result])
+
+
 def summarize(result: Json, description: Json) -> str:
     """The verdict. Its first line stands alone as a headline, and the lines after it give the reasons."""
     thing, request = subject(description).thing, description["calibration"]["request"]
@@ -40,12 +45,12 @@ def summarize(result: Json, description: Json) -> str:
             f"No {thing} found (H0).\n"
             f"The evidence is {reason} to call one at a false-alarm rate of {number(request['alpha'])}."
         )
-    detections, limit = result.get("detections") or (), _limit(result, description)
-    if len(detections) > 1:
-        lines = [f"{len(detections)} {thing}s found."]
+    found, limit = detections(result), _limit(result, description)
+    if len(found) > 1:
+        lines = [f"{len(found)} {thing}s found."]
         lines += [
             f"{rank}. {_where(entry, description)} {_cost(entry, description)} ({entry['decision']})."
-            for rank, entry in enumerate(detections, 1)
+            for rank, entry in enumerate(found, 1)
         ]
         if limit is None:
             return "\n".join(

@@ -2,18 +2,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from jodest.core import Observation
-from jodest.io import Item
-from jodest.plot import figure
 from jodest.plot.radar import ellipse
 
 
-def drawn(detector, observation):
-    result = detector.decider.answer(Item(observation), posterior=True)
-    return result, figure(result, detector.describe(), observation.values, observation.timestamps).axes
+def drawn(detector, data, **options):
+    result = detector.detect(data, **options)
+    return result, result.plot().axes
 
 
 def labelled(axes, label):
@@ -23,18 +21,20 @@ def labelled(axes, label):
 def test_the_change_is_drawn_between_its_two_values(built_in):
     values = np.r_[np.tile([0.0, 1], 15), np.tile([9.0, 8], 10)]
     values[5] = np.nan
-    _, (top, bottom) = drawn(built_in("mean-shift"), Observation(values, [f"t{n}" for n in range(50)]))
-    assert list(labelled(top, "Estimated change").get_xdata()) == [29.5, 29.5]
-    np.testing.assert_array_equal(top.lines[0].get_ydata(), values)
+    _, (top, bottom) = drawn(built_in("mean-shift"), pd.Series(values, [f"t{n}" for n in range(50)]))
+    assert list(labelled(top, "Estimate (H1r)").get_xdata()) == [29.5, 29.5]
+    np.testing.assert_array_equal(top.lines[0].get_ydata()[::2], values)
     mass, edges, _ = labelled(bottom, "Posterior").get_data()
     assert edges[mass.argmax() :][:2].tolist() == [29, 30]
     assert all(tick.get_text() == f"t{tick.get_position()[0]}" for tick in bottom.get_xticklabels())
 
 
 def test_the_map_s_shading_is_centred_on_the_estimate(paper, frames):
-    result, (_, close) = drawn(paper, Observation(frames[1]))
-    estimate_km = np.array(result["estimate"]["position_m"]) / 1000
-    assert labelled(close, "Estimate").get_xydata()[0] == pytest.approx(estimate_km)
+    result, (_, close) = drawn(paper, frames[1])
+    estimate_km = np.array(result.estimate.position_m) / 1000
+    assert labelled(close, "Estimate (H1r)" if result.reliable else "Doubtful estimate (H1u)").get_xydata()[
+        0
+    ] == pytest.approx(estimate_km)
     (image,) = close.images
     mass = np.asarray(image.get_array())[..., 3] ** 2
     centres = [
@@ -56,8 +56,8 @@ def test_the_ellipse_holds_95_percent_of_a_gaussian():
 
 
 def test_with_no_detection_there_is_one_panel(paper, frames, built_in):
-    assert len(drawn(paper, Observation(frames[0]))[1]) == 1
-    assert len(drawn(built_in("series"), Observation(np.ones(20)))[1]) == 1
+    assert len(drawn(paper, frames[0])[1]) == 1
+    assert len(drawn(built_in("series"), np.ones(20))[1]) == 1
 
 
 def test_a_png_is_written_whatever_the_column_is_called(jodest, sales):

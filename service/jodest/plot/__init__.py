@@ -3,15 +3,15 @@
 import importlib.util
 import textwrap
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jodest.core import Array, InvalidInputError
+from jodest.core import InvalidInputError
 from jodest.formatting import printable
-from jodest.summary import Json, summarize
+from jodest.summary import Json, detections
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
 _LETTERS_ACROSS = 135
@@ -27,19 +27,8 @@ def require_matplotlib() -> None:
         )
 
 
-def figure(
-    result: Json,
-    description: Json,
-    values: Array | None = None,
-    timestamps: Sequence[Any] | None = None,
-    *,
-    quantity: str = "",
-    caption: str = "",
-) -> "Figure":
-    """Draws a detection's reply under its summary. The posterior is drawn if the reply holds it.
-
-    A series needs its `values`, and `quantity` names their axis. `caption` says where the data came from.
-    """
+def figure(result: Json, description: Json, caption: str = "") -> "Figure":
+    """Draws a reply that holds its posterior, under its summary. `caption` says where the data came from."""
     require_matplotlib()
     import matplotlib
 
@@ -50,16 +39,22 @@ def figure(
         rows = page.add_gridspec(2, height_ratios=[1, 5.6])
         top, body = page.add_subfigure(rows[0]), page.add_subfigure(rows[1])
         if "receivers_m" in description["grid"]:
-            handles = radar.draw(body, description["grid"], result)
-        elif description["data_kind"] == "series" and values is not None:
-            handles = series.draw(body, result, values, timestamps, quantity)
+            radar.draw(body, description["grid"], result)
+        elif "series" in (result.get("posterior") or {}):
+            series.draw(body, result["posterior"])
         else:
             raise InvalidInputError("A plot shows a radar's scene or a series, and this result has neither.")
-        if handles:
-            body.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+        entries: dict[str, Artist] = {}
+        for axes in body.axes:
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+                entries.setdefault(label, handle)
+        if entries:
+            body.legend(
+                handles=entries.values(), loc="outside lower center", ncols=len(entries), frameon=False
+            )
 
-        headline, *reasons = (result.get("summary") or summarize(result, description)).split("\n")
-        if len(result.get("detections") or ()) > 1:
+        headline, *reasons = result["summary"].split("\n")
+        if len(detections(result)) > 1:
             reasons = reasons[-1:]  # The picture itself lists them.
         if result["warnings"]:
             codes = dict.fromkeys(warning["code"].replace("_", " ") for warning in result["warnings"])

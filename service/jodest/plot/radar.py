@@ -1,78 +1,77 @@
-"""A radar's answer from above: the whole scene, and a close-up of the posterior."""
+"""A radar's answer: the scene with every target, a close-up of the posterior, and the range–Doppler map."""
 
 import math
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.figure import SubFigure
-from matplotlib.patches import Patch
 
 from jodest.core import Floats
-from jodest.formatting import length_unit
-from jodest.plot.style import ACCENT, EDGE, INK, MARK
-from jodest.summary import Json
+from jodest.formatting import length_unit, number
+from jodest.plot.style import ACCENT, EDGE, ESTIMATES, INK
+from jodest.summary import Json, detections
 
-# A two-dimensional Gaussian holds 95% of its mass within this many standard deviations.
-_SIGMAS = math.sqrt(-2 * math.log(0.05))
+# A Gaussian holds 95% of its mass within this many standard deviations, in two dimensions and in one.
+_SIGMAS, _SIGMAS_ON_A_LINE = math.sqrt(-2 * math.log(0.05)), 1.96
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+# The close-up takes in every cell that is shaded at least this strongly.
 _BULK_SHADE = 0.15
+# Half a panel's width, over the extent of what it must show.
+_HALF_VIEW = 0.57
+# The fastest target's arrow, as a share of half the panel's width.
+_ARROW_SHARE = 0.25
+
+_SITES: dict[str, dict[str, Any]] = {
+    "transmitters_m": {
+        "label": "Transmitter",
+        "marker": "^",
+        "ms": 7,
+        "mfc": INK,
+        "mec": "white",
+        "zorder": 4,
+    },
+    "receivers_m": {"label": "Receiver", "marker": "s", "ms": 9, "mfc": "white", "mec": INK, "zorder": 3},
+}
+_REGION: dict[str, Any] = {"fc": to_rgba(ACCENT, 0.04), "ec": EDGE, "ls": "--", "label": "Region searched"}
 
 
-def draw(figure: SubFigure, scene: dict[str, Any], result: Json) -> list[Artist]:
-    """Returns the legend's entries."""
-    estimate = result["estimate"]
-    sites = [site[:2] for site in scene["transmitters_m"] + scene["receivers_m"]]
-    views = {"The whole scene, from above": [_outline(scene["region"]), np.array(sites)]}
-    if estimate:
-        views["The whole scene, from above"].append(ellipse(estimate))
-        views["Close-up of the estimate"] = [ellipse(estimate)]
-        if result.get("posterior"):
-            views["Close-up of the estimate"].append(_bulk(result["posterior"]))
-    for axes, (title, points) in zip(
-        figure.subplots(1, len(views), squeeze=False)[0], views.items(), strict=True
-    ):
+def draw(figure: SubFigure, scene: Json, result: Json) -> None:
+    """`scene` is the `grid` of the detector's description."""
+    targets, posterior = detections(result), result.get("posterior") or {}
+    on_a_line = len(scene["region"].get("center_m") or scene["region"]["min_m"]) == 1
+    sites = _flat(scene["transmitters_m"] + scene["receivers_m"])
+    whole = [_outline(scene["region"]), sites, *(ellipse(target["estimate"]) for target in targets)]
+    views = {"The whole range" if on_a_line else "The whole scene, from above": whole}
+    if targets:
+        near = [ellipse(result["estimate"]), *([_bulk(posterior)] if posterior else [])]
+        views["Close-up of the strongest" if len(targets) > 1 else "Close-up of the estimate"] = near
+    panels = figure.subplots(1, len(views) + ("range_doppler" in posterior), squeeze=False)[0]
+    for axes, (title, points) in zip(panels, views.items(), strict=False):
         axes.set_title(title)
-        handles = _panel(axes, scene, result, np.concatenate(points))
-    return handles
+        (_line_panel if on_a_line else _map_panel)(axes, scene, result, np.concatenate(points))
+        axes.ticklabel_format(axis="x" if on_a_line else "both", useOffset=False, style="plain")
+        axes.locator_params(nbins=5)
+    if "range_doppler" in posterior:
+        _range_doppler(panels[-1], posterior["range_doppler"])
 
 
-def ellipse(estimate: dict[str, Any]) -> Floats:
-    variances, directions = np.linalg.eigh(np.array(estimate["covariance_m2"])[:2, :2])
-    return np.asarray(
-        estimate["position_m"][:2] + _SIGMAS * _CIRCLE * np.sqrt(variances.clip(0)) @ directions.T
-    )
+def ellipse(estimate: Json) -> Floats:
+    """The outline that holds 95% of a Gaussian with the estimate's covariance, seen from above."""
+    centre, covariance = _flat([estimate["position_m"]]), np.array(estimate["covariance_m2"])[:2, :2]
+    if len(covariance) == 1:
+        return centre + _SIGMAS_ON_A_LINE * math.sqrt(covariance.item()) * np.array([[-1, 0], [1, 0]])
+    variances, directions = np.linalg.eigh(covariance)
+    return np.asarray(centre + _SIGMAS * _CIRCLE * np.sqrt(variances.clip(0)) @ directions.T)
 
 
-def _panel(axes: Axes, scene: dict[str, Any], result: Json, in_view: Floats) -> list[Artist]:
-    low, high = in_view.min(axis=0), in_view.max(axis=0)
-    half = 0.57 * float((high - low).max()) or 1.0
-    unit, size = length_unit(half / 2)
-
-    def plot(points: Any, label: str, **look: Any) -> Artist:
-        return axes.plot(*(np.array(points)[:, :2] / size).T, label=label, **look)[0]
-
-    region = (_outline(scene["region"]) / size).T
-    handles = [
-        plot(
-            scene["transmitters_m"],
-            "Transmitter",
-            ls="",
-            marker="^",
-            ms=7,
-            mfc=INK,
-            mec="white",
-            mew=0.5,
-            zorder=4,
-        ),
-        plot(
-            scene["receivers_m"], "Receiver", ls="", marker="s", ms=9, mfc="white", mec=INK, mew=1.3, zorder=3
-        ),
-        axes.fill(*region, fc=to_rgba(ACCENT, 0.04), ec=EDGE, ls="--", label="Region searched")[0],
-    ]
+def _map_panel(axes: Axes, scene: Json, result: Json, in_view: Floats) -> None:
+    (x, y), unit, size = _limits(in_view)
+    for name, look in _SITES.items():
+        axes.plot(*_flat(scene[name]).T / size, ls="", **look)
+    axes.fill(*_outline(scene["region"]).T / size, **_REGION)
     if result["estimate"] and (posterior := result.get("posterior")):
         shade = _shade(posterior)
         colours = np.dstack([np.broadcast_to(to_rgb(ACCENT), (*shade.shape, 3)), shade])
@@ -80,35 +79,98 @@ def _panel(axes: Axes, scene: dict[str, Any], result: Json, in_view: Floats) -> 
         axes.imshow(
             colours, extent=(left, right, bottom, top), origin="lower", interpolation="nearest", zorder=2
         )
-        handles.append(Patch(color=ACCENT, label="Posterior"))
-    if estimate := result["estimate"]:
-        handles += [
-            plot(
-                [estimate["position_m"]], "Estimate", ls="", marker="o", ms=7, mfc=MARK, mec="white", zorder=6
-            ),
-            plot(ellipse(estimate), "95% ellipse", color=MARK, lw=1.6, zorder=5),
-        ]
-    x, y = (low + high)[:, None] / 2 + [-half, half]
-    axes.set(xlim=x / size, ylim=y / size, xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
-    axes.ticklabel_format(useOffset=False, style="plain")
-    axes.locator_params(nbins=6)
-    return handles
+        axes.fill([], [], color=ACCENT, label="Posterior")
+    _targets(axes, result, size, (x[1] - x[0]) / 2, "95% ellipse")
+    axes.set(xlim=x, ylim=y, xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
 
 
-def _outline(region: dict[str, Any]) -> Floats:
+def _line_panel(axes: Axes, scene: Json, result: Json, in_view: Floats) -> None:
+    """Everything stands on the line y = 0, and the posterior rises over it."""
+    (x, _), unit, size = _limits(in_view)
+    for name, look in _SITES.items():
+        axes.plot(*_flat(scene[name]).T / size, ls="", **look)
+    ends = _outline(scene["region"])[:, 0] / size
+    axes.axvspan(ends.min(), ends.max(), **_REGION)
+    if result["estimate"] and (posterior := result.get("posterior")):
+        (probability,) = np.array(posterior["probability"])
+        edges = np.linspace(posterior["x_m"][0], posterior["x_m"][1], len(probability) + 1) / size
+        axes.stairs(
+            probability / probability.max(), edges, fill=True, color=ACCENT, lw=0.8, label="Posterior"
+        )
+    _targets(axes, result, size, (x[1] - x[0]) / 2, "95% interval")
+    axes.set(xlim=x, ylim=(-0.2, 1.1), yticks=[], xlabel=f"x ({unit})")
+
+
+def _targets(axes: Axes, result: Json, size: float, half_width: float, spread: str) -> None:
+    targets = detections(result)
+    velocities = _flat([target["estimate"].get("velocity_m_s") or [0.0] for target in targets])
+    fastest = np.linalg.norm(velocities, axis=1).max(initial=0.0)
+    for rank, (target, velocity) in enumerate(zip(targets, velocities, strict=True), 1):
+        colour, label, dashes = ESTIMATES[target["decision"]]
+        (at,) = _flat([target["estimate"]["position_m"]]) / size
+        axes.plot(
+            *ellipse(target["estimate"]).T / size, color=colour, lw=1.6, ls=dashes, zorder=5, label=spread
+        )
+        axes.plot(*at, ls="", marker="o", ms=7, mfc=colour, mec="white", zorder=6, label=label)
+        words = [str(rank)] if len(targets) > 1 else []
+        if velocity.any():
+            step = velocity / fastest * _ARROW_SHARE * half_width
+            axes.plot(*np.column_stack([at, at + step]), color=colour, lw=1.2, zorder=5, gid="velocity")
+            words.append(f"{number(math.hypot(*target['estimate']['velocity_m_s']), 2)} m/s")
+            heading = math.degrees(math.atan2(velocity[1], velocity[0]))
+            axes.plot(*at + step, marker=(3, 0, heading - 90), ms=7, color=colour, zorder=5)
+        axes.annotate(
+            ": ".join(words), at, (7, -11), textcoords="offset points", color=colour, size=8.5, zorder=7
+        )
+
+
+def _range_doppler(axes: Axes, picture: Json) -> None:
+    power_db, (transmitter, receiver) = np.array(picture["power_db"], np.float64), picture["path"]
+    unit, size = length_unit(max(map(abs, picture["range_m"])) / 4)
+    (near, far), (closing, receding) = picture["range_m"], picture["range_rate_m_s"]
+    ranges, rates = (
+        np.linspace(near, far, power_db.shape[1]) / size,
+        np.linspace(closing, receding, len(power_db)),
+    )
+    image = axes.pcolormesh(
+        ranges, rates, power_db, vmin=min(0.0, power_db.max() - 1), cmap="Blues", rasterized=True
+    )
+    axes.figure.colorbar(image, ax=axes, label="dB over the noise", location="bottom", pad=0.02, aspect=30)
+    axes.set(
+        title=f"Range–Doppler, transmitter {transmitter} to receiver {receiver}",
+        xlabel=f"Bistatic range ({unit})",
+        ylabel="Range rate (m/s)",
+        box_aspect=1,
+    )
+
+
+def _limits(in_view: Floats) -> tuple[Floats, str, float]:
+    """The ends of a square around the points, in the unit that suits it, with that unit's name and size."""
+    low, high = in_view.min(axis=0), in_view.max(axis=0)
+    half = _HALF_VIEW * float((high - low).max()) or 1.0
+    unit, size = length_unit(half / 2)
+    return ((low + high)[:, None] / 2 + [-half, half]) / size, unit, size
+
+
+def _flat(points: list[list[float]]) -> Floats:
+    """The x and y of points that have one, two or three coordinates."""
+    return np.array([[*point, 0.0][:2] for point in points], np.float64).reshape(-1, 2)
+
+
+def _outline(region: Json) -> Floats:
     if region["kind"] == "disc":
-        return np.asarray(region["center_m"][:2] + region["radius_m"] * _CIRCLE)
-    (left, bottom), (right, top) = region["min_m"][:2], region["max_m"][:2]
-    return np.array([[left, bottom], [right, bottom], [right, top], [left, top]], np.float64)
+        return np.asarray(_flat([region["center_m"]]) + region["radius_m"] * _CIRCLE)
+    (left, bottom), (right, top) = _flat([region["min_m"], region["max_m"]])
+    return np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
 
 
-def _shade(posterior: dict[str, Any]) -> Floats:
+def _shade(posterior: Json) -> Floats:
     """A square root keeps faint modes visible."""
     probability = np.array(posterior["probability"])
     return np.asarray(np.sqrt(probability / probability.max()))
 
 
-def _bulk(posterior: dict[str, Any]) -> Floats:
+def _bulk(posterior: Json) -> Floats:
     """Opposite corners of the cells that show clearly."""
     shade = _shade(posterior)
     rows, columns = np.nonzero(shade > _BULK_SHADE)

@@ -9,6 +9,9 @@ from matplotlib.figure import Figure
 INK, MUTED, LINE, EDGE = "#18212f", "#566173", "#dde2ea", "#8590a2"
 ACCENT, MARK = "#1f57c9", "#c8400e"
 DECISIONS = {"H0": INK, "H1r": "#0d6e42", "H1u": "#8a5300"}
+SEGMENT = "#1b9aaa"
+ESTIMATES = {"H1r": (MARK, "Estimate (H1r)", "-"), "H1u": ("#b8860b", "Doubtful estimate (H1u)", "--")}
+"""The colour, the legend's entry and the line style, by decision."""
 
 SETTINGS: Any = {
     "font.size": 9.5,

@@ -78,6 +78,8 @@ class Result(_Verdict):
     """C_o, the expected cost of the estimate: for a radar, its mean squared error in m²."""
     log_likelihood_ratio: float
     p_value: float | None
+    p_value_is_bound: bool = False
+    """Whether the p-value is the least that the calibration can measure. The true one may be less."""
     thresholds: Thresholds
     detector: str
     calibration_id: str
@@ -145,7 +147,7 @@ class Example(Reply):
     """A definition to start from."""
 
     name: str
-    summary: str
+    description: str
     definition: dict[str, Any]
 
 

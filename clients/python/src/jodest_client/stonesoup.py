@@ -35,9 +35,11 @@ def to_detections(
     Each detection has a measurement model of its own, whose noise is the estimate's covariance, so a Kalman
     updater gives a vague H1u estimate little weight. (It would ignore a `GaussianDetection`'s `covar`.)
     """
+    targets: Sequence[Result | Target] = result.detections or [result]
     return {
         _converted(target, result, timestamp, mapping, velocity_mapping, ndim_state)
-        for target in result.detections or ([result] if result.detected else [])
+        for target in targets
+        if target.detected
     }
 
 
