@@ -68,7 +68,7 @@ def test_a_recording_gives_the_detector_s_own_result_for_each_frame(jodest, pape
 
 
 def test_one_frame_in_each_format_gives_the_same_result(jodest, paper, frames, monkeypatch):
-    monkeypatch.setattr("jodest.cli.detecting.load_detector", lambda *_: paper)  # Built once.
+    monkeypatch.setattr("jodest.service.load_detector", lambda *_: paper)  # Built once.
     frame = frames[1] / 16
     expected = paper.decider.answer(Item(Observation(frame)))["log_likelihood_ratio"]
     for name, (body, _, options) in writers.every_format(frame).items():

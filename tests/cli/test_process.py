@@ -25,6 +25,14 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "fastapi", "sqlalchemy", "matplotlib", "numba"}
 
 
+def test_a_series_needs_no_database_server_or_plots(sales):
+    command = [JODEST[0], "-X", "importtime", *JODEST[1:], "detect", "series", "sales.csv", "--text"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+    assert "jodest.detection" in imported
+    assert not imported & {"fastapi", "sqlalchemy", "matplotlib", "pandas", "rich"}
+
+
 def on_terminal(arguments, stream):
     """What the command shows on the stream that is a terminal, and what it writes to the other."""
     ours, theirs = pty.openpty()

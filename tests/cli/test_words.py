@@ -57,3 +57,12 @@ def test_a_file_s_text_cannot_steer_the_terminal(jodest):
 )
 def test_numbers_read_well(text, expected):
     assert text == expected
+
+
+@pytest.mark.parametrize(
+    "command", ["", "detect", "simulate", "list", "calibrate", "export", "import", "serve"]
+)
+def test_help_shows_a_flag_as_a_flag(jodest, command):
+    shown = jodest(*command.split(), "--help").out
+    assert "--help" in shown
+    assert "<bool>" not in shown

@@ -7,21 +7,27 @@ import typer
 from jodest import __version__
 from jodest.cli.calibrate import calibrate
 from jodest.cli.detect import detect
+from jodest.cli.export import export
+from jodest.cli.import_ import import_
+from jodest.cli.list_ import list_
 from jodest.cli.reproduce import reproduce
 from jodest.cli.serve import serve
-from jodest.cli.transfer import export, import_
+from jodest.cli.simulate import simulate
 
 app = typer.Typer(
     help="Joint detection and estimation at a known false-alarm rate.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Rich help shows every flag as if it took a <bool>.
 )
-app.command()(serve)
+app.command("list")(list_)
 app.command()(detect)
+app.command()(simulate)
 app.command()(calibrate)
 app.command()(export)
 app.command("import")(import_)
+app.command()(serve)
 app.command()(reproduce)
 
 

@@ -1,7 +1,6 @@
 """`jodest reproduce`: the paper's Figure 1, as a picture and a table."""
 
 import csv
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
@@ -41,10 +40,10 @@ def reproduce(
 ) -> None:
     """Redraw the paper's Figure 1: position error against the fraction of estimates kept as reliable."""
     from jodest.core import InvalidInputError
+    from jodest.plot import require_matplotlib
 
     # Both are checked first, since the trials take minutes.
-    if find_spec("matplotlib") is None:
-        raise InvalidInputError("The figure needs Matplotlib. Install it with `pip install matplotlib`.")
+    require_matplotlib()
     picture, table = out / "figure-1.png", out / "figure-1.csv"
     try:
         out.mkdir(parents=True, exist_ok=True)

@@ -1,11 +1,12 @@
 """One detector, for a command that runs with no server."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import jodest
 from jodest import builtin
 from jodest.core import InvalidInputError
-from jodest.definition import is_name
+from jodest.definition import is_name, read_definition
 from jodest.detector import Detector, from_export
 from jodest.export import read_export
 from jodest.registry import load_plugins
@@ -19,26 +20,29 @@ from jodest.service.store.records import DetectorRecord
 def load_detector(reference: str, settings: Settings) -> Detector:
     """A stored or built-in detector by name, as a server would use it; else an export file by its path."""
     load_plugins(settings.plugins)
-    record = _stored(reference, settings) if is_name(reference) else None
-    if record is None and reference in builtin.DEFINITIONS:
+    records = list(stored_detectors(settings, reference)) if is_name(reference) else []
+    if not records and reference in builtin.DEFINITIONS:
         return jodest.load(reference)
-    if record is None:
+    if not records:
         return _exported(Path(reference), settings)
-    detector = load(record, warm=False)
+    detector = load(records[0], warm=False)
     if isinstance(detector, Broken):
         raise detector.error()
     return detector
 
 
-def _stored(name: str, settings: Settings) -> DetectorRecord | None:
+def stored_detectors(settings: Settings, name: str | None = None) -> Iterator[DetectorRecord]:
+    """Every stored detector, or only the one of this name. Where there is no database, none is made."""
     if settings.database_url is None and not is_file(settings.data_dir / SQLITE_FILE):
-        return None
+        return
     from jodest.service.store.detectors import DetectorStore
     from jodest.service.store.opening import locate, open_existing
 
     database = locate(settings.secret_database_url(), settings.data_dir)
     try:
-        return DetectorStore(database, settings.max_detectors).load(name) if open_existing(database) else None
+        if open_existing(database):
+            store = DetectorStore(database, settings.max_detectors)
+            yield from filter(None, map(store.load, store.states() if name is None else [name]))
     finally:
         database.close()
 
@@ -50,8 +54,10 @@ def _exported(file: Path, settings: Settings) -> Detector:
             f"The built-in ones are {', '.join(builtin.DEFINITIONS)}."
         )
     if file.suffix.lower() == ".json":
+        is_radar = read_definition(file).kind == "mimo_radar"
+        limit = "--max-error-m 10" if is_radar else "--reliable-fraction 0.8"
         raise InvalidInputError(
-            f"A definition has no thresholds yet. Run `jodest calibrate {file} --alpha 0.001`, "
-            f"then use the name {file.stem}."
+            f"A definition has no thresholds yet. Run `jodest calibrate {file} --alpha 0.001 {limit}`, with "
+            f"your own limit on the estimates to trust, and then use the name {file.stem}."
         )
     return from_export(read_export(file, settings.max_background_bytes))
