@@ -61,12 +61,19 @@ class TailSampler:
         push = np.sqrt(extra) / root * complex_normal(rng, shrinkage.shape)
         frames = noise(scene, rng, count)
         scene.add_echoes(frames, delays, gains * np.matvec(vectors, push))
-        whitened = self._front.whiten(frames * self._front.noise_std[:, None])
+        whitened = self._front.whiten(self._front.as_recorded(rng, frames.astype(np.complex128)))
         evidence = self._score(whitened)
 
         outputs = np.abs(np.vecmat(gains * scene.correlate(whitened.frames, delays), vectors)) ** 2
-        raw_scale = (whitened.scale * self._front.noise_std)[..., None] * root
-        tilted = (shrinkage * outputs / raw_scale**2).sum(axis=(1, 2))
+        drawn, scale = outputs, whitened.scale * self._front.noise_std
+        if self._front.adaptive:
+            # The proposal's density is that of the frames as drawn, which adaptation may have changed.
+            plain = self._front.rescale(frames.astype(np.complex128))
+            drawn, scale = (
+                np.abs(np.vecmat(gains * scene.correlate(plain.frames, delays), vectors)) ** 2,
+                plain.scale,
+            )
+        tilted = (shrinkage * drawn / (scale[..., None] * root) ** 2).sum(axis=(1, 2))
         tilt = rung_tilt[:, pick]
         log_tilt = tilt * tilted + np.log1p(-tilt[..., None, None] * shrinkage).sum(axis=(2, 3))
         log_proposal = np.logaddexp.reduce(np.log(_RUNG_SHARES)[:, None] + log_preference[:, pick] + log_tilt)

@@ -18,7 +18,7 @@ from jodest.core import (
     Trials,
 )
 from jodest.radar import signal_model
-from jodest.radar.clutter import find_interference, split_background
+from jodest.radar.clutter import split_background
 from jodest.radar.frame_checks import FrameInspector, checked_frames
 from jodest.radar.geometry import geodetic_position
 from jodest.radar.importance_sampling import TailSampler
@@ -49,7 +49,7 @@ class RadarModel(Model):
                 except InvalidInputError as error:
                     raise InvalidInputError(f"Background frame {index}: {error}") from None
             learning, self._held_out = split_background(background)
-        self.front = FrontEnd(scene.noise_power, find_interference(scene, scene.cancel_direct_path, learning))
+        self.front = FrontEnd(scene, learning)
 
         self.integrator = choose_integrator(scene, self.front, scene.grid_step_m)
         self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
@@ -65,7 +65,7 @@ class RadarModel(Model):
             frames = signal_model.noise(self.scene, rng, count)
         else:
             frames = signal_model.with_targets(self.scene, rng, points)
-        frames *= self.front.noise_std[:, None].astype(np.float32)
+        frames = self.front.as_recorded(rng, frames)
         return Simulation(frames, None if points is None else self._positions(points))
 
     def evidence(self, data: Array) -> Evidence:
