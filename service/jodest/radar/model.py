@@ -1,6 +1,7 @@
 """The radar as a `Model`: front end, integrator and simulator put together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,27 +12,41 @@ from jodest.core import (
     Cost,
     Evidence,
     Finding,
+    Floats,
     InvalidInputError,
     Model,
     Observation,
     Simulation,
     Trials,
 )
+from jodest.core.rules import Query
 from jodest.radar import signal_model
 from jodest.radar.clutter import split_background
+from jodest.radar.coverage import Coverage, network_of
 from jodest.radar.frame_checks import FrameInspector, checked_frames
 from jodest.radar.geometry import geodetic_position
 from jodest.radar.importance_sampling import TailSampler
-from jodest.radar.integration.choice import choose_integrator
-from jodest.radar.posterior_map import posterior_map
+from jodest.radar.posterior_map import matching, posterior_map
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
+from jodest.radar.targets.echo_model import Peak
+from jodest.radar.targets.finder import MAX_TARGETS, most_fitted
+from jodest.radar.targets.pulse_search import PulseSearch, Searched
+from jodest.radar.targets.site_errors import draw_range_errors
+from jodest.radar.targets.widened_search import WidenedSearch
 
 _RECORDED_BATCH = 64
+# Roughly the microseconds that stated errors add to a trial.
+_JOINT_FIT_WORK = 300
+_COMPLEX_BYTES, _FRAME_COPIES = 16, 4
 
 
 class RadarModel(Model):
+    """A multistatic radar that records one pulse from each transmitter, and sees still targets."""
+
     data_kind = "iq"
+    detections_are = "targets"
+    max_detections = MAX_TARGETS
     has_tail_trials = True
     estimates_position = True
     shape: tuple[int, int]
@@ -51,25 +66,43 @@ class RadarModel(Model):
             learning, self._held_out = split_background(background)
         self.front = FrontEnd(scene, learning)
 
-        self.integrator = choose_integrator(scene, self.front, scene.grid_step_m)
-        self.trial_cost = 1e-6 * self.integrator.work + 2e-8 * self.shape[0] * self.shape[1]
-        self._caveats = scene.caveats() + self.integrator.caveats()
+        self._search = PulseSearch(scene, self.front)
+        self.integrator = self._search.integrator
+        if learning is not None and self._search.cancel_direct_pulses(
+            learning := learning.astype(np.complex128)
+        ):
+            # Pulses that move from frame to frame would otherwise be learned as clutter.
+            self.front = FrontEnd(scene, learning)
+            self._search = PulseSearch(scene, self.front)
+            self.integrator = self._search.integrator
+
+        work = self.integrator.work + _JOINT_FIT_WORK * self._search.has_errors
+        self.trial_cost = 1e-6 * work + 2e-8 * self.shape[0] * self.shape[1]
+        self._caveats = scene.caveats() + self.integrator.caveats() + self._search.caveats
+        self._coverage = Coverage(network_of(scene))
         self._inspector = FrameInspector(self.front, scene.frame_samples)
-        self._tail = TailSampler(self.integrator, self.front, self._score)
+        self._tail_trials: Callable[[np.random.Generator, int, float], Trials]
+        if isinstance(self.integrator, WidenedSearch):
+            self._tail_trials = partial(
+                self.integrator.tail_trials, echoes=self._search.echoes.unprojected(), score=self._score
+            )
+        else:
+            self._tail_trials = TailSampler(self.integrator, self.front, self._score).trials
         self._dimensions = scene.region.dimensions
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
         """Targets come from the continuous region, even where the detector uses a fixed grid."""
-        points = self.scene.region.sample(rng, count) if present else None
-        if points is None:
-            frames = signal_model.noise(self.scene, rng, count)
-        else:
-            frames = signal_model.with_targets(self.scene, rng, points)
-        frames = self.front.as_recorded(rng, frames)
-        return Simulation(frames, None if points is None else self._positions(points))
+        if not present:
+            return Simulation(self.front.as_recorded(rng, signal_model.noise(self.scene, rng, count)), None)
+        points = self.scene.region.sample(rng, count)
+        return Simulation(self._with_targets(rng, points[:, None]), self._positions(points))
+
+    def simulate_several(self, rng: np.random.Generator, count: int) -> Simulation:
+        points = self.scene.region.sample(rng, count)
+        return Simulation(self._with_targets(rng, points[None]), self._positions(points))
 
     def evidence(self, data: Array) -> Evidence:
-        return self._score(self.front.whiten(data))
+        return self._evidence(self._search.run(np.array(data, np.complex128, order="C")))
 
     def examine(
         self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False
@@ -85,32 +118,21 @@ class RadarModel(Model):
         maximum_likelihood: bool = False,
         with_posterior: bool = False,
     ) -> list[Finding]:
-        frames, levels = checked_frames([observation.values for observation in observations], self.shape)
-        whitened = self.front.whiten_in_place(frames)
-        integrals = self.integrator.integrate(frames)
-        points, covariances = integrals.mean, integrals.covariance
-        if maximum_likelihood:
-            offsets = integrals.peak - points
-            points, covariances = integrals.peak, covariances + offsets[:, :, None] * offsets[:, None, :]
+        return self._findings(observations, maximum_likelihood, with_posterior, None)
 
-        full_scales = [observation.full_scale for observation in observations]
-        caveats = self._inspector.caveats(levels, whitened, integrals.explained, full_scales)
-        size, findings, positions = self._dimensions, [], self._positions(points)
-        for index, rows in enumerate(covariances[:, :size, :size].tolist()):
-            excess = whitened.excess.item(index)
-            estimate = self.label(positions[index])
-            estimate["covariance_m2"] = rows
-            cloud = self.integrator.cloud(frames[index]) if with_posterior else None
-            finding = Finding(
-                log_likelihood_ratio=integrals.log_ratio.item(index) * excess,
-                max_log_likelihood_ratio=integrals.peak_log_ratio.item(index) * excess,
-                posterior_cost=sum([rows[axis][axis] for axis in range(size)]),
-                estimate=estimate,
-                warnings=self._caveats + caveats.get(index, []),
-                posterior=None if cloud is None else posterior_map(cloud, self.scene.region.centre),
-            )
-            findings.append(finding)
-        return findings
+    def detect_all(self, observations: Sequence[Observation], query: Query) -> list[Finding]:
+        return self._findings(observations, query.maximum_likelihood, query.with_posterior, query)
+
+    def working_bytes(self, shape: tuple[int, ...], max_detections: int | None = None) -> int:
+        """A few copies of the frame, and the steering vectors and inner products of the joint fit."""
+        receivers, samples = self.shape
+        columns = 2 * len(self.scene.waveforms) * most_fitted(max_detections)
+        length = samples if self.scene.adaptive_noise else int(self.scene.lengths.max())
+        return (
+            _COMPLEX_BYTES
+            * receivers
+            * (_FRAME_COPIES * samples + columns * (length + _FRAME_COPIES * columns))
+        )
 
     def label(self, theta: Array) -> dict[str, Any]:
         position = theta.tolist()
@@ -120,13 +142,14 @@ class RadarModel(Model):
         return {"position_m": position, **geodetic_position(in_space, self.scene.origin)}
 
     def describe(self) -> dict[str, Any]:
-        return {"cells": self.integrator.cells, "method": self.integrator.method, **self.scene.description}
+        search = {"cells": self.integrator.cells, "method": self.integrator.method}
+        return {**search, **self.scene.description, **self._coverage.figures()}
 
     def caveats(self) -> list[Caveat]:
-        return list(self._caveats)
+        return self._caveats + self.front.caveats() + self._coverage.caveats()
 
     def tail_trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
-        return self._tail.trials(rng, count, alpha)
+        return self._tail_trials(rng, count, alpha)
 
     def recorded_trials(self) -> Trials | None:
         if self._held_out is None:
@@ -136,18 +159,105 @@ class RadarModel(Model):
         fields = "log_likelihood_ratio", "posterior_cost", "max_log_likelihood_ratio", "ml_posterior_cost"
         return Trials(*(np.concatenate([getattr(batch, name) for batch in scored]) for name in fields))
 
+    def _with_targets(self, rng: np.random.Generator, points: Floats) -> Array:
+        """A frame for each row of `points`, which has the shape (frames, targets, 3)."""
+        frames = signal_model.noise(self.scene, rng, len(points))
+        errors = draw_range_errors(self._search.layout, rng, points) if self._search.has_errors else None
+        for k in range(points.shape[1]):
+            signal_model.add_targets(
+                self.scene, rng, frames, points[:, k], 0.0 if errors is None else errors[:, :, k]
+            )
+        return self.front.as_recorded(rng, frames)
+
+    def _findings(
+        self,
+        observations: Sequence[Observation],
+        maximum_likelihood: bool,
+        with_posterior: bool,
+        query: Query | None,
+    ) -> list[Finding]:
+        """With a query, what passes its test is looked into further."""
+        frames, levels = checked_frames([observation.values for observation in observations], self.shape)
+        searched = self._search.run(frames)
+        whitened, full_scales = searched.whitened, [observation.full_scale for observation in observations]
+        caveats = self._inspector.caveats(levels, whitened, searched.integrals.explained, full_scales)
+
+        def passes(peak: Peak) -> bool:
+            cost = peak.covariance.trace()
+            return query is not None and query.detects(Finding(peak.log_ratio, peak.peak_log_ratio, cost, {}))
+
+        findings = []
+        for index, frame in enumerate(frames):
+            peak, warnings, detections = searched.peak(index), caveats.get(index, []), None
+            # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
+            tested = (
+                searched.with_stated_errors(index) if query is None or query.rule == "single_step" else peak
+            )
+            shown = tested
+            if query is not None and passes(tested):
+                targets = searched.finder(index).find(frame, peak, passes, query.max_detections)
+                shown, warnings = targets.peaks[0], targets.caveats + warnings
+                if targets.residual is not None:
+                    detections = [self._finding(each, maximum_likelihood) for each in targets.peaks]
+                    left = self._inspect(targets.residual, whitened, levels, full_scales, index)
+                    warnings = targets.caveats + left
+            posterior = None
+            if with_posterior:
+                cloud = self.integrator.cloud(frame)
+                cloud = cloud if shown is peak else matching(cloud, shown.mean, shown.covariance)
+                posterior = posterior_map(cloud, self.scene.region.centre)
+            findings.append(
+                self._finding(tested, maximum_likelihood, self._caveats + warnings, posterior, detections)
+            )
+        return findings
+
+    def _inspect(
+        self, residual: Array, whitened: Whitened, levels: Floats, full_scales: list[float | None], index: int
+    ) -> list[Caveat]:
+        """The warnings about one frame of a batch, from what all its targets leave."""
+        one = slice(index, index + 1)
+        energy = np.vecdot(residual, residual).real + whitened.missing_energy[one]
+        left = Whitened(
+            residual[None], whitened.scale[one], energy, whitened.excess[one], whitened.missing_energy[one]
+        )
+        return self._inspector.caveats(levels[one], left, np.zeros_like(energy), full_scales[one]).get(0, [])
+
+    def _finding(
+        self,
+        peak: Peak,
+        maximum_likelihood: bool,
+        warnings: list[Caveat] | None = None,
+        posterior: dict[str, Any] | None = None,
+        detections: list[Finding] | None = None,
+    ) -> Finding:
+        point, covariance = peak.mean, peak.covariance
+        if maximum_likelihood:
+            point, covariance = peak.peak, covariance + np.outer(peak.peak - point, peak.peak - point)
+        estimate = self.label(self._positions(point))
+        estimate["covariance_m2"] = rows = covariance.tolist()
+        cost = sum([rows[axis][axis] for axis in range(self._dimensions)])
+        return Finding(
+            peak.log_ratio, peak.peak_log_ratio, cost, estimate, None, warnings or [], posterior, detections
+        )
+
     def _score(self, whitened: Whitened) -> Evidence:
-        integrals = self.integrator.integrate(whitened.frames)
+        return self._evidence(self._search.run_whitened(whitened))
+
+    def _evidence(self, searched: Searched) -> Evidence:
+        integrals, excess, size = searched.integrals, searched.whitened.excess, self._dimensions
+        for index in range(len(excess) if self._search.has_errors else 0):
+            peak = searched.with_stated_errors(index)
+            integrals.mean[index, :size], integrals.peak[index, :size] = peak.mean, peak.peak
+            integrals.covariance[index, :size, :size] = peak.covariance
         cost = np.trace(integrals.covariance, axis1=1, axis2=2)
         return Evidence(
-            log_likelihood_ratio=integrals.log_ratio * whitened.excess,
+            log_likelihood_ratio=integrals.log_ratio * excess,
             estimate=self._positions(integrals.mean),
             posterior_cost=cost,
-            max_log_likelihood_ratio=integrals.peak_log_ratio * whitened.excess,
+            max_log_likelihood_ratio=integrals.peak_log_ratio * excess,
             ml_estimate=self._positions(integrals.peak),
             ml_posterior_cost=cost + ((integrals.peak - integrals.mean) ** 2).sum(axis=1),
         )
 
-    def _positions(self, points: Array) -> Array:
-        positions: Array = points + self.scene.region.centre
-        return positions[..., : self._dimensions]
+    def _positions(self, points: Floats) -> Floats:
+        return np.asarray(points[..., : self._dimensions] + self.scene.region.centre[: self._dimensions])

@@ -9,6 +9,9 @@ from jodest.radar.integration.base import Cloud
 
 _SIDE = 64
 _OUTSIDE = 1e-4
+# A mean squared distance within this factor of C_o looks the same in a picture.
+_MISMATCH = 1.5
+_GAUSSIAN_REACH = 4.0
 
 
 def central_range(values: Floats, probability: Floats) -> tuple[float, float]:
@@ -17,7 +20,24 @@ def central_range(values: Floats, probability: Floats) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def matching(cloud: Cloud, mean: Floats, covariance: Floats) -> Cloud:
+    """The search's posterior if it has about these moments, and otherwise the Gaussian that has them.
+
+    The search knows nothing of other targets, of correlated errors or of a covariance that was widened.
+    """
+    size = len(mean)
+    offsets = cloud.points[:, :size] - mean
+    if 1 / _MISMATCH < cloud.probability @ np.vecdot(offsets, offsets) / np.trace(covariance) < _MISMATCH:
+        return cloud
+    cell = np.append(2 * _GAUSSIAN_REACH * np.sqrt(np.diag(covariance)[:2]) / (_SIDE - 1), 0.0)
+    offsets = (np.indices((_SIDE, _SIDE, 1)).reshape(3, -1).T - (_SIDE - 1) / 2) * cell
+    distances = np.vecdot(offsets[:, :2], np.linalg.solve(covariance[:2, :2], offsets[:, :2].T).T)
+    density = np.exp((distances.min() - distances) / 2)
+    return Cloud(offsets + np.append(mean[:2], 0.0), density / density.sum(), cell)
+
+
 def posterior_map(cloud: Cloud, centre: Floats) -> dict[str, Any]:
+    """The reply's `posterior`, for a cloud whose points are measured from `centre`."""
     probability = cloud.probability
     x, y = (_edges(cloud.points[:, axis], probability, cloud.cell[axis]) for axis in range(2))
     mass, _, _ = np.histogram2d(cloud.points[:, 1], cloud.points[:, 0], (y, x), weights=probability)

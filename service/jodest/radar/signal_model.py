@@ -183,9 +183,20 @@ def noise(scene: Scene, rng: np.random.Generator, count: int) -> Array:
 def with_targets(scene: Scene, rng: np.random.Generator, points: Floats) -> Array:
     """Frames under H1, with σ = 1 and one target at each of `points`."""
     frames = noise(scene, rng, len(points))
-    delays = scene.delays(scene.path_lengths(points))
+    add_targets(scene, rng, frames, points)
+    return frames
+
+
+def add_targets(
+    scene: Scene,
+    rng: np.random.Generator,
+    frames: Array,
+    points: Floats,
+    range_errors_m: Floats | float = 0.0,
+) -> None:
+    """Adds to each frame a target at one of `points`, whose paths are longer by `range_errors_m`."""
+    delays = scene.delays(scene.path_lengths(points) + range_errors_m)
     energy = scene.energy(rng.uniform(*scene.snr_db, (len(points), 1, 1)))
     scene.add_echoes(
         frames, delays, np.sqrt(energy) * scene.gains(delays) * complex_normal(rng, delays.shape)
     )
-    return frames

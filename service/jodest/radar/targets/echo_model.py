@@ -25,6 +25,8 @@ class Peak:
     mean: Floats
     covariance: Floats
     peak: Floats
+    offsets_m: Floats | None = None
+    """From a search that allows for range errors: each path's likeliest one at `peak`, with shape (G, M)."""
 
 
 class Echoes(NamedTuple):
@@ -63,6 +65,8 @@ class Layout:
     estimates_noise: bool
     smooth: bool = True
     """False where the delay shows only at a pulse's edges, as with tones. Newton's method is then no use."""
+    search_std_m: Floats | None = None
+    """The independent range error that the search itself allows each path, if any, with shape (G, M)."""
 
 
 class EchoModel(Protocol):
@@ -81,8 +85,8 @@ class EchoModel(Protocol):
         """
         ...
 
-    def subtract(self, frame: Array, coordinates: Floats, weights: Array, extent_m: Floats) -> Array:
-        """A new frame, less the first n − 1 columns of B times `weights`, of shape (G, n − 1).
+    def subtract(self, frame: Array, coordinates: Floats, amplitudes: Array, extent_m: Floats) -> Array:
+        """A new frame, less the steering vectors times `amplitudes`, of shape (G, K, M).
 
         Where a target's `extent_m`, of shape (K,), is above 0, the rest of that target goes too: whatever
         lies within so much bistatic range of its echoes and, if it moves, near their Doppler shifts.

@@ -1,0 +1,177 @@
+"""Tests of whether the paths agree with the fitted targets, and the covariance to report where they do not.
+
+Three things can show that a definition is wrong. The paths' delays may not meet in one position, which a χ²
+test of free delays against the fitted ones reveals (the residual test of receiver autonomous integrity
+monitoring). A path may hold a strong echo that no target explains. Or the best position may lie outside the
+region.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, gammaincc, ndtr
+
+from jodest.core import Array, Floats
+from jodest.radar.geometry import Region
+from jodest.radar.targets.echo_model import EchoModel, Layout
+from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, Solution, maximise
+from jodest.radar.targets.site_errors import RangeErrors
+
+# Each test's chance of firing on a frame that fits. Together they stay well under 1%. Clock and survey errors
+# are the commonest fault and the hardest to see, so their test has the largest share.
+_SITE_TEST_LEVEL = 3e-3
+_PATH_TEST_LEVEL = 1e-3
+_STRAY_ECHO_LEVEL = 5e-4
+_OUTSIDE_LEVEL = 1e-3
+# The share of frames that fit which are nonetheless searched again, at the cost of time alone.
+_SECOND_LOOK_LEVEL = 0.02
+
+FOUND_STRENGTH = 6.0
+"""An echo stronger than this is really there: noise reaches it once in 400 times."""
+# A first sidelobe is 13 dB down, so an echo that another exceeds by 9 dB may be no more than its sidelobe.
+_SIDELOBE_RATIO = 8.0
+# An error with a standard deviation of so many resolutions is as good as free.
+_FREE = 3.0
+_SCALES = 10
+
+
+class StrayEchoes(NamedTuple):
+    """The strongest echo that the targets leave on each path; shapes are (G, M)."""
+
+    strengths: Floats
+    ranges_m: Floats
+    cells: float
+
+    @classmethod
+    def in_residual(cls, model: EchoModel, residual: Array, noise: Floats) -> "StrayEchoes":
+        """`noise` is each group's power."""
+        power, ranges_m, cells = model.strongest_echoes(residual)
+        return cls(power / noise[:, None], ranges_m, max(cells, 1.0))
+
+    @property
+    def significant(self) -> Array:
+        """Which of them are too strong for noise."""
+        return np.asarray(self.strengths > math.log(self.cells * self.strengths.size / _STRAY_ECHO_LEVEL))
+
+    @property
+    def deserve_a_search(self) -> bool:
+        """Whether the strongest is unusual for noise, or all of them are together (Fisher's method)."""
+        surprises = -np.log(-np.expm1(-self.cells * np.exp(-np.minimum(self.strengths, 500.0))))
+        chances = surprises.size * math.exp(-surprises.max()), gammaincc(surprises.size, surprises.sum())
+        return bool(min(chances) < _SECOND_LOOK_LEVEL / 2)
+
+
+def delays_disagree(fit: Fit, errors: RangeErrors, solution: Solution) -> bool:
+    """Whether free delays, at each site or on each path, fit better than chance explains."""
+    layout = fit.model.layout
+    if not layout.smooth:
+        return False
+    free_m, targets = _FREE * layout.resolution_m, len(fit.placement.states)
+    # The position absorbs some of the freedom, unless other coordinates than the delays fix it.
+    absorbed = layout.region.dimensions * (fit.echoes.coordinates.shape[-1] == 1)
+    path_freedom = targets * (layout.transmitter.size - absorbed)
+    site_freedom = min(len(layout.sites) - 1 - absorbed * (targets == 1), path_freedom)
+    if path_freedom < 1:
+        return False
+    path_gain = max(fit.solve(errors.with_path_errors(free_m)).quadratic - solution.quadratic, 0.0)
+    if chdtrc(path_freedom, path_gain) < _PATH_TEST_LEVEL:
+        return True
+    # Free clocks can gain no more than free paths do, which usually spares the second solution.
+    if site_freedom < 1 or chdtrc(site_freedom, path_gain) >= _SITE_TEST_LEVEL:
+        return False
+    site_gain = max(fit.solve(errors.with_clock_errors(layout, free_m)).quadratic - solution.quadratic, 0.0)
+    return bool(chdtrc(site_freedom, site_gain) < _SITE_TEST_LEVEL)
+
+
+def with_free_delays(fit: Fit, errors: RangeErrors) -> Optimum:
+    """The fit in which each echo has moved to its own matched-filter peak."""
+    layout = fit.model.layout
+    centred = RangeErrors(fit.placement.offsets_m, errors.loadings[..., :0], np.zeros_like(errors.variance))
+    start = Fit(fit.model, fit.frame, fit.placement)
+    return maximise(start, centred.with_path_errors(layout.resolution_m))
+
+
+def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
+    """Where a target has next to no echo, on a path that holds a strong one elsewhere; shape (G, K, M)."""
+    weak = fit.strengths < np.maximum(FOUND_STRENGTH, strays.strengths / _SIDELOBE_RATIO)[:, None]
+    return np.asarray(weak & strays.significant[:, None])
+
+
+def is_overdetermined(layout: Layout, found: Array) -> bool:
+    """Whether these paths, a mask of shape (G, M), are too many to meet in one position by chance.
+
+    A bistatic range is the sum of two sites' distances, so paths through s sites hold only s − 1 independent
+    ranges. One more than the position needs is often met by chance, and two seldom are.
+    """
+    sites = len(np.unique(layout.transmitter[found])) + len(np.unique(layout.receiver[found]))
+    independent = min(sites - 1, int(found.sum()))
+    return bool(independent >= layout.region.dimensions + 2 and 2 * found.sum() >= found.size)
+
+
+def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Floats:
+    """Each target's mean squared error about its estimate, given errors of unknown size at the sites or on
+    the paths.
+
+    `fit` has each echo where it really is. The errors' standard deviation has a prior uniform in its
+    logarithm, from what could just be seen up to several times what was.
+    """
+    layout = fit.model.layout
+    largest = _FREE * max(np.abs(fit.placement.offsets_m - errors.mean).max(), layout.resolution_m)
+    least = layout.resolution_m / math.sqrt(max(fit.strengths.max(), 1.0))
+    solutions = [
+        fit.solve(wider)
+        for std_m in np.geomspace(least, largest, _SCALES).tolist()
+        for wider in (errors.with_clock_errors(layout, std_m), errors.with_path_errors(std_m))
+    ]
+    log_evidence = np.array([solution.log_evidence for solution in solutions])
+    weights = np.exp(log_evidence - log_evidence.max())
+    offsets = np.array([fit.placement.states + solution.shift - estimates for solution in solutions])
+    moments = np.array([solution.covariance for solution in solutions]) + outer(offsets)
+    return np.asarray(np.tensordot(weights / weights.sum(), moments, 1))
+
+
+def at_stray_echoes(fit: Fit, strays: StrayEchoes, lost: Array) -> Fit:
+    """The fit with each lost echo moved to its path's stray one."""
+    moves = np.where(lost, strays.ranges_m[:, None] - fit.echoes.coordinates[..., 0], 0.0)
+    placement = Placement(fit.placement.states, fit.placement.offsets_m + moves)
+    return Fit(fit.model, fit.frame, placement, fit.energies)
+
+
+def lies_outside(region: Region, state: Floats, covariance: Floats) -> bool:
+    """Whether a position that was fitted without regard to the region is further beyond it than chance
+    explains."""
+    size = region.dimensions
+    beyond = state[:size] - nearest_inside(region, state)[:size]
+    distance = math.sqrt(beyond @ beyond)
+    if not distance:
+        return False
+    std = math.sqrt(max(beyond @ covariance[:size, :size] @ beyond, 1e-300)) / distance
+    z = distance / std
+    # Targets lie near the boundary with the density surface/volume, and each overshoots it with the chance
+    # Q(z + depth).
+    overshoot = math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z)
+    return bool(min((std / region.half_extent[:size]).sum() * overshoot, ndtr(-z)) < _OUTSIDE_LEVEL)
+
+
+def nearest_inside(region: Region, state: Floats) -> Floats:
+    """The state with its position moved to the nearest point of the region."""
+    size, inside = region.dimensions, state.copy()
+    if region.is_round:
+        inside[:size] *= region.radius / max(math.sqrt(state[:size] @ state[:size]), region.radius)
+    else:
+        inside[:size] = np.minimum(
+            np.maximum(state[:size], -region.half_extent[:size]), region.half_extent[:size]
+        )
+    return inside
+
+
+def outer(vectors: Floats) -> Floats:
+    """v vᵀ for each vector along the last axis."""
+    return np.asarray(vectors[..., :, None] * vectors[..., None, :])
+
+
+def positive_part(matrix: Floats) -> Floats:
+    """A symmetric matrix with its negative eigenvalues set to 0."""
+    values, axes = np.linalg.eigh(matrix)
+    return np.asarray((axes * np.maximum(values, 0)) @ axes.T)

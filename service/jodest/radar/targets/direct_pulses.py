@@ -1,0 +1,128 @@
+"""Finds each direct pulse where it really is, cancels it, and takes its delay as a measurement of the sites'
+errors.
+
+A direct path's length is known, so what its pulse is late by is the sum of two clock errors and the survey
+error along the baseline. The delays are found by their matched-filter peaks, and refined together by
+Gauss–Newton steps.
+"""
+
+import numpy as np
+
+from jodest.core import Array, Floats
+from jodest.radar.targets.lag_filter import LagFilter
+from jodest.radar.targets.pulse_echoes import PulseEchoes
+from jodest.radar.targets.site_errors import SiteErrors
+
+_REACH_IN_STDS = 5.0
+_PHASES = 4
+# Noise reaches this strength in one window in 10,000 or so.
+_SIGNIFICANT = 12.0
+# Fading makes a target's echo this many times its mean energy once in 20,000 times.
+_OVER_ECHO = 10.0
+# Pulses this far apart in power are picked one at a time, since the stronger one's sidelobes may hide the
+# weaker.
+_UNEQUAL = 10.0
+_PICKING_ROUNDS = 3
+_MAX_STEPS = 5
+# Steps and errors are in resolutions. What a step this short leaves, the derivative cancels to below −90 dB.
+_SETTLED = 0.005
+# Multipath and the receiver's filter keep even the strongest pulse from being timed better than this.
+_LEAST_ERROR = 0.01
+
+
+class DirectPulses:
+    """For frames as they were recorded."""
+
+    def __init__(self, echoes: PulseEchoes) -> None:
+        self._echoes, self._scene = echoes.unprojected(), echoes.scene
+        scene, layout = echoes.scene, echoes.layout
+        self._stated = SiteErrors.stated(layout)
+        reach_m = (
+            _REACH_IN_STDS * np.linalg.norm(self._stated.direct_loadings(), axis=-1) + layout.resolution_m
+        )
+        self._baselines = scene.baselines
+        earliest, latest = scene.delays(self._baselines - reach_m), scene.delays(self._baselines + reach_m)
+        self._filter = LagFilter(scene, earliest.min(), latest.max(), _PHASES)
+        delays = self._filter.delays()
+        self._windows = (delays >= earliest[..., None]) & (delays <= latest[..., None])
+        self._strong = (
+            _OVER_ECHO * layout.energies[1] * scene.gains(scene.delays(self._baselines)) ** 2 + _SIGNIFICANT
+        )
+        # Over a frame's mean power, which the pulses themselves may make up.
+        self._least_peak = min(_SIGNIFICANT, scene.frame_samples / (4 * len(scene.waveforms)))
+        self._curvatures = (
+            np.array([waveform.curvature for waveform in scene.waveforms]) * scene.samples_per_metre**2
+        )
+
+    def cancel(self, frame: Array) -> SiteErrors | None:
+        """Removes the direct pulses in place. Returns the sites' errors given them, or None if none could be
+        timed."""
+        echoes, layout = self._echoes, self._echoes.layout
+        levels = np.sqrt(np.vecdot(frame, frame).real / frame.shape[1])[:, None] + np.finfo(float).tiny
+        scaled = frame / levels
+        power, ranges_m = self._peaks(scaled)
+        if power.max() < self._least_peak:
+            return None
+        if not layout.smooth or (power.max(axis=1) > _UNEQUAL * power.min(axis=1)).any():
+            ranges_m = self._picked_in_turn(scaled, ranges_m)
+        ranges_m, weights, strengths = self._refined(scaled, ranges_m)
+        significant, strong = strengths > _SIGNIFICANT, strengths > self._strong
+        if not strong.any() and 2 * significant.sum() <= significant.size:
+            return None  # These may be a target's echoes.
+
+        coordinates, kept = ranges_m[:, None, :, None], np.tile(significant, 2)
+        residual = echoes.less(scaled, coordinates, weights * kept)
+        # An edge that fell on the wrong sample has been blanked by now, so a second pass removes the bias it
+        # gave.
+        frame[:] = levels * echoes.less(
+            residual, coordinates, echoes.least_squares(residual, coordinates)[0] * kept
+        )
+        if not strong.any():
+            return None
+        variances = np.full(strengths.shape, self._scene.samples_per_metre**-2 / 12)
+        if layout.smooth:
+            variances = (
+                1 / (2 * np.maximum(strengths, 1) * self._curvatures)
+                + (_LEAST_ERROR * layout.resolution_m) ** 2
+            )
+        return self._stated.given_direct_paths(ranges_m - self._baselines, strong / variances)
+
+    def _peaks(self, frame: Array) -> tuple[Floats, Floats]:
+        """The largest |R|² in each path's window, and its bistatic range."""
+        scene, power = self._scene, self._filter.power(frame) * self._windows
+        ranges_m = (
+            self._filter.first_delays + power.argmax(axis=-1) / _PHASES - scene.offsets
+        ) / scene.samples_per_metre
+        peaks = power.max(axis=-1)
+        return peaks, np.where(peaks > 0, ranges_m, self._baselines)
+
+    def _picked_in_turn(self, frame: Array, ranges_m: Floats) -> Floats:
+        """Each transmitter's peak with the others' pulses subtracted."""
+        transmitters = ranges_m.shape[1]
+        for m in list(range(transmitters)) * (1 if self._echoes.layout.smooth else _PICKING_ROUNDS):
+            ranges_m, weights, _ = self._refined(frame, ranges_m)
+            weights[:, m::transmitters] = 0
+            ranges_m[:, m] = self._peaks(self._echoes.less(frame, ranges_m[:, None, :, None], weights))[1][
+                :, m
+            ]
+        return ranges_m
+
+    def _refined(self, frame: Array, ranges_m: Floats) -> tuple[Floats, Array, Floats]:
+        """The pulses' ranges, the weights of their steering vectors and derivatives, and their strengths."""
+        layout, transmitters = self._echoes.layout, ranges_m.shape[1]
+        steps = np.zeros_like(ranges_m)
+        for _ in range(_MAX_STEPS):
+            ranges_m = ranges_m + steps
+            weights, left = self._echoes.least_squares(frame, ranges_m[:, None, :, None])
+            amplitudes, slopes = weights[:, :transmitters], weights[:, transmitters:]
+            if not layout.smooth:
+                # A tone's derivative is a multiple of the tone, so the two weights mean nothing apart.
+                products = self._echoes.products(frame, ranges_m[:, None, :, None])
+                amplitudes = np.vecdot(products[:, :-1, :transmitters], weights[..., None], axis=1)
+            power = np.abs(amplitudes) ** 2
+            strengths = power * frame.shape[1] / np.maximum(left, 1e-9)[:, None]
+            steps = (slopes * amplitudes.conj()).real / (power + 1e-12) * (strengths > _SIGNIFICANT)
+            steps = steps.clip(-layout.resolution_m, layout.resolution_m)
+            if not layout.smooth or np.abs(steps).max() < _SETTLED * layout.resolution_m:
+                break
+        return ranges_m, weights, strengths

@@ -1,0 +1,485 @@
+"""Every target in a frame, by successive cancellation and a joint refit.
+
+The strongest target is subtracted, and the rest of the frame is searched again. After each new target, all
+are fitted together and any that the others make needless is dropped, which is what removes a ghost made of
+two targets' paths. Last, each is searched for anew with the others subtracted, so that its posterior keeps
+all its peaks. This is the scheme of RELAX (Li and Stoica, IEEE Trans. Signal Processing 44(2), 1996).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jodest.core import Array, Caveat, Floats
+from jodest.radar.targets import consistency
+from jodest.radar.targets.consistency import FOUND_STRENGTH, StrayEchoes, outer, positive_part
+from jodest.radar.targets.echo_model import EchoModel, Peak
+from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, maximise
+from jodest.radar.targets.site_errors import RangeErrors, SiteErrors, path_std_m
+
+MAX_TARGETS = 20
+"""The most targets that a caller may ask for."""
+# So many more targets are fitted than were asked for, since those left out could make ghosts of the listed
+# ones.
+_SPARE_TARGETS = 5
+_MAX_ROUNDS = 3
+# Fits that differ by less than this in log L are the same fit, to within their convergence.
+_CLEAR_GAIN = 1.0
+# Clear of the noise's peaks, and yet under most real echoes.
+_LEVELLED_STRENGTH = 14.0
+_TONE_TOLERANCE = 0.02
+# Noise gives L > 1,000 in at most one frame in 1,000, whatever α is, by Markov's inequality.
+_CERTAIN_LOG_RATIO = math.log(1e3)
+# Echoes within this many times `target_size_m` are one detection.
+_SIZES_APART = 3.0
+# A filter's ripple leaves more than noise beside an echo this strong, so its neighbourhood is removed with
+# it.
+_STRONG_ECHO, _STRONG_EXTENT = 1e3, 3.0
+# Two echoes whose squared correlation is above this cannot be told apart.
+_UNRESOLVED = 0.5
+# A search on a lattice gives a peak's covariance to within this factor.
+_LATTICE_SLACK = 2.0
+# A posterior this many times wider than the stated errors is not changed by them, unless its echoes are
+# strong.
+_NEGLIGIBLE_ERRORS = 10.0
+# Ghosts lack whole receivers. Real targets seldom have under this share of the paths that fading should leave
+# them.
+_LEAST_SUPPORT = 0.72
+
+_DISAGREEMENT = Caveat(
+    "paths_disagree",
+    "No one position explains all the paths, so the covariance was widened to match. Check the sites' "
+    "positions and clocks, sample_rate_hz and propagation_speed_m_s, or state their errors with "
+    "position_std_m, start_std_s and delay_std_s. A target outside the region does this too, and so does a "
+    "fast one, which needs carrier_hz and max_speed_m_s.",
+)
+_OUTSIDE = Caveat(
+    "outside_region",
+    "A target seems to lie outside the region, so its covariance was widened. Enlarge the region.",
+)
+_STRAYS = Caveat(
+    "unexplained_signal",
+    "A strong echo belongs to no target in the region. Look for multipath, clutter, direct paths, wrong "
+    "delays, or a target outside the region.",
+)
+_UNRESOLVED_PAIR = Caveat(
+    "multiple_targets",
+    "Two targets are too close to resolve. They are one detection, whose covariance covers both.",
+)
+_SEVERAL = Caveat(
+    "multiple_targets",
+    "The frame holds more than one target, and this is the strongest. Give max_detections to list them.",
+)
+
+
+class Targets(NamedTuple):
+    """What a frame holds."""
+
+    peaks: list[Peak]
+    """Strongest first, each given the others, and never empty."""
+    caveats: list[Caveat]
+    residual: Array | None = None
+    """The frame less all the targets' echoes, unless it holds one target that fits as the search found it."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Explanation:
+    """Some targets fitted to a frame, and what they leave."""
+
+    peaks: list[Peak]
+    optimum: Optimum
+    disagree: bool
+    best: Fit
+    """The optimum's fit or, where the delays disagree, one with each echo at its own delay."""
+    residual: Array
+
+    @property
+    def log_ratio(self) -> float:
+        """log L of all the targets together."""
+        return self.optimum.fit.log_ratio + sum(peak.log_ratio - peak.peak_log_ratio for peak in self.peaks)
+
+    def strays(self) -> StrayEchoes:
+        return StrayEchoes.in_residual(self.best.model, self.residual, self.best.noise)
+
+
+class TargetFinder:
+    """Looks further into frames in which a search has found a target."""
+
+    def __init__(self, model: EchoModel, site_errors: SiteErrors | None = None) -> None:
+        """`site_errors` replaces the stated ones, where a frame's direct pulses have measured them."""
+        self._model, self._layout = model, model.layout
+        self._site_errors = site_errors or SiteErrors.stated(model.layout)
+        self._largest_error_m = float(path_std_m(model.layout).max())
+
+    def with_stated_errors(self, frame: Array, peak: Peak) -> Peak:
+        """A search's posterior, with the sites' errors and the target's size integrated out."""
+        size = self._layout.region.dimensions
+        diffuse = np.trace(peak.covariance[:size, :size]) > (_NEGLIGIBLE_ERRORS * self._largest_error_m) ** 2
+        if not self._largest_error_m or (diffuse and peak.log_ratio < _CERTAIN_LOG_RATIO):
+            return peak
+        return self._corrected(self._maximised(frame, self._placement([peak])), [peak])[0]
+
+    def find(
+        self, frame: Array, first: Peak, passes: Callable[[Peak], bool], max_detections: int | None
+    ) -> Targets:
+        """The targets of a frame whose search gave `first`, and passed the calibrated test `passes`.
+
+        A frame that one target explains keeps that answer. Without `max_detections`, only the strongest is
+        returned.
+        """
+        if max_detections is None and not self._largest_error_m and self._plainly_fits(frame, first):
+            return Targets([first], [])
+
+        def is_target(peak: Peak) -> bool:
+            return peak.log_ratio > _CERTAIN_LOG_RATIO or (max_detections is not None and passes(peak))
+
+        explanation = self._explained(frame, [first], self._placement([first]))
+        strays = explanation.strays()
+        if max_detections is not None or explanation.disagree or strays.deserve_a_search:
+            alone = explanation
+            explanation = self._completed(alone, is_target, most_fitted(max_detections))
+            strays = strays if explanation is alone else explanation.strays()
+            if self._is_doubtful(explanation, strays) and (
+                miswired := self._miswired(alone, explanation, is_target)
+            ):
+                return miswired
+
+        peaks, caveats = self._checked(explanation, strays)
+        peaks = self._merged(explanation.optimum.fit, peaks, caveats)
+        peaks = [peak for rank, peak in enumerate(peaks) if not rank or passes(peak)]
+        if max_detections is None and len(peaks) > 1:
+            peaks, caveats = (
+                peaks[:1],
+                [_SEVERAL, *(caveat for caveat in caveats if caveat != _UNRESOLVED_PAIR)],
+            )
+        untouched = len(explanation.peaks) == 1 and peaks[0] is first
+        return Targets(peaks, caveats, None if untouched else explanation.residual)
+
+    def _plainly_fits(self, frame: Array, peak: Peak) -> bool:
+        """The checks at the search's own peak, with no iteration: all that most frames need."""
+        fit = Fit(self._model, frame, self._placement([peak]))
+        errors = RangeErrors.none(fit.amplitudes.shape)
+        solution = fit.solve(errors)
+        if consistency.delays_disagree(fit, errors, solution):
+            return False
+        if consistency.lies_outside(
+            self._layout.region, peak.peak + solution.shift[0], solution.covariance[0]
+        ):
+            return False
+        residual = self._model.subtract(frame, fit.echoes.coordinates, fit.amplitudes, np.zeros(1))
+        return not StrayEchoes.in_residual(self._model, residual, fit.noise).deserve_a_search
+
+    def _placement(self, peaks: list[Peak]) -> Placement:
+        states = np.array([peak.peak for peak in peaks])
+        if peaks[0].offsets_m is not None:
+            return Placement(
+                states, np.stack([peak.offsets_m for peak in peaks if peak.offsets_m is not None], axis=1)
+            )
+        if self._site_errors.mean.any():
+            return Placement(states, self._site_errors.of_targets(states).mean)
+        groups, members = self._layout.transmitter.shape
+        return Placement(states, np.zeros((groups, len(peaks), members)))
+
+    def _maximised(self, frame: Array, placement: Placement) -> Optimum:
+        return maximise(Fit(self._model, frame, placement), self._site_errors.of_targets(placement.states))
+
+    def _explained(self, frame: Array, peaks: list[Peak], placement: Placement) -> _Explanation:
+        return self._with_residual(peaks, self._maximised(frame, placement))
+
+    def _with_residual(self, peaks: list[Peak], optimum: Optimum) -> _Explanation:
+        disagree = consistency.delays_disagree(optimum.fit, optimum.errors, optimum.solution)
+        # Free delays would let a ghost swallow the echoes that could still expose it.
+        freed = disagree and (len(peaks) == 1 or not _lack_paths(optimum.fit).any())
+        best = consistency.with_free_delays(optimum.fit, optimum.errors).fit if freed else optimum.fit
+        return _Explanation(peaks, optimum, disagree, best, self._less(best, list(range(len(peaks)))))
+
+    def _less(self, fit: Fit, targets: list[int]) -> Array:
+        """The frame without these targets."""
+        coordinates, amplitudes = (
+            array.take(targets, axis=1) for array in (fit.echoes.coordinates, fit.amplitudes)
+        )
+        return self._model.subtract(fit.frame, coordinates, amplitudes, self._extents_m(fit)[targets])
+
+    def _extents_m(self, fit: Fit) -> Floats:
+        """How far each target's echoes reach beyond those of a point."""
+        layout = self._layout
+        extents_m = _STRONG_EXTENT * layout.resolution_m * (fit.energies > _STRONG_ECHO) * layout.smooth
+        is_resolved = 2 * layout.target_size_m > layout.resolution_m
+        return np.asarray(np.maximum(extents_m, 2 * _SIZES_APART * layout.target_size_m * is_resolved))
+
+    def _completed(
+        self, explanation: _Explanation, is_target: Callable[[Peak], bool], most: int
+    ) -> _Explanation:
+        """Adds targets until the residual holds none, and searches for each again given the others."""
+        for _ in range(_MAX_ROUNDS):
+            grown = self._grown(explanation, is_target, most)
+            if len(grown.peaks) == 1 and grown is explanation:
+                break
+            for _ in range(_MAX_ROUNDS):
+                if not (other := self._reassociated(grown, is_target, most)):
+                    break
+                grown = other
+            explanation, moved = self._searched_again(grown, is_target)
+            if not moved:
+                break
+        return explanation
+
+    def _grown(self, explanation: _Explanation, is_target: Callable[[Peak], bool], most: int) -> _Explanation:
+        for _ in range(2 * most):
+            if len(explanation.peaks) >= most or not is_target(
+                found := self._model.search(explanation.residual)
+            ):
+                break
+            everyone = list(range(len(explanation.peaks)))
+            grown = self._joined(explanation, everyone, [found], is_target)
+            if not any(peak is found for peak in grown.peaks):
+                break
+            explanation = grown
+        return explanation
+
+    def _joined(
+        self, explanation: _Explanation, kept: list[int], found: list[Peak], is_target: Callable[[Peak], bool]
+    ) -> _Explanation:
+        """Some of an explanation's targets, and some new ones."""
+        (states, offsets_m), new = explanation.optimum.fit.placement, self._placement(found)
+        placement = Placement(
+            np.vstack([states[kept], new.states]), np.hstack([offsets_m[:, kept], new.offsets_m])
+        )
+        return self._pruned(
+            explanation.best.frame, [explanation.peaks[k] for k in kept] + found, placement, is_target
+        )
+
+    def _reassociated(
+        self, explanation: _Explanation, is_target: Callable[[Peak], bool], most: int
+    ) -> _Explanation | None:
+        """A likelier explanation, if ghosts have shared out the echoes of real targets among them.
+
+        A ghost wins a search by taking the strongest echoes of several targets, but it has echoes on fewer
+        paths than they do. So the doubtful targets' echoes are cut down to one strength, and searched again.
+        """
+        fit = explanation.best
+        doubtful = _lack_paths(fit)
+        if doubtful.sum() < 2:
+            return None
+        ceiling = np.sqrt(_LEVELLED_STRENGTH * fit.noise)[:, None, None] * doubtful[:, None]
+        excess = fit.amplitudes * np.maximum(1 - ceiling / (np.abs(fit.amplitudes) + np.finfo(float).tiny), 0)
+        levelled = self._model.subtract(
+            fit.frame, fit.echoes.coordinates, excess, self._extents_m(fit) * ~doubtful
+        )
+        found: list[Peak] = []
+        while len(found) < doubtful.sum() and is_target(peak := self._model.search(levelled)):
+            found.append(peak)
+            one = Fit(self._model, levelled, self._placement([peak]))
+            levelled = self._model.subtract(levelled, one.echoes.coordinates, one.amplitudes, np.zeros(1))
+        if not found:
+            return None
+        other = self._grown(
+            self._joined(explanation, np.flatnonzero(~doubtful).tolist(), found, is_target), is_target, most
+        )
+        return other if other.log_ratio > explanation.log_ratio + _CLEAR_GAIN else None
+
+    def _pruned(
+        self, frame: Array, peaks: list[Peak], placement: Placement, is_target: Callable[[Peak], bool]
+    ) -> _Explanation:
+        """The joint fit, after dropping one by one the targets that fail the test given the others."""
+        while True:
+            optimum = self._maximised(frame, placement)
+            given = _given_others(optimum.fit, peaks, optimistic=True)
+            failing = [k for k, peak in enumerate(given) if not is_target(peak)]
+            if len(peaks) == 1 or not failing:
+                return self._with_residual(peaks, optimum)
+            weakest = min(failing, key=lambda k: given[k].log_ratio)
+            states, offsets_m = optimum.fit.placement
+            peaks = peaks[:weakest] + peaks[weakest + 1 :]
+            placement = Placement(np.delete(states, weakest, 0), np.delete(offsets_m, weakest, 1))
+
+    def _searched_again(
+        self, explanation: _Explanation, is_target: Callable[[Peak], bool]
+    ) -> tuple[_Explanation, bool]:
+        """Each target's posterior given the others, and whether any of them turned out to be elsewhere."""
+        fit, count = explanation.best, len(explanation.peaks)
+        if count == 1:
+            return replace(explanation, peaks=[self._model.search(fit.frame)]), False
+        peaks = [
+            self._model.search(self._less(fit, [other for other in range(count) if other != k]))
+            for k in range(count)
+        ]
+        (states, offsets_m), new = explanation.optimum.fit.placement, self._placement(peaks)
+        jumps = (
+            self._model.echoes(new.states).coordinates[..., 0]
+            + new.offsets_m
+            - explanation.optimum.fit.echoes.coordinates[..., 0]
+        )
+        # Without Newton's method, these searches are all that refines a fit.
+        near = self._layout.resolution_m * (1.0 if self._layout.smooth else _TONE_TOLERANCE)
+        moved = np.median(np.abs(jumps), axis=(0, 2)) > near
+        if moved.any():
+            placement = Placement(
+                np.where(moved[:, None], new.states, states),
+                np.where(moved[:, None], new.offsets_m, offsets_m),
+            )
+            other = self._pruned(fit.frame, peaks, placement, is_target)
+            if (
+                len(other.peaks) < count
+                or other.optimum.fit.log_ratio > explanation.optimum.fit.log_ratio + _CLEAR_GAIN
+            ):
+                return other, True
+        return replace(explanation, peaks=peaks), False
+
+    def _is_doubtful(self, explanation: _Explanation, strays: StrayEchoes) -> bool:
+        """Whether a wiring fault might explain the frame better than these targets do."""
+        fit = explanation.best
+        if len(explanation.peaks) > 1:
+            expected = np.exp(-FOUND_STRENGTH / (1 + fit.energies[:, None] * fit.echoes.gains**2)).sum()
+            if (fit.strengths > FOUND_STRENGTH).sum() < _LEAST_SUPPORT * expected:
+                return True
+        return explanation.disagree or (strays.deserve_a_search and bool(_suspects(fit, strays)))
+
+    def _miswired(
+        self, alone: _Explanation, explanation: _Explanation, is_target: Callable[[Peak], bool]
+    ) -> Targets | None:
+        """The first answer, widened to cover the one after a repair, if any repair makes the paths agree."""
+        frame, (first,) = alone.best.frame, alone.peaks
+        repairs = self._model.rewirings(frame, _suspects(alone.best, alone.strays()))
+        searched = ((self._model.search(repaired), fault, repaired) for fault, repaired in repairs)
+        best = max(searched, key=lambda repair: repair[0].log_ratio, default=None)
+        if best is None or best[0].log_ratio < first.log_ratio + _CERTAIN_LOG_RATIO:
+            return None
+        peak, fault, repaired = best
+        rewired = self._explained(repaired, [peak], self._placement([peak]))
+        rewired = self._completed(rewired, is_target, len(explanation.peaks))
+        if rewired.disagree or rewired.log_ratio < explanation.log_ratio + _CERTAIN_LOG_RATIO:
+            return None
+        (first,), (peak, *_) = (
+            self._corrected(alone.optimum, [first]),
+            self._corrected(rewired.optimum, rewired.peaks),
+        )
+        covariance = first.covariance + peak.covariance + outer(peak.mean - first.mean)
+        message = f"{fault} With that undone, the paths agree. The covariance covers both positions."
+        return Targets(
+            [replace(first, covariance=covariance)], [Caveat("paths_disagree", message)], explanation.residual
+        )
+
+    def _checked(self, explanation: _Explanation, strays: StrayEchoes) -> tuple[list[Peak], list[Caveat]]:
+        """The targets' posteriors, widened wherever the frame contradicts the definition."""
+        layout, optimum, fit = self._layout, explanation.optimum, explanation.best
+        peaks = self._corrected(optimum, explanation.peaks)
+        if len(peaks) > 1:
+            peaks = _given_others(optimum.fit, peaks)
+        caveats = []
+
+        lost = consistency.lost_paths(fit, strays)
+        for k in np.flatnonzero(lost.any(axis=(0, 2))):
+            if consistency.is_overdetermined(layout, (fit.strengths[:, k] > FOUND_STRENGTH) & ~lost[:, k]):
+                lost[:, k] = False
+        if explanation.disagree or lost.any():
+            fit = consistency.at_stray_echoes(fit, strays, lost) if lost.any() else fit
+            widened = consistency.widened_covariances(
+                fit, optimum.errors, np.array([peak.mean for peak in peaks])
+            )
+            peaks = [_covering(peak, covariance) for peak, covariance in zip(peaks, widened, strict=True)]
+            caveats.append(_DISAGREEMENT)
+        elif strays.significant.any():
+            caveats.append(_STRAYS)
+
+        for k, (state, covariance) in enumerate(
+            zip(optimum.states, optimum.solution.covariance, strict=True)
+        ):
+            if consistency.lies_outside(layout.region, state, covariance):
+                peaks[k] = _covering(peaks[k], covariance + outer(state - peaks[k].mean))
+                caveats += [_OUTSIDE] * (_OUTSIDE not in caveats)
+        return peaks, caveats
+
+    def _corrected(self, optimum: Optimum, peaks: list[Peak]) -> list[Peak]:
+        """Each search's posterior, with what the search left out: the errors, and the other targets'
+        uncertainty.
+
+        Laplace's approximation gives a peak's covariance with those and without them. The difference is added
+        to the search's covariance, which keeps any further peaks, and the shape of a curved or truncated one.
+        """
+        if len(peaks) == 1 and not self._largest_error_m:
+            return peaks
+        layout, corrected = self._layout, []
+        size = layout.region.dimensions
+        covariances = self._with_target_size(optimum) if layout.target_size_m else optimum.solution.covariance
+        as_searched = RangeErrors.none(layout.transmitter[:, None].shape)
+        if layout.search_std_m is not None:
+            as_searched = as_searched.with_path_errors(layout.search_std_m[:, None])
+        for k, (peak, state, full) in enumerate(zip(peaks, optimum.states, covariances, strict=True)):
+            alone = optimum.fit.alone(k).solve(as_searched).covariance[0]
+            if layout.search_std_m is None:
+                covariance = peak.covariance + positive_part(full - alone)
+            else:
+                covariance = full + positive_part(peak.covariance - _LATTICE_SLACK * alone)
+            one_peak = np.trace(covariance[:size, :size]) < 2 * np.trace(full[:size, :size])
+            if self._largest_error_m and layout.smooth and one_peak:
+                inside = consistency.nearest_inside(layout.region, state)
+                peak = replace(peak, mean=inside, peak=inside)
+            corrected.append(replace(peak, covariance=covariance))
+        return corrected
+
+    def _with_target_size(self, optimum: Optimum) -> Floats:
+        """The covariances, with the size's part at least its square. The scatterers that the paths see may
+        all lie to one side of the centre, which no number of paths averages out."""
+        size, errors = self._layout.region.dimensions, optimum.errors
+        covariances = optimum.solution.covariance.copy()
+        of_point = optimum.fit.solve(errors._replace(variance=np.zeros_like(errors.variance))).covariance
+        least = np.eye(size) * self._layout.target_size_m**2 / size
+        for covariance, point in zip(covariances[:, :size, :size], of_point[:, :size, :size], strict=True):
+            covariance += positive_part(point + least - covariance)
+        return covariances
+
+    def _merged(self, fit: Fit, peaks: list[Peak], caveats: list[Caveat]) -> list[Peak]:
+        """Strongest first, with those that are parts of one target, or cannot be told apart, as one."""
+        if len(peaks) == 1:
+            return peaks
+        size, overlaps = self._layout.region.dimensions, fit.overlaps()
+        kept: dict[int, Peak] = {}
+        for k in sorted(range(len(peaks)), key=lambda k: -peaks[k].log_ratio):
+            for j, peak in kept.items():
+                apart = peaks[k].mean - peak.mean
+                if np.linalg.norm(apart[:size]) < _SIZES_APART * self._layout.target_size_m:
+                    break
+                if np.median(overlaps[:, j, k]) > _UNRESOLVED:
+                    kept[j] = _covering(peak, peaks[k].covariance + outer(apart))
+                    caveats += [_UNRESOLVED_PAIR] * (_UNRESOLVED_PAIR not in caveats)
+                    break
+            else:
+                kept[k] = peaks[k]
+        return list(kept.values())
+
+
+def most_fitted(max_detections: int | None) -> int:
+    """How many targets may be fitted together to answer for so many."""
+    return (max_detections or 1) + _SPARE_TARGETS
+
+
+def _given_others(fit: Fit, peaks: list[Peak], optimistic: bool = False) -> list[Peak]:
+    """The peaks with log L given the other targets. A search that subtracts those ignores the doubt in their
+    amplitudes."""
+    given = []
+    for peak, joint in zip(peaks, fit.log_ratios_given_others().tolist(), strict=True):
+        height = joint if optimistic and peak.offsets_m is None else min(joint, peak.peak_log_ratio)
+        given.append(
+            replace(peak, log_ratio=peak.log_ratio + height - peak.peak_log_ratio, peak_log_ratio=height)
+        )
+    return given
+
+
+def _lack_paths(fit: Fit) -> Array:
+    """Which targets have echoes on as few paths as a ghost could."""
+    return np.asarray((fit.strengths > FOUND_STRENGTH).mean(axis=(0, 2)) < _LEAST_SUPPORT)
+
+
+def _suspects(fit: Fit, strays: StrayEchoes) -> list[int]:
+    """The groups that hold more in stray echoes than in their weakest target's, the worst first."""
+    surplus = strays.strengths.sum(axis=1) - fit.strengths.sum(axis=2).min(axis=1)
+    return [group for group in np.argsort(-surplus).tolist() if surplus[group] > 0]
+
+
+def _covering(peak: Peak, covariance: Floats) -> Peak:
+    """The peak, with a covariance that is at least its own and this one in every direction."""
+    return replace(peak, covariance=peak.covariance + positive_part(covariance - peak.covariance))
