@@ -1,12 +1,14 @@
 """What real receivers add: gains, direct paths, clutter, faults, and frames that make no sense."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.field_conditions.simulator import HARBOUR, record
 from jodest.core import InvalidInputError, Observation
 from jodest.radar.frame_checks import _texture, checked_frames
 from jodest.radar.signal_model import complex_normal
@@ -141,9 +143,13 @@ def test_levels_against_plain_numpy(paper):
     np.testing.assert_allclose(levels[..., 2], (np.abs(np.diff(frames)) ** 2).sum(axis=2) / parts.shape[2])
 
     textures = np.apply_along_axis(_texture, 2, frames.view(float))
-    np.testing.assert_allclose(textures[..., 0], np.abs(np.vecdot(frames[..., :-1], frames[..., 1:])))
+    correlations = np.vecdot(frames[..., :-1], frames[..., 1:])
+    np.testing.assert_allclose(textures[..., 0] + 1j * textures[..., 1], correlations)
     stretches = (np.abs(frames[..., :496]) ** 2).reshape(3, 2, 8, 62).sum(axis=3)
-    np.testing.assert_allclose(textures[..., 1], stretches.min(axis=2))
+    np.testing.assert_allclose(textures[..., 2], stretches.min(axis=2))
+    alternating = frames[..., :496].reshape(3, 2, 31, 16) @ (-1) ** np.arange(16)
+    np.testing.assert_allclose(textures[..., 3], (np.abs(alternating) ** 2).sum(axis=2))
+    np.testing.assert_allclose(textures[..., 4], np.abs(frames).max(axis=2) ** 2)
 
 
 @pytest.mark.parametrize("gain", [0, 1e-320, 1e-25, 1e25, 1e95])
@@ -187,3 +193,66 @@ def test_one_frame_a_batch_and_a_trial_agree(paper, maximum_likelihood):
     costs = evidence.ml_posterior_cost if maximum_likelihood else evidence.posterior_cost
     assert [finding.posterior_cost for finding in together] == pytest.approx(costs)
     np.testing.assert_array_equal(frames, kept)
+
+
+@pytest.fixture(scope="module")
+def harbour():
+    return build(HARBOUR)
+
+
+def quantised(frame, deviation, centre=127.4):
+    """As an 8-bit receiver records it, and as the readers scale it."""
+    counts = np.clip(np.rint(centre + deviation * np.sqrt(2) * frame.view(float)), 0, 255)
+    return ((counts - 128) / 128).view(complex)
+
+
+@pytest.mark.parametrize("full_scale", [1.0, None])
+@pytest.mark.parametrize(("deviation", "centre"), [(0.3, 127.1), (0.6, 127.5), (1.3, 127.4), (4, 135)])
+def test_quiet_quantised_noise_is_not_clipping(harbour, deviation, centre, full_scale):
+    for frame in record(30, 0, targets=0).frames:
+        assert "clipping" not in codes(harbour, quantised(frame, deviation, centre), full_scale=full_scale)
+
+
+def test_evenly_spread_bytes_are_not_clipping(harbour):
+    counts = np.random.default_rng(0).integers(123, 133, (30, 3, 512))
+    for centre in (127.5, 128.0):
+        assert not any("clipping" in codes(harbour, frame) for frame in (counts - centre).view(complex))
+
+
+@pytest.mark.parametrize("full_scale", [1.0, 16.0, None], ids=["8 bits", "8 bits of 12", "floats"])
+def test_a_saturated_converter_is_clipping(harbour, full_scale):
+    for frame in record(10, 0, targets=0).frames:
+        assert "clipping" in codes(harbour, quantised(frame, 70), full_scale=full_scale)
+
+
+def test_samples_on_another_scale_than_noise_power_are_told_so():
+    frame = record(1, 0).frames[0] / 100
+    (warning,) = build(HARBOUR, noise_power=1.0).examine(Observation(frame, full_scale=1.0)).warnings
+    assert warning.code == "dead_channel"
+    assert "ci16_le are scaled to ±1" in warning.message
+
+
+def test_the_example_definition_takes_integer_recordings():
+    example = json.loads((Path(__file__).parents[2] / "examples/harbour.json").read_text())["model"]
+    (frame,), ((truth,),) = record(1, 0, example, gain_db=6)
+    finding = build(example).examine(Observation(frame / 100, full_scale=1.0))
+    assert finding.warnings == []
+    assert np.linalg.norm(finding.estimate["position_m"] - truth) < 4 * finding.posterior_cost**0.5 < 100
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        {"passband": 0.5},
+        {"passband": 0.9},
+        {"passband": 0.9, "filter_kind": "butterworth"},
+        {"passband": 0.9, "filter_kind": "ideal"},
+        {"dc_db": 0},
+        {"tone_db": 3},
+        {"impulse_share": 0.02, "impulse_db": 25},
+    ],
+    ids=str,
+)
+def test_noise_that_is_not_white_draws_a_warning_that_names_adaptive(harbour, conditions):
+    findings = harbour.examine_all([Observation(x) for x in record(30, 1, targets=0, **conditions).frames])
+    assert sum(any('"adaptive"' in each.message for each in found.warnings) for found in findings) >= 29

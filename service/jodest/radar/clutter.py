@@ -1,7 +1,7 @@
-"""What a receiver hears with no target, besides noise: direct paths and static clutter.
+"""The clutter subspace: what a receiver hears with no target, besides noise.
 
-Each is a known direction with an unknown amplitude, so it is projected out: x ← Px with P = I − UUᴴ.
-Theorem 2 then holds with Q = AᴴPA and R = AᴴPx.
+Direct paths and static clutter are known directions with unknown amplitudes, so they are projected out:
+x ← Px with P = I − UUᴴ. Theorem 2 then holds with Q = AᴴPA and R = AᴴPx.
 """
 
 from dataclasses import dataclass
@@ -13,12 +13,19 @@ from jodest.radar.signal_model import Scene
 
 MIN_BACKGROUND_FRAMES = 16
 _MAX_LEARNING_FRAMES = 256
-_MAX_CLUTTER_MODES = 8
-_HAIR = 1e-5
+_MAX_COMPONENTS = 8
+# In samples: small enough that the difference of two pulses so far apart is the pulse's derivative.
+_SLOPE_STEP = 1e-5
+# A direction of a weaker singular value than this, among rows of about unit length, is rounding error.
+_ROUNDING = 1e-8
+# A finite sample's largest noise eigenvalue strays a little above the edge of the Marchenko–Pastur law.
+_EDGE_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
 class Interference:
+    """Each receiver's clutter subspace."""
+
     basis: Array
     """The columns of U, shape (receivers, rank, samples); zero rows pad a receiver of lower rank."""
     noise_growth: Floats
@@ -26,15 +33,18 @@ class Interference:
 
     @property
     def ranks(self) -> Array:
+        """The dimension of each receiver's subspace."""
         return np.asarray(self.basis.any(axis=2).sum(axis=1))
 
     def remove_from(self, frames: Array) -> None:
+        """Projects frames of shape (batch, receivers, samples) in place."""
         for n, rows in enumerate(self.basis):
             frames[:, n] -= (frames[:, n].conj() @ rows.T).conj() @ rows
 
 
 def split_background(frames: Array) -> tuple[Array, Array]:
-    """Frames to learn clutter from, and the rest. Those that taught it look too clean to calibrate on."""
+    """Frames to learn clutter from, and the rest. Those that it was learned from look too clean to calibrate
+    on."""
     if len(frames) < MIN_BACKGROUND_FRAMES:
         raise InvalidInputError(
             f"Expected at least {MIN_BACKGROUND_FRAMES} target-free frames, got {len(frames)}. Record more."
@@ -45,31 +55,40 @@ def split_background(frames: Array) -> tuple[Array, Array]:
 
 
 def find_interference(scene: Scene, cancel_direct_path: bool, learning: Array | None) -> Interference:
-    receivers = len(scene.receivers)
-    known = _direct_paths(scene) if cancel_direct_path else np.zeros((receivers, 0, scene.frame_samples))
-    bases, noise_growth = [], np.ones(receivers)
-    for n in range(receivers):
+    """A scene's direct paths, if they are to be cancelled, and the clutter of the `learning` frames."""
+    if cancel_direct_path:
+        return interference_of(_direct_paths(scene), learning)
+    return interference_of(np.zeros((len(scene.receivers), 0, scene.frame_samples), np.complex128), learning)
+
+
+def interference_of(known: Array, learning: Array | None) -> Interference:
+    """The span of the `known` rows, of shape (channels, n, samples), and of the clutter in the `learning`
+    frames, of shape (frames, channels, samples). The basis is real if both are."""
+    channels, _, samples = known.shape
+    dtype = np.result_type(np.float64, known, *([] if learning is None else [learning]))
+    bases, noise_growth = [], np.ones(channels)
+    for n in range(channels):
         rows = _orthonormal(known[n])
         if learning is not None:
-            rows, noise_growth[n] = _add_clutter(rows, learning[:, n].astype(np.complex128))
+            rows, noise_growth[n] = _add_clutter(rows, learning[:, n].astype(dtype))
         bases.append(rows)
 
     rank = max(map(len, bases))
-    if 2 * rank > scene.frame_samples:
+    if 2 * rank > samples:
         raise InvalidInputError(
-            f"Removing direct paths and clutter takes {rank} of the frame's {scene.frame_samples} samples. "
+            f"Removing direct paths and clutter takes {rank} of the frame's {samples} samples. "
             f"Raise frame_samples to at least {2 * rank}."
         )
     padded = [np.pad(rows, ((0, rank - len(rows)), (0, 0))) for rows in bases]
-    return Interference(np.array(padded, np.complex128), noise_growth)
+    return Interference(np.array(padded, dtype), noise_growth)
 
 
 def _direct_paths(scene: Scene) -> Array:
-    """Each direct path a hair early and a hair late. The pair spans the pulse and its slope, so a small
+    """Each direct path a little early and a little late. The pair spans the pulse and its slope, so a small
     timing error, or an edge that falls exactly on a sample, leaves next to nothing."""
     delays = scene.delays(scene.baselines)
     receivers, transmitters = delays.shape
-    shifted = delays + np.repeat([-_HAIR, _HAIR], transmitters)[:, None, None]
+    shifted = delays + np.repeat([-_SLOPE_STEP, _SLOPE_STEP], transmitters)[:, None, None]
     alone = np.tile(np.eye(transmitters), (2, 1))[:, None, :]
     paths = np.zeros((2 * transmitters, receivers, scene.frame_samples), np.complex128)
     scene.add_echoes(paths, shifted, alone)
@@ -78,7 +97,7 @@ def _direct_paths(scene: Scene) -> Array:
 
 def _orthonormal(rows: Array) -> Array:
     _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
-    return np.asarray(directions[strengths > 1e-8])
+    return np.asarray(directions[strengths > _ROUNDING])
 
 
 def _add_clutter(rows: Array, frames: Array) -> tuple[Array, float]:
@@ -89,7 +108,7 @@ def _add_clutter(rows: Array, frames: Array) -> tuple[Array, float]:
     mean = frames.mean(axis=0, keepdims=True)
     mean = _orthonormal(mean)
     along_mean = frames @ mean.conj().T
-    _, strengths, modes = np.linalg.svd(frames - along_mean @ mean, full_matrices=False)
+    _, strengths, components = np.linalg.svd(frames - along_mean @ mean, full_matrices=False)
     energies = strengths**2
 
     # Noise alone reaches σ²(√count + √samples)², the edge of the Marchenko–Pastur law.
@@ -97,11 +116,11 @@ def _add_clutter(rows: Array, frames: Array) -> tuple[Array, float]:
     while True:
         removed = len(mean) + kept
         noise = energies[kept:].sum() / ((count - removed) * max(samples - len(rows) - removed, 1))
-        edge = max(1.25 * noise * (count**0.5 + samples**0.5) ** 2, 1e-16)
-        if kept >= min(_MAX_CLUTTER_MODES, count // 4, samples - 1) or energies[kept] <= edge:
+        edge = max(_EDGE_MARGIN * noise * (count**0.5 + samples**0.5) ** 2, _ROUNDING**2)
+        if kept >= min(_MAX_COMPONENTS, count // 4, samples - 1) or energies[kept] <= edge:
             break
         kept += 1
 
     learned = np.append((np.abs(along_mean) ** 2).sum(axis=0), energies[:kept])
     clutter_share = np.maximum(1 - samples * noise / learned, 0)
-    return _orthonormal(np.vstack([rows, mean, modes[:kept]])), 1 + float(clutter_share.sum()) / count
+    return _orthonormal(np.vstack([rows, mean, components[:kept]])), 1 + float(clutter_share.sum()) / count

@@ -51,6 +51,11 @@ class FrontEnd:
         self.noise_std: Floats = np.sqrt(stated) * np.ones(len(self.degrees))
         self.unknown_noise_degrees: Floats = self.degrees * self.estimates_noise
         """`degrees` where the noise power is integrated out, and 0 where it is known."""
+        pulses = (waveform.at(np.array([0.0, 0.5])) for waveform in scene.waveforms)
+        self.pulse_peak = sum(float(np.abs(pulse).max()) ** 2 for pulse in pulses)
+        """The most power that echoes of unit total energy put in one sample."""
+        # What a projection leaves of an echo beside a direct pulse can lie all in a sample at its edge.
+        self.pulse_peak += float(scene.cancel_direct_path)
         self.adaptive: AdaptiveNoise | None = None
         if scene.adaptive_noise:
             background = None if learning is None else learning[:, :, None]
