@@ -42,8 +42,8 @@ class Region:
 
     @property
     def volume(self) -> float:
-        """μ(Ω): an area in 2-D."""
-        filled = {2: math.pi / 4, 3: math.pi / 6}[self.dimensions] if self.is_round else 1.0
+        """μ(Ω): an area in 2-D, and a length in 1-D."""
+        filled = {1: 1.0, 2: math.pi / 4, 3: math.pi / 6}[self.dimensions] if self.is_round else 1.0
         return filled * float(np.prod(2 * self.half_extent[: self.dimensions]))
 
     def contains(self, points: Floats) -> Array:
@@ -51,6 +51,12 @@ class Region:
         if self.is_round:
             return np.asarray(np.linalg.norm(points, axis=-1) <= self.radius * margin)
         return np.asarray((np.abs(points) <= self.half_extent * margin).all(axis=-1))
+
+    @property
+    def variances(self) -> Floats:
+        """Of a uniform draw, in each of the region's own coordinates."""
+        divisor = self.dimensions + 2 if self.is_round else 3
+        return np.asarray(self.half_extent[: self.dimensions] ** 2 / divisor)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         if not self.is_round:

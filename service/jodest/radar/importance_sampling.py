@@ -6,9 +6,10 @@ variance 1/(1 − s·c_k). For any event A,
 
     P₀(A) = E₀[1_A ∫ p(θ|X) dθ] = E_q[1_A · p(θ|X) f₀(X) / q(θ, X)],
 
-so the weight needs the likelihood at that one θ, and no second integral. A ladder of tilts aims at a range
-of levels of log L(X|θ). Each rung picks θ by Chernoff's bound on reaching its level, which finds the places
-where false alarms are cheap, such as the rim where echoes are cut. An untilted rung bounds the weights.
+so the weight needs the likelihood at that one θ, and no second integral. The proposal is a mixture of
+exponential tilts, which aim at a range of levels of log L(X|θ). Each picks θ by Chernoff's bound on reaching
+its level, which finds the places where false alarms are cheap, such as the rim where echoes are cut. An
+untilted component makes the mixture defensive: it bounds the weights.
 """
 
 from collections.abc import Callable
@@ -21,34 +22,71 @@ from jodest.radar.integration.base import Integrator
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import complex_normal, noise
 
-_RUNG_SHARES = np.array([0.08, 0.08, 0.14, 0.2, 0.2, 0.18, 0.12])
+# The first component is untilted. The shares are largest at the levels that false alarms usually have.
+_COMPONENT_SHARES = np.array([0.08, 0.08, 0.14, 0.2, 0.2, 0.18, 0.12])
 _STRONGEST_VARIANCES = np.geomspace(1, 80, 24)
 _POOL_VALUES = 2**17
 _MAX_POOL = 2**13
 
 
+class TiltMixture:
+    """The proposal for a pool of θ. `shrinkage` has the c_k of each along its other axes."""
+
+    def __init__(self, shrinkage: Floats, levels: Floats) -> None:
+        tilts, cumulants = _cumulants(shrinkage)
+        self.tilts, self._log_preference = np.zeros((2, len(_COMPONENT_SHARES), len(shrinkage)))
+        """s for each component and θ."""
+        for index, level in enumerate(levels, start=1):
+            exponents = cumulants - tilts * level
+            self.tilts[index] = tilts[exponents.argmin(axis=0), np.arange(len(shrinkage))]
+            self._log_preference[index] = exponents.min(axis=0) - _log_mean_exp(exponents.min(axis=0))
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Each trial's component, and its θ's index in the pool."""
+        joint = np.cumsum(_COMPONENT_SHARES[:, None] * np.exp(self._log_preference))
+        return np.divmod(np.searchsorted(joint, joint[-1] * rng.random(count)), self.tilts.shape[1])
+
+    def log_density(self, pick: Array, log_tilt: Floats) -> Floats:
+        """log q(θ, X)/π(θ)f₀(X), where `log_tilt` is each component's log q(X|θ)/f₀(X) for each trial."""
+        terms = np.log(_COMPONENT_SHARES)[:, None] + self._log_preference[:, pick] + log_tilt
+        return np.asarray(np.logaddexp.reduce(terms))
+
+
+def tilt_levels(shrinkage: Floats, alpha: float, cells: float) -> Floats:
+    """Levels that one θ reaches with a chance from well above α to well below α over all the cells."""
+    tilts, cumulants = _cumulants(shrinkage)
+    tilted = len(_COMPONENT_SHARES) - 1
+    targets = np.linspace(np.log(min(0.2, 1e3 * alpha)), np.log(alpha / cells), tilted)
+    low, high = np.full(tilted, -2000.0), np.full(tilted, 2000.0)
+    for _ in range(24):
+        middle = (low + high) / 2
+        chances = [_log_mean_exp((cumulants - tilts * level).min(axis=0)) for level in middle]
+        low, high = np.where(chances > targets, (middle, high), (low, middle))
+    return high
+
+
+def pool_size(paths: int) -> int:
+    """How many θ to draw from the prior, for a trial to choose among."""
+    return min(_MAX_POOL, _POOL_VALUES // paths)
+
+
 class TailSampler:
+    """Weighted H0 trials for a scene of one pulse and a target at rest."""
+
     def __init__(
         self, integrator: Integrator, front: FrontEnd, score: Callable[[Whitened], Evidence]
     ) -> None:
         self._integrator, self._front, self._score = integrator, front, score
         self._scene = integrator.scene
-        self._pool_size = min(_MAX_POOL, _POOL_VALUES // self._scene.paths)
-        self._levels = lru_cache(8)(self._ladder)
+        self._pool_size = pool_size(self._scene.paths)
+        self._levels = lru_cache(8)(self._tilt_levels)
 
     def trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
         # θ comes from a fresh pool of draws from the prior, so the estimate is unbiased for the continuum.
         pool = self._integrator.sample(rng, self._pool_size)
         gram = self._integrator.gram(pool)
-        tilts, cumulants = _cumulants(self._shrinkage(np.linalg.eigvalsh(gram)))
-        rung_tilt, log_preference = np.zeros((2, len(_RUNG_SHARES), len(pool)))
-        for index, level in enumerate(self._levels(alpha), start=1):
-            exponents = cumulants - tilts * level
-            rung_tilt[index] = tilts[exponents.argmin(axis=0), np.arange(len(pool))]
-            log_preference[index] = exponents.min(axis=0) - _log_mean_exp(exponents.min(axis=0))
-
-        joint = np.cumsum(_RUNG_SHARES[:, None] * np.exp(log_preference))
-        rung, pick = np.divmod(np.searchsorted(joint, joint[-1] * rng.random(count)), len(pool))
+        mixture = TiltMixture(self._shrinkage(np.linalg.eigvalsh(gram)), self._levels(alpha))
+        component, pick = mixture.draw(rng, count)
         eigenvalues, vectors = np.linalg.eigh(gram[pick])
         shrinkage = self._shrinkage(eigenvalues)
         # A direction that the frame does not see has c = 0, and any divisor will do for it.
@@ -57,7 +95,7 @@ class TailSampler:
         scene = self._scene
         delays = scene.delays(scene.path_lengths(pool[pick]))
         gains = scene.gains(delays)
-        extra = 1 / (1 - rung_tilt[rung, pick, None, None] * shrinkage) - 1
+        extra = 1 / (1 - mixture.tilts[component, pick, None, None] * shrinkage) - 1
         push = np.sqrt(extra) / root * complex_normal(rng, shrinkage.shape)
         frames = noise(scene, rng, count)
         scene.add_echoes(frames, delays, gains * np.matvec(vectors, push))
@@ -74,11 +112,10 @@ class TailSampler:
                 plain.scale,
             )
         tilted = (shrinkage * drawn / (scale[..., None] * root) ** 2).sum(axis=(1, 2))
-        tilt = rung_tilt[:, pick]
+        tilt = mixture.tilts[:, pick]
         log_tilt = tilt * tilted + np.log1p(-tilt[..., None, None] * shrinkage).sum(axis=(2, 3))
-        log_proposal = np.logaddexp.reduce(np.log(_RUNG_SHARES)[:, None] + log_preference[:, pick] + log_tilt)
         log_posterior = self._log_ratio(outputs, eigenvalues) - evidence.log_likelihood_ratio
-        return Trials.of(evidence, log_weight=log_posterior - log_proposal)
+        return Trials.of(evidence, log_weight=log_posterior - mixture.log_density(pick, log_tilt))
 
     def _shrinkage(self, eigenvalues: Floats) -> Floats:
         """c_k, at the weakest energy: it has the smallest determinant, so false alarms favour it."""
@@ -94,18 +131,10 @@ class TailSampler:
             terms = -self._front.degrees * np.log1p(-terms / self._front.degrees)
         return _log_mean_exp(terms.sum(axis=-1) - np.log(growth).sum(axis=(2, 3)))
 
-    def _ladder(self, alpha: float) -> Floats:
-        """Levels that one θ reaches with a chance from well above α to well below α over all the cells."""
+    def _tilt_levels(self, alpha: float) -> Floats:
         pool = self._integrator.sample(np.random.default_rng(0), self._pool_size)
-        tilts, cumulants = _cumulants(self._shrinkage(np.linalg.eigvalsh(self._integrator.gram(pool))))
-        rungs = len(_RUNG_SHARES) - 1
-        targets = np.linspace(np.log(min(0.2, 1e3 * alpha)), np.log(alpha / self._integrator.cells), rungs)
-        low, high = np.full(rungs, -2000.0), np.full(rungs, 2000.0)
-        for _ in range(24):
-            middle = (low + high) / 2
-            chances = [_log_mean_exp((cumulants - tilts * level).min(axis=0)) for level in middle]
-            low, high = np.where(chances > targets, (middle, high), (low, middle))
-        return high
+        shrinkage = self._shrinkage(np.linalg.eigvalsh(self._integrator.gram(pool)))
+        return tilt_levels(shrinkage, alpha, self._integrator.cells)
 
 
 def _cumulants(shrinkage: Floats) -> tuple[Floats, Floats]:

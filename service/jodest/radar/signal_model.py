@@ -4,8 +4,10 @@ Arrays over paths end in (receivers, transmitters). Delays are in samples from t
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -32,19 +34,15 @@ class Tolerances:
 
 
 @dataclass(kw_only=True, eq=False)
-class Scene:
-    """A radar's definition as plain values, and what follows from them."""
+class BaseScene(ABC):
+    """A radar's definition as plain values: those that every kind of radar has."""
 
     region: Region
     origin: Geodetic | None
     transmitters: Floats
     """Three coordinates for each, from the region's centre; likewise `receivers`."""
     receivers: Floats
-    waveforms: Sequence[Waveform]
-    starts_s: Floats
-    """When each transmitter emits, from the frame's first sample."""
     receiver_delays_s: Floats
-    sample_rate_hz: float
     frame_samples: int
     propagation_speed_m_s: float
     path_loss_exponent: float
@@ -53,9 +51,69 @@ class Scene:
     noise_power: float | tuple[float, ...] | Literal["estimate"]
     adaptive_noise: bool
     cancel_direct_path: bool
-    grid_step_m: float | None
     description: dict[str, Any]
     """The sites, the region and the frame's shape, as JSON."""
+
+    @property
+    @abstractmethod
+    def paths(self) -> int:
+        """How many transmitter–receiver pairs are recorded."""
+
+    @abstractmethod
+    def path_lengths(self, points: Floats) -> Floats:
+        """The bistatic range of each path, along two new last axes."""
+
+    @abstractmethod
+    def tolerable_range_error(self, loss: float) -> float:
+        """The error in bistatic range at which the sharpest waveform loses that share of its energy."""
+
+    def path_gains(self, path_lengths: Floats) -> Floats:
+        """d^−η for paths of these lengths, scaled so that its square averages 1 over Ω and the paths."""
+        if not self.path_loss_exponent:
+            return np.ones_like(path_lengths)
+        lengths = np.maximum(path_lengths, self._shortest_path)
+        return np.asarray((lengths / self._unit_gain_path) ** -self.path_loss_exponent)
+
+    def caveats(self) -> list[Caveat]:
+        """A warning where the whole region lies well inside one resolution cell."""
+        if self.region.diameter > self.tolerable_range_error(0.02):
+            return []
+        message = (
+            f"The region is only {self.region.diameter:.3g} m across, far less than these waveforms resolve. "
+            "Check that it is in metres, and check propagation_speed_m_s."
+        )
+        return [Caveat("region_unresolved", message)]
+
+    @property
+    def _shortest_path(self) -> float:
+        """d^−η has no finite mean over a region that holds a monostatic site."""
+        return 1e-3 * self.region.diameter
+
+    @cached_property
+    def _unit_gain_path(self) -> float:
+        points = self.region.sample(np.random.default_rng(0), _AVERAGING_POINTS * 4 // max(self.paths, 4))
+        lengths = np.maximum(self.path_lengths(points), self._shortest_path)
+        power = 2 * self.path_loss_exponent
+        # exp(log1p(mean(expm1))) keeps its digits as η approaches 0.
+        excess = np.expm1(-power * np.log(lengths / lengths.min())).mean()
+        return float(lengths.min() * np.exp(-np.log1p(excess) / power))
+
+    def _snr_nodes(self, most: float = math.inf) -> Floats:
+        """Midpoints for a prior uniform in dB. In SNR, the likelihood of MN echoes is 4.3/√(MN) dB wide."""
+        low, high = self.snr_db
+        count = max(1, math.ceil(min((high - low) / min(2.0, 6.5 / math.sqrt(self.paths)), most)))
+        return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+@dataclass(kw_only=True, eq=False)
+class Scene(BaseScene):
+    """One pulse and a target at rest, with every transmitter heard on each receiver's one channel."""
+
+    waveforms: Sequence[Waveform]
+    starts_s: Floats
+    """When each transmitter emits, from the frame's first sample."""
+    sample_rate_hz: float
+    grid_step_m: float | None
 
     def __post_init__(self) -> None:
         self.samples_per_metre = self.sample_rate_hz / self.propagation_speed_m_s
@@ -63,10 +121,6 @@ class Scene:
         self.lengths = np.array([waveform.length for waveform in self.waveforms])
         self.leads = np.array([waveform.lead for waveform in self.waveforms])
         self._check_echoes_reach_frame()
-
-        # d^−η has no finite mean over a region that holds a monostatic site.
-        self._shortest_path = 1e-3 * self.region.diameter
-        self._unit_gain_path = self._mean_loss_path() if self.path_loss_exponent else 1.0
         self.energies = self.energy(self._snr_nodes())
         """The values of E over which the likelihood is averaged, ascending and equally likely."""
 
@@ -89,11 +143,8 @@ class Scene:
         return self.offsets + path_lengths * self.samples_per_metre
 
     def gains(self, delays: Floats) -> Floats:
-        """d^−η for the paths with these delays, scaled so that its square averages 1 over Ω and paths."""
-        if not self.path_loss_exponent:
-            return np.ones_like(delays)
-        lengths = np.maximum((delays - self.offsets) / self.samples_per_metre, self._shortest_path)
-        return np.asarray((lengths / self._unit_gain_path) ** -self.path_loss_exponent)
+        """`path_gains` for the paths with these delays."""
+        return self.path_gains((delays - self.offsets) / self.samples_per_metre)
 
     def energy(self, snr_db: Floats) -> Floats:
         """E, from SNR = E·M/T with T in samples; the scale of `gains` makes this hold with path loss too."""
@@ -111,14 +162,8 @@ class Scene:
         """The delay error at which the sharpest waveform loses that share of its energy."""
         return min(waveform.tolerable_shift(loss) for waveform in self.waveforms)
 
-    def caveats(self) -> list[Caveat]:
-        if self.region.diameter * self.samples_per_metre > self.tolerable_shift(0.02):
-            return []
-        message = (
-            f"The region is only {self.region.diameter:.3g} m across, far less than these waveforms resolve. "
-            "Check that it is in metres, and check propagation_speed_m_s."
-        )
-        return [Caveat("region_unresolved", message)]
+    def tolerable_range_error(self, loss: float) -> float:
+        return self.tolerable_shift(loss) / self.samples_per_metre
 
     def add_echoes(self, frames: Array, delays: Floats, amplitudes: Array) -> None:
         """frames[b, n, k] += Σ_m amplitudes[b, n, m] · s_m(k − delays[b, n, m]), cut to the frame."""
@@ -142,20 +187,6 @@ class Scene:
         row = np.arange(delays.size).reshape(*delays.shape, 1)
         inside = (sample >= 0) & (sample < self.frame_samples)
         return waveform.at(fractions), row * self.frame_samples + sample, inside
-
-    def _mean_loss_path(self) -> float:
-        points = self.region.sample(np.random.default_rng(0), _AVERAGING_POINTS * 4 // max(self.paths, 4))
-        lengths = np.maximum(self.path_lengths(points), self._shortest_path)
-        power = 2 * self.path_loss_exponent
-        # exp(log1p(mean(expm1))) keeps its digits as η approaches 0.
-        excess = np.expm1(-power * np.log(lengths / lengths.min())).mean()
-        return float(lengths.min() * np.exp(-np.log1p(excess) / power))
-
-    def _snr_nodes(self) -> Floats:
-        """Midpoints for a prior uniform in dB. In SNR, the likelihood of MN echoes is 4.3/√(MN) dB wide."""
-        low, high = self.snr_db
-        count = max(1, math.ceil((high - low) / min(2.0, 6.5 / math.sqrt(self.paths))))
-        return low + (high - low) * (np.arange(count) + 0.5) / count
 
     def _check_echoes_reach_frame(self) -> None:
         earliest, latest = self.delay_range()

@@ -56,6 +56,11 @@ class Chirp(Waveform):
         self.curvature = (2 * math.pi * (stop - start)) ** 2 / 12
         self.edge_energy = 1 / self.length
 
+    @property
+    def is_aliased(self) -> bool:
+        """Whether it reaches beyond half the sample rate."""
+        return max(abs(self.start), abs(self.stop)) > 0.5 + 1e-9
+
     def phasor(self, t: Floats) -> Array:
         cycles = t * (self.start + (self.stop - self.start) * t / (2 * self.duration))
         return np.asarray(np.exp(2j * np.pi * cycles) / math.sqrt(self.length))
@@ -73,21 +78,38 @@ class Sampled(Waveform):
     def __init__(self, iq: Floats) -> None:
         pairs = iq / np.abs(iq).max()
         self.iq = (pairs[:, 0] + 1j * pairs[:, 1]) / np.linalg.norm(pairs)
-        self.lead = 4
-        while self.lead < _MAX_SINC_TAIL and self._tail_energy() > _SINC_TAIL_ENERGY:
-            self.lead *= 2
-        self.length = len(iq) + 2 * self.lead
+        self._tail = 4
+        while self._tail < _MAX_SINC_TAIL and self._tail_energy() > _SINC_TAIL_ENERGY:
+            self._tail *= 2
+        self.length = len(iq) + 2 * self._tail
+        self.lead = self._tail
 
         power = np.abs(np.fft.fft(self.iq, 2 * self.length)) ** 2
         angular = 2 * np.pi * np.fft.fftfreq(len(power))
         self.curvature = float(np.cov(angular, aweights=power, ddof=0))
+
+    @classmethod
+    def analytic(cls, real: Floats) -> "Sampled":
+        """The pulse of positive frequencies whose real part is `real`. Its imaginary part outlasts it."""
+        padded = np.pad(real / np.abs(real).max(), _MAX_SINC_TAIL)
+        signal = np.fft.ifft(np.fft.fft(padded) * (1 + np.sign(np.fft.fftfreq(len(padded)))))
+        powers, margin = np.abs(signal) ** 2, 0
+        while (
+            powers[_MAX_SINC_TAIL - margin :][: len(real) + 2 * margin].sum()
+            < (1 - _SINC_TAIL_ENERGY) * powers.sum()
+        ):
+            margin += 1
+        kept = signal[_MAX_SINC_TAIL - margin :][: len(real) + 2 * margin]
+        pulse = cls(np.column_stack([kept.real, kept.imag]))
+        pulse.lead += margin
+        return pulse
 
     def _tail_energy(self) -> float:
         return 1 - float(np.linalg.norm(self.uncut(np.array([0.5])))) ** 2
 
     def uncut(self, fractions: Floats) -> Array:
         count = len(self.iq)
-        sinc = np.sinc(fractions[..., None] + np.arange(1 - count - self.lead, count + self.lead))
+        sinc = np.sinc(fractions[..., None] + np.arange(1 - count - self._tail, count + self._tail))
         size = 1 << sinc.shape[-1].bit_length()
         convolved = np.fft.ifft(np.fft.fft(sinc, size) * np.fft.fft(self.iq, size))
         return convolved[..., count - 1 : sinc.shape[-1]]

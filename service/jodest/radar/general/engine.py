@@ -1,0 +1,70 @@
+"""From a whitened frame to its posterior: the maps, the likelihood, the search and the integral put
+together."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from jodest.core import Array, Floats
+from jodest.radar.general import simulation
+from jodest.radar.general.beams import Beams
+from jodest.radar.general.likelihood import Likelihood, Scores
+from jodest.radar.general.posterior import Diffuse, Integrator, Posterior
+from jodest.radar.general.preprocessing import FrontEnd
+from jodest.radar.general.range_doppler import Grid, RangeDopplerMaps
+from jodest.radar.general.scene import GeneralScene, Paths
+from jodest.radar.general.search import Search
+from jodest.radar.importance_sampling import pool_size
+
+# A resolution cell is this wide in φ: the first null of a flat spectrum, 2π/√12.
+_RESOLUTION_PHASE = 2 * math.pi / math.sqrt(12)
+_SURVEY_STATES = 256
+
+
+class Engine:
+    """All that is precomputed for one scene."""
+
+    def __init__(self, scene: GeneralScene, front: FrontEnd) -> None:
+        self.scene, self.front, self.grid = scene, front, Grid.of(scene)
+        self.maps = RangeDopplerMaps(scene, self.grid)
+        self.cells = resolution_cells(scene)
+        # False alarms favour the energy that noise's best peak appears to have.
+        peak = special.gammainccinv(scene.paths, 1 / (1 + self.cells)) / scene.paths
+        self.search_energy = float(np.clip(peak / scene.element_counts.mean(), *scene.energies[[0, -1]]))
+        self._likelihood = Likelihood(
+            scene, self.grid, front.basis, front.degrees * front.estimates_noise, self.search_energy
+        )
+        self.beams = Beams(scene, self.grid, self._likelihood.energies_at_rest(), self.search_energy)
+        self._search = Search(
+            scene, self.grid, self.beams, lambda rng: self.maps(front.whiten(self.noise(rng)).frame)
+        )
+        pool = scene.sample(np.random.default_rng(0), pool_size(scene.paths))
+        self.diffuse = Diffuse(scene, pool, self.energies(pool), self.search_energy, self.cells)
+        self._integrator = Integrator(scene, self.diffuse)
+
+    def noise(self, rng: np.random.Generator) -> Array:
+        """A frame under H0, in the recording's units."""
+        return self.front.as_received(rng, simulation.noise(self.scene, rng))
+
+    def score(self, maps: Array, paths: Paths) -> Scores:
+        """The likelihood of those paths, in the frame that has these maps."""
+        return self._likelihood.of_frame(maps).scores(paths)
+
+    def energies(self, states: Floats) -> Floats:
+        """Q for each state and path."""
+        paths, width, shifts = self.grid.shape
+        silence = np.zeros((paths, self.scene.is_element.shape[1], width, shifts), np.complex64)
+        return self.score(silence, self.scene.trace(states)).energies
+
+    def posterior(self, maps: Array, samples: int | None = None) -> Posterior:
+        """Of the frame that has these maps."""
+        return self._integrator.integrate(self._likelihood.of_frame(maps), self._search.seeds(maps), samples)
+
+
+def resolution_cells(scene: GeneralScene) -> float:
+    """Roughly how many states the prior holds that can be told apart."""
+    states = scene.sample(np.random.default_rng(0), _SURVEY_STATES)
+    slopes = scene.phases(scene.linearise(states))[:, 1:]
+    slopes *= np.sqrt(12 * scene.prior_variances / scene.paths)[:, None] / _RESOLUTION_PHASE
+    return float(np.sqrt(np.prod(1 + np.maximum(np.linalg.eigvalsh(slopes @ slopes.mT), 0), axis=1)).mean())

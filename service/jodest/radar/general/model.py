@@ -1,0 +1,288 @@
+"""The general radar as a `Model`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jodest.core import (
+    Array,
+    Caveat,
+    Cost,
+    Evidence,
+    Finding,
+    Floats,
+    InvalidInputError,
+    Model,
+    Observation,
+    Query,
+    Simulation,
+    Trials,
+)
+from jodest.radar.clutter import split_background
+from jodest.radar.coverage import Coverage
+from jodest.radar.general import definition_checks, frame_checks, simulation
+from jodest.radar.general.echoes import GeneralEchoes, layout_of, peak_of
+from jodest.radar.general.engine import Engine
+from jodest.radar.general.pictures import pictures
+from jodest.radar.general.preprocessing import FrontEnd, Whitened
+from jodest.radar.general.scene import GeneralScene
+from jodest.radar.general.signals import Sweep
+from jodest.radar.general.tail_sampling import TailSampler
+from jodest.radar.geometry import geodetic_position
+from jodest.radar.targets.echo_model import Peak
+from jodest.radar.targets.finder import MAX_TARGETS, TargetFinder, Targets, most_fitted
+from jodest.radar.targets.site_errors import draw_range_errors
+
+# A trial's CPU seconds: a fixed part, and parts for each sample, each value of the maps, and each channel's
+# path.
+_TRIAL_SECONDS, _SAMPLE_SECONDS, _MAP_SECONDS, _PATH_SECONDS = 2e-3, 2e-8, 8e-9, 3e-5
+# The maps and their transforms, the frame's copies in double precision, and the search's lists.
+_BYTES_PER_MAP_VALUE, _BYTES_PER_SAMPLE, _SEARCH_BYTES = 40, 96, 2**25
+# A fitted echo's vectors and derivatives, for each sample of one pulse.
+_BYTES_PER_ECHO_SAMPLE = 512
+
+
+class GeneralRadarModel(Model):
+    """θ is the position, followed by the velocity if targets move. The cost counts the position alone."""
+
+    data_kind = "iq"
+    has_tail_trials = True
+    estimates_position = True
+    detections_are = "targets"
+    max_detections = MAX_TARGETS
+
+    def __init__(self, scene: GeneralScene, cost: Cost, background: Array | None) -> None:
+        self.scene, self.cost = scene, cost
+        self.shape: tuple[int, ...] = tuple(scene.description["frame_shape"])
+        self.sample_rate_hz = scene.sample_rate_hz
+        self.real_samples, self.pulse_interval_s = scene.real_samples, scene.pulse_interval_s
+        self.sweep_hz, self.channel_ports = _analyser_settings(scene)
+        """For the readers of a stepped sweep's files: its start and step, and each channel's two ports."""
+        self._caveats = definition_checks.caveats(scene)
+        self._coverage = Coverage(definition_checks.network_of(scene))
+        self._caveats += self._coverage.caveats()
+
+        learning = self._held_out = None
+        if background is not None:
+            learning, self._held_out = split_background(self._checked_background(background))
+        self.front = FrontEnd(scene, learning)
+        self._caveats += self.front.adaptive.caveats() if self.front.adaptive else []
+        self.engine = Engine(scene, self.front)
+        self._layout, self._tail = layout_of(self.engine), TailSampler(self.engine)
+        self._map_values = definition_checks.map_values(scene)
+        self.trial_cost = (
+            _TRIAL_SECONDS
+            + _SAMPLE_SECONDS * math.prod(self.shape)
+            + _MAP_SECONDS * self._map_values
+            + _PATH_SECONDS * self.shape[0] * scene.kind.shape[1]
+        )
+
+    def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
+        states = self.scene.sample(rng, count if present else 0)
+        frames = [self.scene.recorded(self._draw(rng, states[index : index + 1])) for index in range(count)]
+        return Simulation(np.array(frames), self._absolute(states) if present else None)
+
+    def simulate_several(self, rng: np.random.Generator, count: int) -> Simulation:
+        states = self.scene.sample(rng, count)
+        return Simulation(self.scene.recorded(self._draw(rng, states))[None], self._absolute(states))
+
+    def evidence(self, data: Array) -> Evidence:
+        return self._evidence([self._peak(self.front.whiten(self.scene.grouped(frame))) for frame in data])
+
+    def trials(self, rng: np.random.Generator, count: int, present: bool) -> Trials:
+        states, size = self.scene.sample(rng, count if present else 0), self.scene.dimensions
+        frames = (self._draw(rng, states[index : index + 1]) for index in range(count))
+        evidence = self._evidence([self._peak(self.front.whiten(frame)) for frame in frames])
+        if not present:
+            return Trials.of(evidence)
+        truth = self._absolute(states)[:, :size]
+        return Trials.of(
+            evidence,
+            loss=self.cost.loss(evidence.estimate[:, :size], truth),
+            ml_loss=self.cost.loss(evidence.ml_estimate[:, :size], truth),
+        )
+
+    def tail_trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
+        peaks, log_weights = self._tail.trials(rng, count, alpha, self._peak)
+        return Trials.of(self._evidence(peaks), log_weight=log_weights)
+
+    def recorded_trials(self) -> Trials | None:
+        if self._held_out is None:
+            return None
+        return Trials.of(self._evidence([self._peak(self.front.whiten(frame)) for frame in self._held_out]))
+
+    def examine(
+        self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False
+    ) -> Finding:
+        return self._examine(observation, maximum_likelihood, with_posterior, None)
+
+    def detect_all(self, observations: Sequence[Observation], query: Query) -> list[Finding]:
+        return [
+            self._examine(each, query.maximum_likelihood, query.with_posterior, query)
+            for each in observations
+        ]
+
+    def label(self, theta: Array) -> dict[str, Any]:
+        scene = self.scene
+        position = theta[: scene.dimensions].tolist()
+        label: dict[str, Any] = {"position_m": position}
+        if len(theta) > scene.dimensions:
+            label["velocity_m_s"] = theta[scene.dimensions :].tolist()
+        if scene.origin is not None:
+            label |= geodetic_position([*position, float(scene.region.centre[2])][:3], scene.origin)
+        return label
+
+    def describe(self) -> dict[str, Any]:
+        facts = {"cells": math.ceil(self.engine.cells), "method": "general"}
+        return facts | self.scene.description | self._coverage.figures()
+
+    def caveats(self) -> list[Caveat]:
+        return list(self._caveats)
+
+    def working_bytes(self, shape: tuple[int, ...], max_detections: int | None = None) -> int:
+        echoes = most_fitted(max_detections)
+        per_pulse = self.scene.is_element.size * self.scene.kind.shape[1] * self.scene.frame_samples
+        frames = (
+            _BYTES_PER_SAMPLE * per_pulse * self.scene.pulses + _BYTES_PER_ECHO_SAMPLE * echoes * per_pulse
+        )
+        return _SEARCH_BYTES + _BYTES_PER_MAP_VALUE * self._map_values + frames
+
+    def _checked_background(self, background: Array) -> Array:
+        frames = []
+        for index, frame in enumerate(background):
+            try:
+                frames.append(frame_checks.checked_frame(self.scene, frame))
+            except InvalidInputError as error:
+                raise InvalidInputError(f"Background frame {index}: {error}") from None
+        return np.array(frames)
+
+    def _draw(self, rng: np.random.Generator, states: Floats) -> Array:
+        """A grouped frame with a target in each of these states, and fresh errors at the sites."""
+        scene = self.scene
+        frame, paths = simulation.noise(scene, rng), scene.trace(states)
+        if scene.tolerances and len(states):
+            paths.ranges[...] += draw_range_errors(self._layout, rng, states[None])[0].swapaxes(0, 1)
+        simulation.add_targets(scene, rng, frame, paths)
+        return self.front.as_received(rng, frame)
+
+    def _peak(self, whitened: Whitened, maps: Array | None = None) -> Peak:
+        """The calibrated test's posterior, with the stated errors."""
+        peak = peak_of(self.engine.posterior(self.engine.maps(whitened.frame) if maps is None else maps))
+        return (
+            self._finder(whitened).with_stated_errors(whitened.frame, peak) if self.scene.tolerances else peak
+        )
+
+    def _finder(self, whitened: Whitened) -> TargetFinder:
+        return TargetFinder(GeneralEchoes(self.engine, self._layout, whitened))
+
+    def _examine(
+        self, observation: Observation, at_peak: bool, with_posterior: bool, query: Query | None
+    ) -> Finding:
+        scene, engine = self.scene, self.engine
+        recorded = frame_checks.checked_frame(scene, observation.values)
+        whitened = self.front.whiten(recorded)
+        maps = engine.maps(whitened.frame)
+        first = stated = peak_of(engine.posterior(maps))
+        if scene.tolerances:
+            stated = self._finder(whitened).with_stated_errors(whitened.frame, first)
+
+        def passes(peak: Peak) -> bool:
+            return query is not None and query.detects(self._finding(peak, at_peak))
+
+        detected = passes(stated)
+        targets = Targets([stated], [])
+        if query is not None and detected:
+            targets = self._finder(whitened).find(whitened.frame, first, passes, query.max_detections)
+
+        residual, explained = targets.residual, np.zeros(len(recorded))
+        if residual is None:
+            residual, explained = (
+                whitened.frame,
+                engine.score(maps, scene.trace(first.peak[None])).explained[0],
+            )
+        warnings = self._caveats + targets.caveats
+        checks = frame_checks.caveats(scene, self.front, recorded, whitened, residual, explained)
+        warnings += [check for check in checks if all(check.code != other.code for other in warnings)]
+        findings = [self._finding(peak, at_peak, with_state=True) for peak in targets.peaks]
+        return replace(
+            findings[0],
+            warnings=warnings,
+            posterior=pictures(engine, maps, None if targets.peaks[0] is first else targets.peaks[0])
+            if with_posterior
+            else None,
+            detections=findings if detected else None,
+        )
+
+    def _finding(self, peak: Peak, at_peak: bool, with_state: bool = False) -> Finding:
+        """`at_peak` gives the GLRT's estimate. A rule needs no estimate, and gets none without
+        `with_state`."""
+        scene, size = self.scene, self.scene.dimensions
+        state, covariance = peak.mean, peak.covariance
+        if at_peak:
+            state, covariance = peak.peak, covariance + np.outer(peak.peak - state, peak.peak - state)
+        estimate = {}
+        if with_state:
+            covariance = (covariance + covariance.T) / 2
+            estimate = self.label(self._absolute(state)) | {
+                "covariance_m2": covariance[:size, :size].tolist()
+            }
+            if scene.moves:
+                estimate["state_covariance"] = covariance.tolist()
+                estimate["range_rates_m_s"] = self._range_rates(state, peak.peak).ravel().tolist()
+        return Finding(
+            peak.log_ratio, peak.peak_log_ratio, float(np.trace(covariance[:size, :size])), estimate
+        )
+
+    def _range_rates(self, state: Floats, peak: Floats) -> Floats:
+        """The estimate's, unless it lies between the peaks of an ambiguity, where no target would be."""
+        paths = self.scene.trace(np.stack([state, peak]))
+        phases = self.scene.phases(paths)
+        return np.asarray(paths.rates[int(((phases[0] - phases[1]) ** 2).sum() > self.scene.paths / 2)])
+
+    def _evidence(self, peaks: list[Peak]) -> Evidence:
+        size = self.scene.dimensions
+        means, modes = np.array([peak.mean for peak in peaks]), np.array([peak.peak for peak in peaks])
+        cost = np.array([np.trace(peak.covariance[:size, :size]) for peak in peaks])
+        return Evidence(
+            log_likelihood_ratio=np.array([peak.log_ratio for peak in peaks]),
+            estimate=self._absolute(means),
+            posterior_cost=cost,
+            max_log_likelihood_ratio=np.array([peak.peak_log_ratio for peak in peaks]),
+            ml_estimate=self._absolute(modes),
+            ml_posterior_cost=cost + ((modes - means)[:, :size] ** 2).sum(axis=1),
+        )
+
+    def _absolute(self, states: Floats) -> Floats:
+        """With positions in the user's coordinates."""
+        shifted = states.copy()
+        shifted[..., : self.scene.dimensions] += self.scene.region.centre[: self.scene.dimensions]
+        return shifted
+
+
+def _analyser_settings(
+    scene: GeneralScene,
+) -> tuple[tuple[float, float] | None, tuple[tuple[int, int], ...] | None]:
+    """A stepped sweep's start and step, and the transmitting and receiving port of each channel. The ports
+    are the distinct places of the antennas, the transmitters' first."""
+    sweep = scene.signals[0]
+    if not isinstance(sweep, Sweep) or scene.dechirped:
+        return None, None
+    ports: dict[tuple[float, ...], int] = {}
+
+    def port(place: Floats) -> int:
+        return ports.setdefault(tuple(place.round(9) + 0.0), len(ports))
+
+    sending = [port(place) for place in scene.transmitters]
+    hearing = [
+        [port(site + offset) for offset in array]
+        for site, array in zip(scene.receivers, scene.arrays, strict=True)
+    ]
+    channels = tuple(
+        (sending[m], n)
+        for m, receiver in zip(scene.transmitter[:, 0], scene.receiver, strict=True)
+        for n in hearing[receiver]
+    )
+    return (sweep.start_hz, sweep.step_hz), channels

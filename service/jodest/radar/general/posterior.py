@@ -1,0 +1,290 @@
+"""The integral of the likelihood over the prior, and the posterior's moments.
+
+A Student-t density at each of the posterior's peaks gives
+quasi-random samples, which are weighted by the likelihood itself, so nothing is assumed Gaussian. Where the
+weights are uneven, the densities are fitted to the samples and drawn again.
+
+A ridge, such as the ring of one range, has a chain of peaks. Their samples are bent onto it by Gauss–Newton
+steps.
+
+The search follows only the peaks above a score that noise reaches a few times in a frame. What lies below is
+the sum of very many small terms, so it is replaced by its expectation under H0.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from jodest import _fastmath
+from jodest._jit import finite_kernel
+from jodest.core import Array, Floats
+from jodest.radar.general.likelihood import FrameLikelihood
+from jodest.radar.general.peaks import Peaks, climb
+from jodest.radar.general.scene import GeneralScene, Paths
+from jodest.radar.general.search import Seeds
+
+# The samples give C_o to about 3%. A frame like noise needs few, as most of its posterior is below the cut.
+_SAMPLES, _NOISE_SAMPLES = 256, 64
+_LEAST_SAMPLES, _MOST_SAMPLES = 8, 2**14
+_TAIL_DEGREES = 10.0
+_ROUNDS, _EVEN_WEIGHTS = 4, 0.35
+# When a density is fitted to its samples, the last one counts as this many of them.
+_INERTIA = 4.0
+# Samples are bent onto a ridge if any of them misses it by this many standard deviations.
+_BENT = 0.7
+# The step of the finite difference for that map's Jacobian, in standard deviations.
+_DIFFERENCE = 0.1
+# What interpolation may leave in each φ, in radians.
+_PHASE_ERROR = 1.5e-3
+
+# The peaks above the cut in a frame of noise, on average.
+_NOISE_PEAKS = 6.0
+
+
+@dataclass(frozen=True, slots=True)
+class Posterior:
+    """One frame's integrals."""
+
+    log_ratio: float
+    mean: Floats
+    covariance: Floats
+    peak: Floats
+    peak_log_ratio: float
+    states: Floats
+    probability: Floats
+    """Of each of `states`. They leave out the part below the cut, so they may sum to less than 1."""
+
+
+class Diffuse:
+    """The part of L(X) from states whose score is below `cut`: the chance under H1 of so low a score at the
+    true state. `energies` is Q for each of `states`, which are drawn from the prior, and each path."""
+
+    def __init__(
+        self, scene: GeneralScene, states: Floats, energies: Floats, search_energy: float, cells: float
+    ) -> None:
+        growth = 1 + search_energy * energies
+        shrinkage, penalty = 1 - 1 / growth, np.log(growth).sum(axis=1)
+        self.cut, self.states, self.probability, self.log_ratio = (
+            -math.inf,
+            states,
+            np.zeros(len(states)),
+            -math.inf,
+        )
+        if cells > 2 * _NOISE_PEAKS:
+            below = _gamma_distribution(shrinkage)
+            low, high = -penalty.max(), 100.0 + 2 * scene.paths
+            for _ in range(40):
+                self.cut = (low + high) / 2
+                common = (1 - below(self.cut + penalty)).mean() * cells > _NOISE_PEAKS
+                low, high = (self.cut, high) if common else (low, self.cut)
+            for energy in scene.energies:
+                self.probability += _gamma_distribution(shrinkage * (1 + energy * energies))(
+                    self.cut + penalty
+                )
+            self.log_ratio = math.log(max(self.probability.mean() / len(scene.energies), 1e-300))
+        self.probability += 1e-300
+        self.probability /= self.probability.sum()
+        self.mean: Floats = self.probability @ states
+        self.covariance: Floats = ((states - self.mean).T * self.probability) @ (states - self.mean)
+
+
+def _gamma_distribution(means: Floats) -> Callable[[Floats], Floats]:
+    """The distribution of each row's sum of exponentials, as the gamma with the same mean and variance."""
+    mean, variance = means.sum(axis=1) + 1e-30, (means**2).sum(axis=1) + 1e-60
+    return lambda level: special.gammainc(mean**2 / variance, np.maximum(level, 0) * mean / variance)
+
+
+class Integrator:
+    """Integrates one scene's frames."""
+
+    def __init__(self, scene: GeneralScene, diffuse: Diffuse) -> None:
+        self._scene, self._diffuse = scene, diffuse
+        self._points, self._log_densities = _student_points(scene.state_size)
+        errors = np.full((scene.paths, scene.phase_count), _PHASE_ERROR)
+        in_metres = scene.of_paths("delay_std") / scene.samples_per_metre
+        errors[:, 0] = np.hypot(_PHASE_ERROR, in_metres * scene.phase_scales[..., 0]).ravel()
+        self._phase_errors = errors.ravel()
+        """The standard deviation of the error that the maps leave in each φ, however strong the echo."""
+
+    def integrate(self, likelihood: FrameLikelihood, seeds: Seeds, samples: int | None = None) -> Posterior:
+        """With about that many samples, or by default with enough for the moments."""
+        diffuse, peaks = self._diffuse, climb(self._scene, likelihood, seeds)
+        samples = samples or (_NOISE_SAMPLES if seeds.like_noise and diffuse.cut > -math.inf else _SAMPLES)
+        states, log_weights, log_ratios = self._sample(likelihood, peaks, samples)
+        best, highest = int(peaks.log_ratio.argmax()), int(log_ratios.argmax())
+        peak, peak_log_ratio, root = peaks.states[best], peaks.log_ratio.item(best), peaks.roots[best]
+        if log_ratios[highest] > peak_log_ratio:
+            peak, peak_log_ratio = states[highest], log_ratios.item(highest)
+        top, laplace = max(float(log_weights.max()), diffuse.log_ratio), root @ root.T
+        if top == -math.inf:  # The peak is in a corner of the prior that no sample fell in.
+            log_ratio = peak_log_ratio + self._scene.log_prior + float(np.linalg.slogdet(root)[1])
+            return Posterior(log_ratio, peak, laplace, peak, peak_log_ratio, peak[None], np.ones(1))
+
+        probability, rest = np.exp(log_weights - top), math.exp(diffuse.log_ratio - top)
+        total = float(probability.sum()) + rest
+        probability /= total
+        rest /= total
+        mean = probability @ states + rest * diffuse.mean
+        offsets, apart = states - mean, diffuse.mean - mean
+        covariance = (offsets.T * probability) @ offsets + rest * (
+            diffuse.covariance + apart[:, None] * apart
+        )
+        # Where a few samples carry the weight, their spread says too little.
+        covariance += float(probability @ probability) ** 2 * laplace
+        errors = laplace @ (peaks.slopes[best] * (peaks.weights[best] * self._phase_errors))
+        covariance += errors @ errors.T
+        return Posterior(top + math.log(total), mean, covariance, peak, peak_log_ratio, states, probability)
+
+    def _sample(
+        self, likelihood: FrameLikelihood, peaks: Peaks, samples: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """States, their log weights, which sum to L(X) above the cut, and their log L(X|θ)."""
+        scene, diffuse, centres, roots = self._scene, self._diffuse, peaks.states, peaks.roots
+        even = _EVEN_WEIGHTS * min(samples, _SAMPLES)
+        log_volumes = np.linalg.slogdet(roots)[1]
+        log_masses = peaks.log_ratio + log_volumes
+        for rounds_left in reversed(range(_ROUNDS)):
+            shares = np.exp((log_masses - log_masses.max()) / 2)
+            wanted = np.maximum(shares * (samples / shares.sum()), _LEAST_SAMPLES)
+            counts = 1 << np.rint(np.log2(wanted)).astype(np.int64)
+            starts, owner = counts.cumsum() - counts, np.arange(len(counts)).repeat(counts)
+            index = np.arange(len(owner)) - starts[owner]
+            straight = centres[owner] + np.matvec(roots[owner], self._points[index])
+            states, paths, log_stretch = _bend(scene, peaks, owner, straight)
+            scores = likelihood.scores(paths)
+            log_ratios = np.where((scene.nearest(states) == states).all(axis=1), scores.log_ratio, -np.inf)
+
+            log_scales = np.log(counts) - log_volumes
+            log_weights = log_ratios - (
+                log_scales[owner] + self._log_densities[index] - log_stretch - scene.log_prior
+            )
+            if len(counts) > 1:
+                shares = np.empty(len(owner))
+                _log_shares(
+                    states, owner, centres, np.linalg.inv(roots), log_scales, np.empty(len(counts)), shares
+                )
+                log_weights += shares
+            log_weights[scores.score < diffuse.cut] = -np.inf
+
+            top = log_weights.max()
+            if top == -np.inf or not rounds_left:
+                break
+            weights = np.exp(log_weights - top)
+            total = weights.sum() + math.exp(min(diffuse.log_ratio - top, 100.0))
+            if total**2 > even * (weights @ weights):
+                break
+            centres, roots, log_masses = _refit(straight, weights + 1e-100, starts, owner, centres, roots)
+            samples, log_volumes = min(2 * samples, _MOST_SAMPLES), np.linalg.slogdet(roots)[1]
+        return states, log_weights, log_ratios
+
+
+def _refit(
+    states: Floats, weights: Floats, starts: Array, owner: Array, centres: Floats, roots: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each density's centre and root from its own weighted samples, and the log of its mass."""
+    masses = np.add.reduceat(weights, starts)
+    weights = weights / masses[owner]
+    effective = 1 / np.add.reduceat(weights**2, starts)
+    belief = effective / (effective + _INERTIA)
+    means = np.add.reduceat(weights[:, None] * states, starts)
+    centres = centres + np.sqrt(belief)[:, None] * (means - centres)
+    offsets = np.matvec(np.linalg.inv(roots)[owner], states - centres[owner])
+    spreads = np.add.reduceat(weights[:, None, None] * offsets[:, :, None] * offsets[:, None], starts)
+    spreads = belief[:, None, None] * spreads + (1 - belief)[:, None, None] * np.eye(states.shape[1])
+    return centres, roots @ np.linalg.cholesky(spreads), np.log(masses)
+
+
+def _bend(
+    scene: GeneralScene, peaks: Peaks, owner: Array, straight: Floats
+) -> tuple[Floats, Paths, Floats | float]:
+    """Moves each sample to where φ has the value that its peak's linear model gave it. Returns the states,
+    their paths, and the log of the map's Jacobian."""
+
+    def misses(paths: Paths, starts: Floats, owners: Array) -> Floats:
+        whitened = np.empty(starts.shape)
+        _misses(scene.phases(paths), starts, owners, peaks, whitened)
+        return whitened
+
+    paths, size = scene.trace(straight), straight.shape[1]
+    if np.abs(misses(paths, straight, owner)).max() < _BENT:
+        return straight, paths, 0.0
+    roots, owners = peaks.roots[owner].mT, owner.repeat(size + 1)
+    states = starts = straight[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1) @ roots
+    for _ in range(2):
+        whitened = misses(scene.trace(states.reshape(-1, size)), starts.reshape(-1, size), owners)
+        states = states - whitened.reshape(states.shape) @ roots
+    jacobians = (states[:, 1:] - states[:, :1]) / _DIFFERENCE
+    log_stretch = np.linalg.slogdet(jacobians)[1] - np.linalg.slogdet(peaks.roots)[1][owner]
+    states = np.ascontiguousarray(states[:, 0])
+    return states, scene.trace(states), log_stretch
+
+
+@finite_kernel
+def _misses(phases: Floats, starts: Floats, owners: Array, peaks: Peaks, whitened: Floats) -> None:
+    """The Gauss–Newton step, in standard deviations, from `phases` to what the linear model gives
+    `starts`."""
+    size = starts.shape[1]
+    for n in range(len(starts)):
+        c, miss, pull = owners[n], phases[n], whitened[n]
+        for f in range(len(miss)):
+            miss[f] -= peaks.phases[c, f]
+        for i in range(size):
+            for f in range(len(miss)):
+                miss[f] -= (starts[n, i] - peaks.states[c, i]) * peaks.slopes[c, i, f]
+            pull[i] = 0.0
+        for i in range(size):
+            force = 0.0
+            for f in range(len(miss)):
+                force += peaks.slopes[c, i, f] * peaks.weights[c, f] * miss[f]
+            for j in range(size):
+                pull[j] += peaks.roots[c, i, j] * force
+
+
+@finite_kernel
+def _log_shares(
+    states: Floats,
+    owner: Array,
+    centres: Floats,
+    inverses: Floats,
+    log_scales: Floats,
+    claims: Floats,
+    shares: Floats,
+) -> None:
+    """The share of each state that its own peak takes, so that overlapping peaks count it once: the balance
+    heuristic of multiple importance sampling."""
+    size = states.shape[1]
+    for n in range(len(states)):
+        for c in range(len(centres)):
+            claims[c] = 0.0
+            for i in range(size):
+                whitened = 0.0
+                for j in range(size):
+                    whitened += inverses[c, i, j] * (states[n, j] - centres[c, j])
+                claims[c] += whitened * whitened
+        top, total = -1e300, 0.0
+        for c in range(len(centres)):
+            claims[c] = log_scales[c] - (_TAIL_DEGREES + size) / 2 * _fastmath.log(
+                1 + claims[c] / _TAIL_DEGREES
+            )
+            top = max(top, claims[c])
+        for c in range(len(centres)):
+            total += _fastmath.exp(claims[c] - top)
+        shares[n] = claims[owner[n]] - top - _fastmath.log(total)
+
+
+@functools.cache
+def _student_points(size: int) -> tuple[Floats, Floats]:
+    """Quasi-random draws from the standard Student-t, in opposite pairs, and their log densities."""
+    from scipy.stats import qmc  # It takes half a second to import, and only these radars need it.
+
+    uniform = qmc.Sobol(size + 1, rng=0).random(_MOST_SAMPLES // 2)
+    normal = special.ndtri(uniform[:, :size])
+    points = normal * np.sqrt(_TAIL_DEGREES / special.chdtri(_TAIL_DEGREES, uniform[:, size:]))
+    points = np.stack([points, -points], axis=1).reshape(-1, size)
+    half = (_TAIL_DEGREES + size) / 2
+    scale = math.lgamma(half) - math.lgamma(_TAIL_DEGREES / 2) - size / 2 * math.log(math.pi * _TAIL_DEGREES)
+    return points, scale - half * np.log1p(np.vecdot(points, points) / _TAIL_DEGREES)
