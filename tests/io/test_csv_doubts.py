@@ -4,18 +4,14 @@ import numpy as np
 import pytest
 
 from jodest.core import InvalidInputError, LimitError
-from jodest.io import Caps, UnsupportedFormatError, read_one
-from tests.io.writers import batch, one, series, zipped
+from jodest.io import Caps, read_one
+from tests.io.writers import batch, codes, one, series
 
 CSV = "text/csv"
 
 
 def read(text, dimensions=1, **options):
     return one(text.encode(), series(dimensions), CSV, **options)
-
-
-def codes(item):
-    return [caveat.code for caveat in item.warnings]
 
 
 SETTLED = [
@@ -198,13 +194,6 @@ def test_a_code_page_comes_from_the_option_or_the_content_type():
     for encoding in ("klingon", "zlib", "punycode", "\0"):
         with pytest.raises(InvalidInputError, match="no encoding"):
             one(body, series(), CSV, encoding=encoding)
-
-
-@pytest.mark.parametrize("content_type", [CSV, "application/octet-stream"])
-def test_a_workbook_is_recognised(content_type):
-    for body in (zipped({"xl/workbook.xml": b"<x/>"}), b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"):
-        with pytest.raises(UnsupportedFormatError, match="Save the sheet as CSV"):
-            one(body, series(), content_type)
 
 
 def test_a_table_that_would_take_too_much_memory_is_not_parsed():

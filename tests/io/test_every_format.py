@@ -1,10 +1,24 @@
 """What holds whatever the format."""
 
+import bz2
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from jodest.core import InvalidInputError, LimitError
-from jodest.io import Caps, Options, UnsupportedFormatError, open_paths, read_batch, read_one
+from jodest.io import (
+    Caps,
+    ItemError,
+    Options,
+    UnsupportedFormatError,
+    is_plain,
+    open_paths,
+    read_batch,
+    read_one,
+)
 from tests.io import writers
 from tests.io.writers import BYTES, batch, frames, npy, one, radar, raw, series, stacked, wav
 
@@ -129,3 +143,41 @@ def test_receivers_of_unequal_length_are_refused():
 def test_an_error_names_its_file_without_control_characters():
     with pytest.raises(InvalidInputError, match=r"^b\?\[2J.npy: .*truncated"):
         batch({"a.npy": npy(FRAME), "b\x1b[2J.npy": npy(FRAME)[:-1]})
+
+
+def test_compressed_bytes_are_never_taken_for_a_plain_body():
+    options = Options(datatype="cf32_le")
+    assert is_plain(raw(FRAME), BYTES, "iq", options)
+    assert is_plain(npy(FRAME), "application/x-npy", "iq", options)
+    for packed in (
+        bz2.compress(bytes(10**5)),
+        writers.zipped({"a": raw(FRAME)}),
+        writers.mat5({"a": FRAME}, True),
+    ):
+        assert not is_plain(packed, BYTES, "iq", options)
+
+
+def test_samples_count_against_the_cap_as_wide_as_they_become():
+    body, options = bytes(32 * 1000), Options(datatype="cu8")
+    assert len(read_batch(body, BYTES, radar(), options, Caps(4 * len(body)))) == 1000
+    with pytest.raises(LimitError):
+        read_batch(body, BYTES, radar(), options, Caps(4 * len(body) - 1))
+
+
+def test_items_and_errors_can_be_sent_to_another_process():
+    for text in ("2024-01-01,5\n2024-01-02,7", "year,x\n1990,5\n1991,7", "a,5\nb,7", "10:00,5\n11:00,7"):
+        item = one(text.encode(), series())
+        assert list(pickle.loads(pickle.dumps(item)).observation.timestamps) == list(
+            item.observation.timestamps
+        )
+    error = pickle.loads(pickle.dumps(ItemError(3, InvalidInputError("No."))))
+    assert (error.index, str(error)) == (3, "Item 3: No.")
+
+
+def test_reading_csv_imports_no_heavy_library():
+    program = (
+        "import sys, types, jodest.io as io;"
+        "io.read_data(b'1\\n5\\n2', types.SimpleNamespace(data_kind='series', shape=(3,)));"
+        "print({'pandas', 'pyarrow', 'python_calamine', 'h5py', 'scipy', 'numba'} & set(sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"

@@ -11,7 +11,7 @@ from jodest.io import Caps, Options, Part, UnsupportedFormatError, open_paths, r
 from jodest.io.matlab import matlab_variables
 from jodest.io.sources import DiskFile
 from jodest.io.types import Wanted
-from tests.io.writers import BYTES, batch, frames, mat5, mat73, one, pairs, radar, series, stacked
+from tests.io.writers import BYTES, batch, frames, front_end, mat5, mat73, one, pairs, radar, series, stacked
 
 FRAME = frames(2, 8)
 ANY = Wanted(series(), Options(), Caps())
@@ -130,3 +130,5 @@ def test_a_scan_saved_by_matlab_is_the_same_in_both_versions(shared):
     for file in (old, new):
         with pytest.raises(InvalidInputError, match="real-valued"):
             list(open_paths([file], radar(2080, 300)))
+        (items,) = open_paths([file], front_end(2080, 300, real_samples=True))
+        assert np.array_equal(stacked(items), expected.T[None])

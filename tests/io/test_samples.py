@@ -1,12 +1,29 @@
 """Raw IQ and WAV."""
 
+import json
 import struct
 
 import numpy as np
 import pytest
 
 from jodest.core import InvalidInputError
-from tests.io.writers import batch, frames, one, pairs, radar, raw, scipy_wav, stacked, wav
+from jodest.io import open_paths
+from tests.io.writers import (
+    batch,
+    codes,
+    frames,
+    front_end,
+    mat5,
+    npy,
+    one,
+    pairs,
+    radar,
+    raw,
+    scipy_wav,
+    sigmf,
+    stacked,
+    wav,
+)
 
 FRAME = frames(2, 8)
 WIDE = [f"c{name}_{end}" for name in ("f32", "f64", "i32", "i16", "u32", "u16") for end in ("le", "be")]
@@ -94,7 +111,74 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_every_kind_of_wav_container(name):
-    assert np.array_equal(one(CONTAINERS[name]).observation.values, FRAME)
+    item = one(CONTAINERS[name])
+    assert np.array_equal(item.observation.values, FRAME)
+    assert not item.warnings
+
+
+EIGHT = frames(8, 2, 8)
+RECORDING = b"".join(raw(frame, "ci16_le") for frame in EIGHT)
+HEADER = b"RIFF....WAVE" + chunk(b"fmt ", description())
+
+
+@pytest.mark.parametrize("cut_off", [b"", b"\1\2\3" * 7])
+@pytest.mark.parametrize(
+    "stated", [0, 36, 128, len(RECORDING) - 8, len(RECORDING) + 30, 0x7FFFF000, 0x80000000]
+)
+def test_a_wav_is_read_whole_whatever_length_it_states(stated, cut_off):
+    items = batch(HEADER + chunk(b"data", RECORDING, stated) + cut_off)
+    assert np.array_equal(stacked(items), EIGHT)
+    assert all(codes(item) == ["wav_length"] for item in items)
+
+
+def test_silence_past_the_stated_length_is_samples_too():
+    assert len(batch(HEADER + chunk(b"data", bytes(512), 128))) == 8
+
+
+@pytest.mark.parametrize("tail", [b"TAG".ljust(128), b"ID3\4" + bytes(200), chunk(b"id3 ", b"odd")[:-1]])
+def test_tags_after_the_samples_are_no_samples(tail):
+    items = batch(HEADER + chunk(b"data", RECORDING) + tail)
+    assert (len(items), codes(items[0])) == (8, [])
+
+
+def test_a_wav_past_4_gb_ends_before_its_last_chunk(tmp_path):
+    with (tmp_path / "long.wav").open("wb") as file:
+        file.write(HEADER + chunk(b"data", b"", len(SAMPLES)))
+        file.seek(2**32, 1)
+        file.write(SAMPLES + chunk(b"LIST", bytes(100)))
+    (items,) = open_paths([tmp_path / "long.wav"], radar())
+    assert items.count == 2**32 // len(SAMPLES) + 1
+    assert np.array_equal(items.get(items.count - 1).observation.values, FRAME)
+
+
+REAL = frames(3, 16).real
+MICROPHONES = front_end(3, 8, real_samples=True)
+
+
+@pytest.mark.parametrize(
+    ("body", "options"),
+    [
+        (scipy_wav((REAL.T * 2**15).astype(np.int16)), {}),
+        (scipy_wav(REAL.T.astype(np.float32)), {}),
+        ({f"{n}.wav": scipy_wav(channel) for n, channel in enumerate(REAL)}, {}),
+        ((REAL.T * 2**15).astype(">i2").tobytes(), {"datatype": "ri16_be"}),
+        ((REAL.T * 128 + 128).astype("u1").tobytes(), {"datatype": "ru8"}),
+        (sigmf(REAL, datatype="rf32_le", data=REAL.T.astype("<f4").tobytes()), {}),
+        (npy(REAL), {}),
+        (mat5({"scan": {"samples": REAL.T, "time": np.arange(16.0)}}), {}),
+        (json.dumps({"items": [{"iq": half.tolist()} for half in np.split(REAL, 2, 1)]}).encode(), {}),
+    ],
+    ids=["wav", "float wav", "wav for each", "raw", "unsigned", "sigmf", "npy", "matlab", "json"],
+)
+def test_real_samples_in_every_format(body, options):
+    values = stacked(batch(body, MICROPHONES, **options))
+    assert values.dtype.kind == "f"
+    assert np.array_equal(values, np.split(REAL, 2, axis=1))
+
+
+def test_complex_samples_are_not_taken_for_real_ones():
+    with pytest.raises(InvalidInputError, match="ri16_le"):
+        one(SAMPLES, MICROPHONES, datatype="ci16_le")
 
 
 def test_compressed_wav_is_refused():

@@ -3,14 +3,18 @@ import json
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jodest.core import InvalidInputError, LimitError
 from jodest.io import Caps, Part, open_paths, read_one
 from tests.io.writers import (
     BYTES,
     batch,
+    codes,
     collection,
     frames,
+    front_end,
     one,
     radar,
     raw,
@@ -68,7 +72,70 @@ def test_no_frame_spans_a_break(second, time, tmp_path):
     captures = [{"sample_start": 0, "datetime": NOON, "frequency": 1e9}, {"sample_start": 11, **second}]
     items = walked(sigmf(LONG, captures=captures), tmp_path)
     assert np.array_equal(stacked(items), cut(0, 11))
-    assert (items.get(1).frame_time, items.leftover) == (time, 8)
+    assert items.get(1).frame_time == time
+    assert [codes(item) for item in batch(sigmf(LONG, captures=captures))] == [[], ["recording_break"]]
+    assert "break at sample 11" in items.get(1).warnings[0].message
+    assert "8 samples went unread" in items.get(1).warnings[0].message
+
+
+@pytest.mark.parametrize(
+    "captures",
+    [
+        [{"sample_start": 0, "global_index": 500}, {"sample_start": 11}],
+        [{"sample_start": 0, "frequency": 1e9}, {"sample_start": 9}, {"sample_start": 11, "frequency": 2e9}],
+    ],
+    ids=["omitted index", "omitted frequency"],
+)
+def test_a_field_that_is_left_out_hides_no_break(captures):
+    assert np.array_equal(stacked(batch(sigmf(LONG, captures=captures))), cut(0, 11))
+
+
+def test_a_break_between_frames_loses_nothing():
+    items = batch(sigmf(LONG, captures=[{"sample_start": 0}, {"sample_start": 8, "global_index": 99}]))
+    assert np.array_equal(stacked(items), cut(0, 8, 16))
+    assert not any(item.warnings for item in items)
+
+
+def test_a_break_inside_the_only_frame_is_named():
+    with pytest.raises(InvalidInputError, match="break at sample 3") as caught:
+        one(sigmf(FRAME, captures=[{"sample_start": 0}, {"sample_start": 3, "global_index": 40}]))
+    assert "truncated" not in str(caught.value)
+
+
+@given(losses=st.lists(st.tuples(st.integers(9, 60), st.integers(1, 20)), min_size=1, max_size=2))
+def test_receivers_that_drop_samples_are_realigned(losses):
+    whole = frames(3, 104)
+    files, is_whole = sigmf(whole[2:], "rx2"), np.ones(104, bool)
+    for receiver, (start, lost) in enumerate(losses):
+        captures = [{"sample_start": 0}, {"sample_start": start, "global_index": start + lost}]
+        kept = np.delete(whole[receiver], range(start, start + lost))
+        files |= sigmf(kept[None], f"rx{receiver}", captures=captures)
+        is_whole[start : start + lost] = False
+    expected = (
+        whole[[*range(len(losses)), 2]].reshape(-1, 13, 8).swapaxes(0, 1)[is_whole.reshape(13, 8).all(axis=1)]
+    )
+    items = batch(tar(files), radar(len(losses) + 1))
+    assert np.array_equal(stacked(items), expected)
+    assert (codes(items[0]), codes(items[-1])) == ([], ["recording_break"])
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ([{"global_index": 0}], [{"global_index": 37}]),
+        ([], [{"datetime": NOON}, {"sample_start": 8, "datetime": "2026-03-01T12:00:01Z"}]),
+    ],
+    ids=["counters", "a loss of unknown length"],
+)
+def test_receivers_that_cannot_be_realigned_get_a_warning(first, second):
+    files = sigmf(LONG[:1], "a", captures=first) | sigmf(LONG[1:], "b", captures=second)
+    assert "receivers_not_aligned" in codes(batch(files)[-1])
+
+
+@pytest.mark.parametrize("optional", [True, False])
+def test_a_required_extension_gets_a_warning(optional):
+    item = one(sigmf(FRAME, extensions=[{"name": "antenna", "version": "1.0.0", "optional": optional}]))
+    assert codes(item) == ([] if optional else ["extension_ignored"])
 
 
 def test_a_sample_counter_outranks_a_jittering_clock():
@@ -176,6 +243,15 @@ def test_the_recording_with_header_bytes_has_four_samples(shared):
 def test_the_specification_s_own_recording_is_real_valued(shared):
     with pytest.raises(InvalidInputError, match="ri16_le is real-valued"):
         list(open_paths([shared / "data/recordings/sigmf-logo/sigmf_logo.sigmf-meta"], radar(2, 500, 48_000)))
+
+
+def test_the_specification_s_own_recording_is_read_as_real_samples(shared):
+    folder = shared / "data/recordings/sigmf-logo"
+    (items,) = open_paths(
+        [folder / "sigmf_logo.sigmf-meta"], front_end(2, 48_000, rate_hz=48e3, real_samples=True)
+    )
+    expected = np.fromfile(folder / "sigmf_logo.sigmf-data", "<i2").reshape(6, -1, 2).swapaxes(1, 2) / 2**15
+    assert np.array_equal(stacked(items), expected)
 
 
 def test_metadata_from_another_implementation(shared):

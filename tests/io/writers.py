@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import openpyxl
 import scipy.io
 
 from jodest.io import Options, Part, read_batch, read_one
@@ -21,6 +22,11 @@ BYTES = "application/octet-stream"
 
 def radar(receivers=2, samples=8, rate_hz=RATE_HZ):
     return SimpleNamespace(data_kind="iq", shape=(receivers, samples), sample_rate_hz=rate_hz)
+
+
+def front_end(*shape, rate_hz=RATE_HZ, **attributes):
+    """A radar with a train of pulses, real samples or a sweep."""
+    return SimpleNamespace(data_kind="iq", shape=shape, sample_rate_hz=rate_hz, **attributes)
 
 
 def series(dimensions=1):
@@ -50,6 +56,10 @@ def batch(body, model=None, content_type=BYTES, **options):
 
 def stacked(items):
     return np.stack([item.observation.values for item in items])
+
+
+def codes(item):
+    return [warning.code for warning in item.warnings]
 
 
 def _written(write):
@@ -166,6 +176,38 @@ def mat73(variables, extra=lambda file: None):
             extra(document)
 
     return b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + _written(write)[128:]
+
+
+def xlsx(sheets, corner=(1, 1), hidden=()):
+    """`sheets` has each sheet's rows, by its name."""
+    workbook = openpyxl.Workbook()
+    workbook.remove(workbook.active)
+    for name, rows in sheets.items():
+        sheet = workbook.create_sheet(name)
+        sheet.sheet_state = "hidden" if name in hidden else "visible"
+        for row, cells in enumerate(rows, corner[0]):
+            for column, cell in enumerate(cells, corner[1]):
+                sheet.cell(row, column, cell)
+    return _written(workbook.save)
+
+
+def touchstone(matrices, frequencies_hz, form="RI", unit="GHz"):
+    """Version 1, from S[frequency, receiving port, sending port]."""
+    lines = ["! A sweep", f"# {unit} S {form} R 50"]
+    for frequency, matrix in zip(frequencies_hz, matrices, strict=True):
+        start = f"{frequency / {'Hz': 1, 'kHz': 1e3, 'MHz': 1e6, 'GHz': 1e9}[unit]:.9f}"
+        for row in [matrix.T.ravel()] if len(matrix) == 2 else matrix:
+            magnitude, degrees = np.abs(row), np.angle(row, deg=True)
+            parts = {
+                "RI": (row.real, row.imag),
+                "MA": (magnitude, degrees),
+                "DB": (20 * np.log10(magnitude), degrees),
+            }
+            cells = [f"{a:.17g} {b:.17g}" for a, b in zip(*parts[form], strict=True)]
+            for first in range(0, len(cells), 4):
+                lines.append(" ".join([start, *cells[first : first + 4]]))
+                start = " "
+    return "\n".join(lines).encode()
 
 
 def every_format(frame):

@@ -1,10 +1,11 @@
 """Bytes, files and Python objects to observations. Knows what a model expects, and nothing of HTTP."""
 
-from jodest.io.json_body import parse_json
+from jodest.io.npy import npy_view
 from jodest.io.objects import read_data, read_data_batch
 from jodest.io.read import STDIN, open_paths, read_batch, read_one
-from jodest.io.sniff import MEDIA_TYPES
+from jodest.io.sniff import MEDIA_TYPES, is_plain
 from jodest.io.sources import Part, naming
+from jodest.io.text import parse_json
 from jodest.io.types import (
     Bytes,
     Caps,
@@ -30,7 +31,9 @@ __all__ = [
     "Part",
     "UnsupportedFormatError",
     "counted",
+    "is_plain",
     "naming",
+    "npy_view",
     "open_paths",
     "parse_json",
     "read_batch",

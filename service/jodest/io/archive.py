@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from jodest.core import InvalidInputError, LimitError
 from jodest.io.sources import CHUNK_BYTES, Part, Source
-from jodest.io.types import Caps, UnsupportedFormatError
+from jodest.io.types import Caps
 
 _MOST_MEMBERS = 10_000
 _LONGEST_TAR_HEADER = 2**14
@@ -69,6 +69,15 @@ def unpacked(source: Source, caps: Caps) -> list[Source]:
     return sorted(members, key=lambda member: re.sub(r"\d+", lambda n: n[0].zfill(20), member.name))
 
 
+def is_workbook(source: Source) -> bool:
+    """Whether a zip archive is an .xlsx, .xlsb or .ods file."""
+    try:
+        with zipfile.ZipFile(_Guarded(source.open().detach(), CHUNK_BYTES)) as archive:
+            return not _SPREADSHEET_MEMBERS.isdisjoint(archive.namelist())
+    except _FAULTS:
+        return False
+
+
 def _members(source: Source, caps: Caps) -> list[Source]:
     head = source.read(0, 8)
     if source.read(257, 5) == b"ustar":
@@ -107,8 +116,6 @@ def _zip_members(source: Source, caps: Caps) -> list[Source]:
     members: list[Source] = []
     with zipfile.ZipFile(_Guarded(source.open().detach(), CHUNK_BYTES)) as archive:
         entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
-        if _SPREADSHEET_MEMBERS & set(archive.namelist()):
-            raise UnsupportedFormatError("This is a spreadsheet's workbook. Save the sheet as CSV.")
         _check_count(len(entries))
         caps.check_bytes(sum(entry.file_size for entry in entries), "The archive")
         for entry in entries:
@@ -122,7 +129,7 @@ def _zip_members(source: Source, caps: Caps) -> list[Source]:
 
 def _drained(stream: BufferedIOBase | IO[bytes], caps: Caps) -> bytearray:
     data = bytearray()
-    while chunk := stream.read(CHUNK_BYTES):
+    while chunk := stream.read(min(CHUNK_BYTES, caps.allowance + 1 - len(data))):
         caps.check_bytes(len(data) + len(chunk), "The archive")
         data += chunk
     return data

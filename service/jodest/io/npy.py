@@ -9,7 +9,7 @@ import numpy as np
 
 from jodest.core import Array, InvalidInputError
 from jodest.io.arrays import Stored, array_items
-from jodest.io.sources import Source
+from jodest.io.sources import DiskFile, Source
 from jodest.io.types import Bytes, Items, Wanted, quoted
 
 _MAGIC = b"\x93NUMPY"
@@ -28,7 +28,10 @@ class _Header(NamedTuple):
 
 
 def read_npy(source: Source, wanted: Wanted) -> Items:
+    """Frames or series, each a view of the file where its byte order allows."""
     array = npy_view(source.view())
+    if not array.dtype.isnative and not isinstance(source, DiskFile):
+        wanted.caps.check_bytes(array.nbytes, "The .npy file")
     stored = Stored(
         array.shape, array.dtype.kind == "c", lambda index: _native(npy_view(source.view())[index])
     )
@@ -36,6 +39,7 @@ def read_npy(source: Source, wanted: Wanted) -> Items:
 
 
 def npy_view(data: Bytes) -> Array:
+    """The numeric array that `data` holds. Its size is checked against the header, and nothing is copied."""
     if data[:6] != _MAGIC or len(data) < 12:
         raise InvalidInputError(_not_npy(bytes(data[:6])))
     start = 10 + data[8] + 256 * data[9] if data[6] == 1 else 12 + int.from_bytes(data[8:12], "little")

@@ -14,10 +14,13 @@ import numpy as np
 
 from jodest.core import Array, InvalidInputError, Model
 from jodest.io.arrays import Stored, array_items
-from jodest.io.read import only_item, path_source, read_batch, read_one
+from jodest.io.read import every_item, only_item, path_source, read_batch, read_one
 from jodest.io.sources import Part, Source
-from jodest.io.timestamps import series_item
-from jodest.io.types import Caps, Item, ItemError, Label, Labels, Options, Wanted
+from jodest.io.table.cells import cell_text
+from jodest.io.table.grid import Table
+from jodest.io.table.series import series_of_table
+from jodest.io.table.timeline import series_item
+from jodest.io.types import Caps, Item, ItemError, Items, Label, Labels, Options, Wanted
 
 # A program's own data need no protection from it. The cap only stops a damaged archive from filling memory.
 _LOCAL_CAPS = Caps(max_unpacked_bytes=2**34, max_items=sys.maxsize)
@@ -30,8 +33,10 @@ def read_data(data: Any, model: Model, options: Options = _NO_OPTIONS, caps: Cap
     A file is a path, bytes or an open file. A list of them is one recording, such as a SigMF pair.
     """
     wanted = Wanted(model, options, caps)
-    if files := _files(data) or _table(data, wanted):
+    if files := _files(data):
         return read_one(files, "", model, _with_own(options, data), caps)
+    if _is_table(data, wanted):
+        return only_item([_table_items(data, wanted)], wanted)
     return _item(data, wanted)
 
 
@@ -41,15 +46,17 @@ def read_data_batch(
     """Several frames or series: the rows of an array, the members of a list, the columns or groups of a
     DataFrame, or all that some files hold."""
     wanted = Wanted(model, options, caps, every_column=True)
-    if files := _files(data) or _table(data, wanted):
+    if files := _files(data):
         return read_batch(files, "", model, _with_own(options, data), caps)
+    if _is_table(data, wanted):
+        return every_item([_table_items(data, wanted)], wanted)
     if isinstance(data, np.ndarray) and data.size and data.dtype.kind != "O":
-        return list(array_items(Stored.of(_numbers(data)), wanted))
-    if not isinstance(data, Iterable):
+        return every_item([array_items(Stored.of(_numbers(data)), wanted)], wanted)
+    members = (column for _, column in data.items()) if _is_data_frame(data) else data
+    if not isinstance(members, Iterable):
         raise InvalidInputError(
             f"Expected an array, a list, a DataFrame or files, got {type(data).__name__}."
         )
-    members = (column for _, column in data.items()) if _is_data_frame(data) else data  # type: ignore[attr-defined]
     items = []
     for index, member in enumerate(members):
         try:
@@ -62,7 +69,8 @@ def read_data_batch(
 def _item(data: Any, wanted: Wanted) -> Item:
     values = _numbers(_pandas_values(data) if _is_pandas(data) else data)
     if _is_pandas(data) and values.dtype.kind != "c" and wanted.model.data_kind == "series":
-        return series_item(values, *_timestamps(data.index), options=wanted.options)
+        labels, moments = _timestamps(data.index)
+        return series_item(values, labels, wanted.options, moments)
     return only_item([array_items(Stored.of(values), wanted)], wanted)
 
 
@@ -100,21 +108,35 @@ def _file(data: Any) -> Source:
     )
 
 
-def _table(data: Any, wanted: Wanted) -> list[Source]:
-    """A DataFrame as CSV, where its columns must be chosen as a file's are."""
+def _is_table(data: Any, wanted: Wanted) -> bool:
+    """Whether a DataFrame's columns must be chosen as a file's are, or are its series or dimensions."""
     if not _is_data_frame(data) or wanted.model.data_kind != "series":
-        return []
+        return False
     options = wanted.options
-    is_numeric = not any(_holds_labels(column) for _, column in data.items())
+    if options.column or options.time_column or options.group_column or options.group:
+        return True
     fits = wanted.every_column or data.shape[1] == wanted.dimensions
-    if is_numeric and fits and not (options.column or options.time_column or options.group_column):
-        return []
-    text = data.to_csv(index=not _is_default(data.index), header=_column_names(data))
-    return [Part("", f"sep=,\n{text}".encode("utf-8-sig"))]
+    return not fits or data.index.nlevels > 1 or any(_holds_labels(column) for _, column in data.items())
 
 
-def _column_names(data: Any) -> list[str]:
-    return [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in data.columns]
+def _table_items(data: Any, wanted: Wanted) -> Items:
+    levels = range(0 if _is_default(data.index) else data.index.nlevels)
+    columns = [
+        *((data.index.names[level], data.index.get_level_values(level)) for level in levels),
+        *data.items(),
+    ]
+    named = [(_column_name(name), _column_values(column)) for name, column in columns]
+    return series_of_table(Table.of(named, len(levels)), wanted)
+
+
+def _column_name(name: Any) -> str:
+    return " ".join(map(cell_text, name if isinstance(name, tuple) else [name]))
+
+
+def _column_values(column: Any) -> Array | list[Any]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufMm":
+        return np.asarray(column)
+    return [None if is_gap else cell for cell, is_gap in zip(column.tolist(), column.isna(), strict=True)]
 
 
 def _numbers(data: Any) -> Array:

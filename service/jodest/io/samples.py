@@ -1,4 +1,4 @@
-"""Packed I and Q samples, as raw files, SigMF datasets and WAV files all hold them."""
+"""Packed samples, as raw files, SigMF datasets and WAV files all hold them."""
 
 import re
 from dataclasses import dataclass
@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jodest.core import Array, InvalidInputError, Observation
+from jodest.core import Array, InvalidInputError
 from jodest.io.sources import Source
-from jodest.io.types import Bytes, ChannelError, Item, Items, Wanted, counted, quoted
+from jodest.io.streams import Stream
+from jodest.io.types import Bytes, ChannelError, Wanted, counted, quoted
 
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu]32|[iu]16|[iu]8)(?:_([lb])e)?")
-_DATATYPES = "cf32, cf64, ci32, ci16, cu32 or cu16, each followed by _le or _be; or ci8 or cu8"
+_DATATYPES = (
+    "cf32, cf64, ci32, ci16, cu32 or cu16, each followed by _le or _be; or ci8 or cu8; with r for c if real"
+)
 _RATE_TOLERANCE = 1e-7
 
 
 def scaled(parts: Array) -> Array:
-    """I or Q values as floats. An integer of b bits is centred and divided by 2^(b-1), into [-1, 1)."""
+    """Stored values as floats. An integer of b bits is centred and divided by 2^(b-1), into [-1, 1)."""
     exact = np.float32 if parts.dtype.itemsize <= (4 if parts.dtype.kind == "f" else 2) else np.float64
     values: Array = parts.astype(exact, order="C")
     if parts.dtype.kind != "f":
@@ -28,67 +31,70 @@ def scaled(parts: Array) -> Array:
 
 
 def full_scale(dtype: np.dtype[Any]) -> float | None:
+    """The largest magnitude that `scaled` can give; None for floats, which do not clip."""
     return None if dtype.kind == "f" else 1.0
 
 
 @dataclass(frozen=True, slots=True)
 class Packing:
-    """How a file holds the samples of its receivers."""
+    """How a file holds the samples of its channels."""
 
     dtype: np.dtype[Any]
-    """Of one I or Q value."""
-    receivers: int
-    planar: bool = False
+    """Of one real, I or Q value."""
+    channels: int
+    is_real: bool
     three_bytes: bool = False
     """24-bit values, which are widened to `dtype`."""
 
     @property
     def step(self) -> int:
-        """The bytes of one sample of every receiver."""
-        return 2 * self.receivers * (3 if self.three_bytes else self.dtype.itemsize)
+        """The bytes of one sample of every channel."""
+        return (1 if self.is_real else 2) * self.channels * (3 if self.three_bytes else self.dtype.itemsize)
 
-    def observation(self, data: Bytes) -> Observation:
+    def samples(self, parts: Array) -> Array:
+        """Stored values as a flat array of samples. Each I is followed by its Q."""
+        values = scaled(parts).reshape(-1)
+        return values if self.is_real else values.view(np.result_type(values, np.complex64))
+
+    def interleaved(self, data: Bytes) -> Array:
+        """Bytes with one sample of every channel after another, as (channels, samples)."""
         if self.three_bytes:
             wide = np.zeros((len(data) // 3, 4), np.uint8)
             high = slice(0, 3) if self.dtype.str[0] == ">" else slice(1, 4)
             wide[:, high] = np.frombuffer(data, np.uint8).reshape(-1, 3)
             data = wide.tobytes()
-        parts = scaled(np.frombuffer(data, self.dtype))
-        values = parts.view(np.complex64 if parts.dtype == np.float32 else np.complex128)
-        values = values.reshape(self.receivers, -1) if self.planar else values.reshape(-1, self.receivers).T
-        return Observation(values, full_scale=full_scale(self.dtype))
+        return self.samples(np.frombuffer(data, self.dtype)).reshape(-1, self.channels).T
 
-    def frames(self, source: Source, samples: int) -> Items:
-        """`source` holds samples and nothing else."""
-        size = samples * self.step
-        count, spare = divmod(source.size, size)
-        if spare % self.step or (spare and self.planar) or not count:
-            raise InvalidInputError(
-                f"A frame of {counted(self.receivers, 'receiver')} × {samples} samples takes {size:,} "
-                f"bytes, and there are {source.size:,}: the samples are truncated, or have another datatype "
-                "or number of channels."
-            )
-
-        def get(index: int) -> Item:
-            return Item(self.observation(source.view()[index * size : (index + 1) * size]))
-
-        return Items(count, get, spare // self.step)
+    def stream(self, source: Source) -> Stream:
+        """`source` holds interleaved samples and nothing else."""
+        step = self.step
+        return Stream.unbroken(
+            source.size // step,
+            lambda first, count: self.interleaved(source.view()[first * step : (first + count) * step]),
+            full_scale(self.dtype),
+        )
 
 
-def dtype_of(datatype: str) -> np.dtype[Any]:
-    """The type of one I or Q value, from the SigMF name of a complex sample."""
+def dtype_of(datatype: str, wanted: Wanted) -> np.dtype[Any]:
+    """The type of one real, I or Q value, from the SigMF name of a sample."""
     match = _DATATYPE.fullmatch(datatype.strip().lower())
-    if match and match[1] == "r":
+    if match and match[1] == "r" and not wanted.is_real:
         raise InvalidInputError(
-            f"Expected complex (I and Q) samples, but {match[0]} is real-valued. Mix the signal to baseband "
-            "first."
+            f"Expected complex (I and Q) samples, but {match[0]} is real-valued. Define the detector with "
+            "`real_samples`."
+        )
+    if match and match[1] == "c" and wanted.is_real:
+        raise InvalidInputError(
+            f"The detector has `real_samples`, but {match[0]} is complex. A real datatype starts with r, as "
+            f"r{match[0][1:]} does."
         )
     if not match or not (match[3] or match[2].endswith("8")):
         raise InvalidInputError(f"Unknown datatype {quoted(datatype)}. Expected {_DATATYPES}.")
     return np.dtype(f"{'>' if match[3] == 'b' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
 
 
-def check_receivers(found: int, wanted: Wanted, hint: str = "") -> None:
+def check_channels(found: int, wanted: Wanted, hint: str = "") -> None:
+    """Refuses a recording of another number of channels than the detector's."""
     expected = wanted.frame_shape[0]
     if found != expected:
         raise ChannelError(
@@ -98,6 +104,7 @@ def check_receivers(found: int, wanted: Wanted, hint: str = "") -> None:
 
 
 def check_rate(stated_hz: float | None, wanted: Wanted, rounding_hz: float = 0.0) -> None:
+    """Refuses a recording that states another sample rate than the detector's."""
     expected = wanted.model.sample_rate_hz
     if stated_hz is None or expected is None:
         return
@@ -106,14 +113,3 @@ def check_rate(stated_hz: float | None, wanted: Wanted, rounding_hz: float = 0.0
             f"The recording's sample rate is {stated_hz:,.12g} Hz, and the detector's is {expected:,.12g} "
             "Hz. Resample the recording, or define a detector at its rate."
         )
-
-
-def read_raw(source: Source, wanted: Wanted) -> Items:
-    options = wanted.options
-    if options.datatype is None:
-        raise InvalidInputError(
-            "These bytes are not .npy, JSON, SigMF, MATLAB or WAV. If they are raw IQ, give their SigMF "
-            "datatype, such as `datatype=ci16_le` or `datatype=cf32_le`."
-        )
-    receivers, samples = wanted.frame_shape
-    return Packing(dtype_of(options.datatype), receivers, options.layout == "planar").frames(source, samples)

@@ -15,6 +15,8 @@ CHUNK_BYTES = 2**22
 
 
 class Source(ABC):
+    """A file's name and bytes, wherever they are."""
+
     name: str
     """A path with forward slashes; empty for a request's whole body."""
     size: int
@@ -33,15 +35,19 @@ class Source(ABC):
 
     @property
     def suffix(self) -> str:
+        """In lower case, with its dot."""
         return PurePosixPath(self.name).suffix.lower()
 
     def read(self, start: int, size: int) -> bytes:
+        """A copy of some bytes; fewer at the end of the file."""
         return bytes(self.view()[start : start + size])
 
     def chunks(self) -> Iterator[bytes]:
+        """All the bytes, a few megabytes at a time."""
         return (self.read(start, CHUNK_BYTES) for start in range(0, self.size, CHUNK_BYTES))
 
     def open(self) -> io.BufferedReader:
+        """The bytes as an open file."""
         return io.BufferedReader(_Cursor(self))
 
 
@@ -59,6 +65,8 @@ class Part(Source):
 
 
 class DiskFile(Source):
+    """A file on disk, or a stretch of one, which is mapped and never loaded whole."""
+
     def __init__(self, path: Path, name: str | None = None, start: int = 0, size: int | None = None) -> None:
         self.path, self._start, self._is_whole = path, start, size is None
         self.name = path.as_posix() if name is None else name

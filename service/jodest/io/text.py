@@ -1,9 +1,14 @@
-"""Bytes to text, whichever program saved them."""
+"""Bytes to text and to JSON, whichever program saved them."""
 
 import codecs
+import re
+from typing import Any
+
+import orjson
 
 from jodest.core import InvalidInputError
-from jodest.io.types import Bytes, quoted
+from jodest.io.sources import Source
+from jodest.io.types import Bytes, Caps, quoted
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -15,6 +20,8 @@ _MARKS = (
 )
 # Python's own codecs, which are no character sets: some take quadratic time.
 _NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7"}
+# What a parsed number and a parsed list or object take in memory.
+VALUE_BYTES, _CONTAINER_BYTES = 32, 72
 
 
 def decoded(data: Bytes, encoding: str | None = None) -> tuple[str, bool]:
@@ -46,3 +53,39 @@ def _unmarked_utf16(head: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def parse_json(source: Source, caps: Caps, lines: bool = False) -> Any:
+    """The document, unless it would pass the cap. With `lines`, JSON Lines give a list of their documents."""
+    caps.check_bytes(source.size, "The JSON")
+    text, assumed = decoded(source.view())
+    if assumed:
+        raise InvalidInputError("Expected JSON in UTF-8, but these bytes are not. Save it as UTF-8.")
+    if len(text) * _CONTAINER_BYTES > caps.allowance:
+        values = text.count(",") + text.count(":") + (text.count("\n") if lines else 0)
+        containers = text.count("[") + text.count("{")
+        caps.check_bytes(values * VALUE_BYTES + containers * _CONTAINER_BYTES, "The JSON")
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        if not (lines and "after document" in error.msg and "\n" in text[: error.pos].lstrip()):
+            raise _json_error(error, text, error.lineno) from None
+    documents = []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            documents += [orjson.loads(line.lstrip("\ufeff"))] if line.strip() else []
+        except orjson.JSONDecodeError as error:
+            raise _json_error(error, line, number) from None
+    return documents
+
+
+def _json_error(error: orjson.JSONDecodeError, text: str, line: int) -> InvalidInputError:
+    where, found = f"line {line}, column {error.colno}", text[error.pos : error.pos + 20]
+    if "infinity" in error.msg or re.match(r"-?(NaN|Inf)", found, re.IGNORECASE):
+        return InvalidInputError(
+            f"Expected finite numbers, but the JSON has NaN or infinity at {where}. A gap in a series is "
+            "null."
+        )
+    if error.pos >= len(text.rstrip()):
+        return InvalidInputError(f"The JSON is truncated: it ends at {where} before it is complete.")
+    return InvalidInputError(f"Expected valid JSON, but at {where} it has {quoted(found)}: {error.msg}.")

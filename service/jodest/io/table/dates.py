@@ -1,62 +1,164 @@
-"""A column of dates: settles the order of day and month, and gives ISO 8601 labels."""
+"""The ways to spell a date or a time of day, and a whole column of them as moments with ISO 8601 labels."""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime, time, timedelta, timezone
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jodest.core import Array, Floats
-from jodest.io.table.column import Column
-from jodest.io.table.spellings import ORDERS, Day, Grain, Order, read_day, split_clock
-from jodest.io.table.words import is_gap
+from jodest.io.table.cells import Column
+from jodest.io.table.words import MONTH_NUMBERS, is_gap
 
+Order: TypeAlias = Literal["dmy", "mdy", "ymd"]
+Grain: TypeAlias = Literal["day", "week", "month", "quarter"]
+ORDERS: tuple[Order, ...] = "dmy", "mdy", "ymd"
+
+_LONGEST = 64
+_FIRST_SHORT_YEAR = 1940
+_CLOCK = re.compile(
+    r"(?:^|[t_]|,? +)(\d\d?):([0-5]\d)(?::([0-5]\d)(?:[.,](\d+))?)?"
+    r"(?: ?([ap])\.?m\b\.?)?(?: ?(z|utc|gmt)\b)?(?: ?([+-])([01]\d):?([0-5]\d)?)?(?= \d{4}$|$)"
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun|mo|di|mi|do|fr|sa|so)(\w{0,3}day)?\.?,? +")
+_YEAR, _SMALL, _NAME = r"(?P<y>\d{4})", r"\d\d?", r"(?P<name>[^\W\d_]{3,10})\.?"
+_DAY, _JOIN = rf"(?P<d>{_SMALL})(?:st|nd|rd|th|er|\.)?", r"(?:[-/ ]| de )?"
+_THREE_NUMBERS = re.compile(rf"({_SMALL})([-/.]) ?({_SMALL})\2 ?(\d{{4}}|\d\d)\.?")
+_FORMS: list[tuple[Grain, re.Pattern[str]]] = [
+    ("day", re.compile(rf"{_YEAR}[-/.年] ?(?P<m>{_SMALL})[-/.月] ?(?P<d>{_SMALL})[.日]?")),
+    ("day", re.compile(rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)")),
+    ("day", re.compile(rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}")),
+    ("day", re.compile(rf"{_DAY}{_JOIN}{_NAME},?{_JOIN}(?P<y>\d{{4}}|\d\d)")),
+    ("day", re.compile(rf"{_NAME}[-/ ]+{_DAY}(?:, ?|[-/ ]){_YEAR}")),
+    ("month", re.compile(rf"{_YEAR}(?:[-/年]|-?m)(?P<m>{_SMALL})月?")),
+    ("month", re.compile(rf"(?P<m>{_SMALL})[-/.]{_YEAR}")),
+    ("month", re.compile(rf"{_NAME},?{_JOIN}{_YEAR}")),
+    ("month", re.compile(rf"{_YEAR}[-/ ]{_NAME}")),
+    ("month", re.compile(rf"{_NAME}-(?P<y>\d\d)")),
+    ("quarter", re.compile(rf"{_YEAR}[-/ ]?q(?P<m>[1-4])")),
+    ("quarter", re.compile(rf"q(?P<m>[1-4])[-/ ]?{_YEAR}")),
+    ("week", re.compile(rf"{_YEAR}[- ]?w(?P<m>{_SMALL})")),
+]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _PAST_MICROSECONDS = re.compile(r":\d\d\.\d{7}")
 _MIDNIGHT = time()
-_EPOCH = datetime(1970, 1, 1)
-# From 1985 to 2100. Smaller numbers are more often counters than dates.
-_UNIX_SECONDS = 4.7e8, 4.2e9
+_PLAIN_ISO_LINES = re.compile(
+    r"(?:(?!0000)\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?\n)++", re.ASCII
+)
+_NAIVE_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_EPOCH, _NAT = np.datetime64(0, "us"), np.iinfo(np.int64).min
+_GRAIN_OF_UNIT: dict[tuple[str, int], Grain] = {("M", 1): "month", ("M", 3): "quarter"}
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class Day(NamedTuple):
+    """A date as one cell spells it."""
+
+    readings: dict[Order, date]
+    """The date under each order of day, month and year that makes it one."""
+    grain: Grain
+    short_year: bool
+
+
+class Clock(NamedTuple):
+    """A time of day."""
+
+    since_midnight: timedelta
+    zone: timezone | None
+
+
+def split_clock(cell: str) -> tuple[str, Clock | None]:
+    """What is left of a cell, in lower case, and its time of day."""
+    text = cell[: _LONGEST + 1].lower().replace("\u202f", " ").replace("\u00a0", " ")
+    match = _CLOCK.search(text) if ":" in text else None
+    if match is None or int(match[1]) > 24:
+        return text, None
+    hour, minute, second, fraction, half, utc, sign, zone_hours, zone_minutes = match.groups("")
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    microseconds = int(fraction[:6].ljust(6, "0"))
+    elapsed = timedelta(0, 3600 * hours + 60 * int(minute) + int(second or 0), microseconds)
+    offset = timedelta(hours=int(sign + zone_hours or 0), minutes=int(sign + (zone_minutes or "0")))
+    return text[: match.start()] + text[match.end() :], Clock(
+        elapsed, timezone(offset) if utc or sign else None
+    )
+
+
+def read_day(text: str) -> Day | None:
+    """`text` is in lower case, with no time of day. A date that does not exist has no readings."""
+    text = _WEEKDAY.sub("", text)
+    if match := _THREE_NUMBERS.fullmatch(text):
+        readings = {}
+        for order in ORDERS[: 3 if len(match[4]) == len(match[1]) == 2 else 2]:
+            fields = dict(zip(order, match.group(1, 3, 4), strict=True))
+            if day := _date("day", fields["y"], int(fields["m"]), int(fields["d"])):
+                readings[order] = day
+        if match[2] == "." and "dmy" in readings:  # No country writes month.day.year.
+            readings.pop("mdy", None)
+        return Day(readings, "day", len(match[4]) == 2)
+    for grain, form in _FORMS:
+        if match := form.fullmatch(text):
+            fields = match.groupdict()
+            month = MONTH_NUMBERS.get(fields["name"]) if "name" in fields else int(fields["m"])
+            if month is not None:
+                day = _date(grain, fields["y"], month, int(fields.get("d", 1)))
+                return Day(dict.fromkeys(ORDERS, day) if day else {}, grain, len(fields["y"]) == 2)
+    return None
+
+
+def _date(grain: Grain, year_digits: str, part: int, day: int) -> date | None:
+    """`part` counts months, weeks or quarters."""
+    year = int(year_digits)
+    if len(year_digits) == 2:
+        year = _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
+    try:
+        if grain == "week":
+            return date.fromisocalendar(year, part, 1)
+        return date(year, 3 * part - 2 if grain == "quarter" else part, day)
+    except ValueError:
+        return None
 
 
 @dataclass(frozen=True, slots=True)
 class Dates:
-    moments: list[datetime | None]
+    """A column's dates, with or without times of day."""
+
+    local: Array
+    """As written, in datetime64[us], with NaT for a gap."""
+    offsets_s: Floats | None
+    """Of each time zone from UTC, with NaN where a cell has none."""
     grain: Grain | None
     """None where there are times of day."""
     short_years: bool = False
 
-    def keys(self) -> list[datetime | None]:
-        """Moments that can be compared: where some have a time zone, the others count as UTC."""
-        if len({moment.tzinfo is None for moment in self.moments if moment}) == 1:
-            return self.moments
-        return [moment and moment.replace(tzinfo=moment.tzinfo or UTC) for moment in self.moments]
+    @classmethod
+    def of(
+        cls, local: Array, offsets_s: Floats | None = None, grain: Grain = "day", short_years: bool = False
+    ) -> "Dates":
+        """Finds out whether there are times of day."""
+        local = local.astype("M8[us]")
+        timed = offsets_s is not None or (local > local.astype("M8[D]")).any()
+        return cls(local, offsets_s, None if timed else grain, short_years)
 
-    def seconds(self) -> Floats:
-        """Since 1970, with NaN for a gap. A time with no zone counts as UTC."""
-        return np.array(
-            [
-                np.nan
-                if not moment
-                else moment.timestamp()
-                if moment.tzinfo
-                else (moment - _EPOCH).total_seconds()
-                for moment in self.moments
-            ]
-        )
+    def seconds(self, since: np.datetime64 = _EPOCH) -> Floats:
+        """With NaN for a gap. A time with no zone counts as UTC."""
+        seconds: Floats = (self.local - since) / np.timedelta64(1, "s")
+        return seconds if self.offsets_s is None else seconds - np.nan_to_num(self.offsets_s)
 
     def label(self, row: int) -> str | None:
-        moment = self.moments[row]
-        if moment is None:
-            return None
+        """In ISO 8601, no finer than the column is."""
+        moment = self.local[row].item()
+        if not isinstance(moment, datetime):  # A gap, or a year outside 1 to 9999.
+            return None if moment is None else str(self.local[row])
         if self.grain == "week":
             return "{:04}-W{:02}".format(*moment.isocalendar())
         if self.grain == "quarter":
             return f"{moment.year:04}-Q{(moment.month + 2) // 3}"
+        if self.offsets_s is not None and not np.isnan(self.offsets_s[row]):
+            moment = moment.replace(tzinfo=timezone(timedelta(seconds=self.offsets_s[row])))
         return moment.isoformat().replace("+00:00", "Z")[: {"month": 7, "day": 10, None: None}[self.grain]]
 
 
@@ -68,11 +170,14 @@ def has_nanoseconds(column: Column) -> bool:
 
 
 def read_dates(column: Column, order: Order | None) -> Dates:
-    try:
+    """Settles the order of day and month for the whole column, unless `order` gives it."""
+    if column.array is not None and column.array.dtype.kind == "M":
+        return Dates.of(column.array, grain=_GRAIN_OF_UNIT.get(np.datetime_data(column.array.dtype), "day"))
+    with suppress(ValueError):
+        if _ISO.fullmatch(column.cells[0]) and _PLAIN_ISO_LINES.fullmatch("\n".join(column.cells) + "\n"):
+            return Dates.of(np.array(column.cells, "M8[us]"))
         if _ISO.fullmatch(column.cells[0]) and all(cell[4:5] == cell[7:8] == "-" for cell in column.cells):
             return _dates(list(map(datetime.fromisoformat, column.cells)), "day")
-    except ValueError:
-        pass
 
     split = [None if is_gap(cell) else split_clock(cell) for cell in column.cells]
     days: dict[str, Day] = {}
@@ -102,8 +207,11 @@ def read_dates(column: Column, order: Order | None) -> Dates:
 
 
 def _dates(moments: list[Any], grain: Grain, short_years: bool = False) -> Dates:
-    timed = any(moment and (moment.tzinfo or moment.time() != _MIDNIGHT) for moment in moments)
-    return Dates(moments, None if timed else grain, short_years)
+    offsets = [moment and moment.utcoffset() for moment in moments]
+    microseconds = [(m.replace(tzinfo=None) - _NAIVE_EPOCH) // _MICROSECOND if m else _NAT for m in moments]
+    offsets_s = np.array([np.nan if offset is None else offset.total_seconds() for offset in offsets])
+    local = np.array(microseconds, np.int64).view("M8[us]")
+    return Dates.of(local, None if np.isnan(offsets_s).all() else offsets_s, grain, short_years)
 
 
 def _complaint(day: Day | None, order: Order | None) -> str:
@@ -148,37 +256,3 @@ def _has_even_days_or_months(dates: Sequence[date]) -> bool:
         12 * (later.year - earlier.year) + later.month - earlier.month for earlier, later in pairwise(dates)
     }
     return _has_even_days(dates) or (len(months) == 1 and months != {0})
-
-
-def seconds_of(moments: Array) -> Floats:
-    """datetime64 as seconds since 1970, with NaN for NaT."""
-    seconds: Floats = (moments - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    return seconds
-
-
-def unix_seconds(numbers: Floats) -> tuple[Floats, bool]:
-    """Numbers as seconds since 1970 if they are Unix times in any usual unit, and whether they are."""
-    known = numbers[~np.isnan(numbers)]
-    for per_second in (1, 1e3, 1e6, 1e9) if len(known) else ():
-        if _UNIX_SECONDS[0] <= known.min() / per_second <= known.max() / per_second < _UNIX_SECONDS[1]:
-            return numbers / per_second, True
-    return numbers, False
-
-
-def time_axis(times: Floats | None) -> Floats | None:
-    """Finite times, or None where they tell nothing. A row with no time lies between its neighbours."""
-    if times is None:
-        return None
-    rows = np.flatnonzero(np.isfinite(times))
-    known = times[rows]
-    if len(known) < 2 or known.min() == known.max():
-        return None
-    if len(known) == len(times):
-        return times
-    steps = np.diff(known)
-    if (steps < 0).any() and (steps > 0).any():
-        return None
-    # Rows before the first time or after the last go on at the mean step.
-    every, step = np.arange(len(times)), (known[-1] - known[0]) / (rows[-1] - rows[0])
-    filled: Floats = np.interp(every, rows, known) + step * (every - np.clip(every, rows[0], rows[-1]))
-    return filled

@@ -7,7 +7,7 @@ SPREADSHEET_ERROR = re.compile(r"#(N/[ADB]\b|NV\b|[\w/¡¿]{2,14}[!?])|Err:\d{3}
 NUMERIC_DATE = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[012])[0-3]\d|(0[1-9]|1[012])\.(1[6-9]|2[01])\d\d")
 _GAP = re.compile(
     r"|n[./]?[ad]\.?|k\.a\.|-?nan|nat|<na>|\(?null\)?|\\n|none|nil|missing|no data|undefined|\(blank\)"
-    r"|-{1,3}|\.{1,3}|[–—…:?*]|" + SPREADSHEET_ERROR.pattern,
+    r"|-{1,3}|\.{1,3}|[–—…:?]|\*{1,5}|" + SPREADSHEET_ERROR.pattern,
     re.IGNORECASE,
 )
 FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -30,10 +30,13 @@ QUARTER = _either("quarter qtr quartal trimestre")
 WEEK = _either("week wk woche kw semaine semana")
 HOUR = _either("hour hr stunde heure hora")
 DATE = _either("date datum fecha datetime timestamp")
-INDEX = _either(
-    "index idx row rownames id no n # i t time zeit temps tiempo period step sample ts epoch seconds"
+ROW_NUMBER = _either("index idx row rownames id no n # i")
+ELAPSED = _either("t time zeit temps tiempo period step sample ts epoch seconds")
+GROUP = _either(
+    "group series metric sensor device host instance store shop site station region country city product sku "
+    "ticker symbol"
 )
-TIME = YEAR | MONTH | DAY | QUARTER | WEEK | HOUR | DATE | INDEX
+TIME = YEAR | MONTH | DAY | QUARTER | WEEK | HOUR | DATE | ROW_NUMBER | ELAPSED
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = (
@@ -60,6 +63,7 @@ MONTH_NUMBERS = {
 
 
 def is_gap(cell: str) -> bool:
+    """Whether a cell says that its value is missing."""
     return _GAP.fullmatch(cell) is not None
 
 
