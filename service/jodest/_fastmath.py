@@ -65,21 +65,17 @@ def exp_negative(x: np.float32) -> np.float32:
     return y
 
 
+LEAST_UNEXPLAINED = 1e-7
+"""The share of a frame's energy to which single-precision matched filters know what an echo explains."""
+
+
 @inlined
 def unknown_noise_term(explained: float, degrees: float) -> float:
-    """What becomes of Rᴴ(Q+I)⁻¹R when σ² is integrated out under the prior 1/σ², with ‖x‖² = degrees.
-
-    The floor is the precision to which the explained energy is known.
-    """
-    return float(-degrees * np.log(max(1 - explained / degrees, 1e-7)))
+    """What becomes of Rᴴ(Q+I)⁻¹R when σ² is integrated out under the prior 1/σ², with ‖x‖² = degrees."""
+    return -degrees * log(max(1 - explained / degrees, LEAST_UNEXPLAINED))
 
 
 @inlined
 def power(value: complex) -> float:
+    """|z|², without the root that `abs` takes."""
     return value.real * value.real + value.imag * value.imag
-
-
-@inlined
-def scaled(value: complex, factor: float) -> complex:
-    """Two products, where the compiler would make the factor complex and take four."""
-    return complex(value.real * factor, value.imag * factor)

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest._fastmath import exp_negative
-from jodest.radar.integration.cells import Cells, floor_keeping, thin
+from jodest.radar.integration.cells import Cells
+from jodest.radar.integration.resampling import COUNT_TOLERANCE, resample, threshold_keeping
 from jodest.radar.integration.tones import _distinct_rows
 from jodest.radar.likelihood import Likelihood
 from tests.radar import plain
@@ -37,11 +38,11 @@ def assert_point_kernels_match(definition, rtol):
     likelihood = Likelihood(model.scene, model.front)
     offsets = model.scene.region.sample(rng, 60)
     outputs = likelihood.bank.outputs(model.front.whiten(simulation.data).frames[0])
-    scores, _ = likelihood.score(likelihood.echoes_at(offsets), outputs)
+    scores = likelihood.score(outputs, likelihood.delays_at(offsets))
     points = (offsets + model.scene.region.centre)[:, : model.scene.region.dimensions]
     expected = twin(definition, model, simulation.data, points)[0]
     # The filters' basis misses up to 2e-4 of noise energy from each echo: 0.02 in log L, over six echoes.
-    np.testing.assert_allclose(scores[:, 0], expected, atol=0.02 * 6**0.5 + rtol * np.abs(expected).max())
+    np.testing.assert_allclose(scores.log_ratio, expected, atol=0.02 * 6**0.5 + rtol * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -109,20 +110,20 @@ def test_simulated_echoes(scene):
 
 
 @pytest.mark.parametrize("variant", ["plain", "cut at both ends", "unknown noise", "unknown strength"])
-def test_ceilings_bound_the_likelihood_in_every_cell(variant):
+def test_bounds_bound_the_likelihood_in_every_cell(variant):
     # With one transmitter no echoes correlate, and the bound is off only by what falls between its bins.
     definition = CHIRPS | VARIANTS[variant] | {"transmitters": CHIRPS["transmitters"][:1]}
     model, rng = build(definition), np.random.default_rng(5)
     search, frames = model.integrator, model.simulate(rng, 1, True).data
-    tables = search.ceilings.tables(search.likelihood.bank.outputs(model.front.whiten(frames).frames[0]))
-    ceilings = search.ceilings.of_children(search.lattices.top, tables).ravel()
+    outputs = search.likelihood.bank.outputs(model.front.whiten(frames).frames[0])
+    maxima = search.bounds.sparse_table(search.path_scores.table(outputs).scores)
+    bounds = search.bounds.of_children(search.lattices.top, maxima).ravel()
 
-    cells = search.lattices.children(search.lattices.top)
-    size = search.lattices.levels[1].size
-    inside = search.lattices.centres(cells)[:, None] + rng.uniform(-0.5, 0.5, (8, 3)) * size
+    shapes = search.lattices.shapes(search.lattices.children(search.lattices.top))
+    inside = shapes.centres.T[:, None] + rng.uniform(-0.5, 0.5, (8, 3)) * shapes.widths
     highest = twin(definition, model, frames, inside.reshape(-1, 3)[:, :2]).reshape(-1, 8).max(axis=1)
-    assert (ceilings >= highest - 0.05 * np.abs(highest) - 1).all()
-    assert np.median(ceilings - highest) < 0.25 * np.ptp(highest)
+    assert (bounds >= highest - 0.05 * np.abs(highest) - 1).all()
+    assert np.median(bounds - highest) < 0.25 * np.ptp(highest)
 
 
 @pytest.mark.parametrize(("columns", "scale"), [(1, 1), (3, 1), (8, 2**29)])
@@ -139,24 +140,26 @@ def test_children_tile_their_parent():
     parent = Cells(0, np.array([[3], [2], [0]], np.int32), np.array([0.7], np.float32))
     children = lattices.children(parent)
     quarter = lattices.levels[0].size / 4
-    expected = [lattices.centres(parent)[0] + quarter * (i, j, 0) for i in (-1, 1) for j in (-1, 1)]
-    np.testing.assert_allclose(lattices.centres(children), expected, atol=1e-12)
+    expected = [lattices.coordinates(parent)[:, 0] + quarter * (i, j, 0) for i in (-1, 1) for j in (-1, 1)]
+    np.testing.assert_allclose(lattices.coordinates(children).T, expected, atol=1e-12)
     assert children.log_weight == pytest.approx(0.7)
 
 
 @given(st.lists(st.floats(-12, 3), min_size=1, max_size=300))
-def test_thinning_keeps_the_sure_and_conserves_the_rest(values):
+def test_resampling_keeps_the_sure_and_conserves_the_rest(values):
     values = np.array(values)
-    which, log_weight = thin(values, 0.0)
+    which, log_weight = resample(values, 0.0)
     assert set(np.flatnonzero(values >= 0)) <= set(which)
     np.testing.assert_allclose(log_weight, np.maximum(-values[which], 0), atol=1e-5)
     assert abs(len(which) - np.exp(np.minimum(values, 0)).sum()) <= 0.52
 
 
 @given(st.lists(st.floats(-50, 50), min_size=21, max_size=200), st.integers(1, 20))
-def test_a_floor_keeps_as_many_as_asked(values, count):
+def test_a_threshold_keeps_as_many_as_asked(values, count):
     values = np.array(values)
-    assert np.exp(np.minimum(values - floor_keeping(values, count), 0)).sum() == pytest.approx(count)
+    assert np.exp(np.minimum(values - threshold_keeping(values, count), 0)).sum() == pytest.approx(
+        count, rel=1.01 * COUNT_TOLERANCE
+    )
 
 
 @given(st.floats(-69, 0, width=32))

@@ -1,400 +1,415 @@
-"""Theorem 2 at arbitrary points, for any waveform."""
+"""The exact likelihood of a Swerling I target at given delays, for any waveform.
 
-from dataclasses import dataclass
+With the steering vectors of receiver n as the columns of A, Q = AᴴA and R = Aᴴx,
+
+    log L(X|θ) = Σ_n Rᴴ(Q + I)⁻¹R − log|Q + I|.
+
+This is Theorem 2 of Moustakides, Jajamovich, Tajer and Wang, "Joint Detection and Estimation: Optimum Tests
+and Applications", IEEE Transactions on Information Theory 58(7), 2012. Each steering vector is a short sum of
+the filter bank's basis vectors, so R and Q come from tables, with no sum over samples.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
-from jodest._fastmath import power, scaled, unknown_noise_term
-from jodest._jit import finite_kernel, step
+from jodest._fastmath import LEAST_UNEXPLAINED, exp, log, unknown_noise_term
+from jodest._jit import finite_kernel, inlined, step
 from jodest.core import Array, Floats
-from jodest.radar.matched_filter import FilterBank, check_table_size
+from jodest.radar.matched_filter import PHASES, FilterBank, check_table_size
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
+from jodest.radar.simd import (
+    DOUBLES,
+    Lanes,
+    broadcast,
+    ceil,
+    conjugate,
+    floor,
+    gather,
+    lane,
+    lane_numbers,
+    largest,
+    load,
+    maximum,
+    minimum,
+    power,
+    scratch,
+    store,
+    total,
+    where,
+)
+
+# Partial correlations serve echoes that the frame cuts. These limit the table, and the FFTs that fill it.
+_PARTIAL_TABLE_BYTES = 8e6
+_PARTIAL_FFT_VALUES = 4e6
+# Rounding to whole samples widens the range of shifts between two echoes by this much.
+_SPARE_SHIFTS = 2
+# The arrays of one call then stay in the processor's cache.
+_CHUNK_VALUES = 2**15
+# No product of this many pivots overflows: the strongest echo that a definition allows has E·Q below 1e38.
+_PIVOTS_PER_PRODUCT = 8
+_NO_VALUES = np.empty((0, 0, 0))
+_NO_STATISTICS = np.empty((0, 0, 0, 0), np.complex128)
 
 
-@dataclass(frozen=True, slots=True)
-class Echoes:
-    """All that Theorem 2 needs to know of some points, apart from the frame. Axes: n, m, ..., point."""
+class Scores(NamedTuple):
+    """The likelihood at some points, which make the last axis."""
 
-    first: Array
-    """The index of each echo's first sample."""
-    weights: Array
-    """The echo in the filters' basis, path loss included."""
-    gram: Array
-    """The lower triangle of Q_n, for E = 1."""
+    log_ratio: Floats
+    """log L(X|θ), averaged over the target's energies."""
+    max_log_ratio: Floats
+    """The same at the best of those energies."""
+    explained: Floats
+    """Rᴴ(Q + I)⁻¹R at that energy, for each receiver."""
+    straddle_loss: Floats
+    """How far log L may fall from a peak in the point's cell to the point."""
+
+    @staticmethod
+    def joined(parts: "list[Scores]") -> "Scores":
+        """The scores of several sets of points, as one."""
+        return Scores(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+class _Tables(NamedTuple):
+    """All that the kernel needs apart from the frame. `FilterBank` describes the first five."""
+
+    basis: Array
+    coefficients: Array
+    first_lag: Array
+    projections: Array
+    lags: int
+    ranks: tuple[int, ...]
+    """As long as the basis. A tuple's length is known to the compiler, which then unrolls the sums."""
+    pulses: Floats
+    """A row for each transmitter, with the columns named below."""
+    frame_samples: int
+    correlations: Array
+    """[k, row, a, b] = Σ b_ma[j]* b_lb[j + shift] over j < k·stride, for transmitters l ≤ m. Row 0 is 0."""
+    pair_rows: Array
+    """[m, l] holds the pair's first row, its first shift, and how many shifts there are."""
+    stride: int
+
+
+_LENGTH, _LEAD, _LAST_FRACTION, _CURVATURE, _EDGE_ENERGY = range(5)
 
 
 class Likelihood:
-    def __init__(self, scene: Scene, front: FrontEnd) -> None:
-        self.scene, self._degrees = scene, front.unknown_noise_degrees
-        self.bank = bank = FilterBank(scene, front.interference)
-        self._ranks = (0,) * bank.rank
-        self._planes = np.stack([bank.basis.real, bank.basis.imag], axis=2)
-        self.sites = np.vstack([scene.transmitters, scene.receivers])
-        self.last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
-        self._cross, self._cross_index = _cross_correlations(scene, bank)
-        self._cuts_echoes = bool(
-            bank.first_lag.min() < 0
-            or (bank.first_lag + scene.lengths).max() + bank.lags > scene.frame_samples
-        )
-        self.point_bytes = 8 * scene.paths * (1 + 2 * bank.rank + 2 * len(scene.waveforms))
-        self.chunk = max(32, 2**19 // self.point_bytes)
-        """How many points to take at once, so that their echoes stay in the cache."""
+    """Theorem 2 for one scene. Arrays of delays have the shape (receivers, transmitters, points)."""
 
-    def echoes(self, delays: Floats) -> Echoes:
-        """`delays` has the shape (receivers, transmitters, points)."""
-        scene, bank, ranks = self.scene, self.bank, self._ranks
-        receivers, transmitters, points = delays.shape
-        first = np.empty(delays.shape, np.int64)
-        weights = np.empty((receivers, transmitters, bank.rank, points), np.complex128)
-        gram = np.empty((receivers, transmitters, transmitters, points), np.complex128)
-        gains = np.ascontiguousarray(scene.gains(delays.transpose(2, 0, 1)).transpose(1, 2, 0))
-        place_echoes(
-            ranks,
-            delays,
-            gains,
-            scene.leads,
-            self.last_fractions,
+    def __init__(self, scene: Scene, front: FrontEnd, spare_lags: int = 1) -> None:
+        self.scene, self._degrees = scene, front.unknown_noise_degrees
+        self.bank = bank = FilterBank(scene, front.interference, spare_lags)
+        pulses = [(w.length, w.lead, w.last_fraction, w.curvature, w.edge_energy) for w in scene.waveforms]
+        self._tables = _Tables(
+            bank.basis,
             bank.coefficients,
             bank.first_lag,
+            bank.projections,
             bank.lags,
-            first,
-            weights,
+            (0,) * bank.rank,
+            np.array(pulses, np.float64),
+            scene.frame_samples,
+            *_correlation_table(scene, bank),
         )
-        whole_gram(ranks, first, weights, self._cross, self._cross_index, gram)
-        if self._cuts_echoes:
-            pulses = np.empty((transmitters, 2, bank.basis.shape[2]))
-            mend_cut_echoes(first, weights, scene.lengths, scene.frame_samples, self._planes, pulses, gram)
-        if bank.leak.size:
-            leaked = np.empty((transmitters, bank.leak.shape[-1]), np.complex128)
-            subtract_leaks(ranks, first, weights, bank.first_lag, bank.leak, leaked, gram)
-        return Echoes(first, weights, gram)
+        self.chunk = DOUBLES * max(1, _CHUNK_VALUES // (DOUBLES * scene.paths * len(scene.energies)))
+        """How many points to take at once."""
 
-    def echoes_at(self, points: Floats) -> Echoes:
-        delays = self.scene.delays(self.scene.path_lengths(points))
-        return self.echoes(np.ascontiguousarray(delays.transpose(1, 2, 0)))
+    def delays_at(self, points: Floats) -> Floats:
+        """The delays of points given as rows."""
+        return np.ascontiguousarray(self.scene.delays(self.scene.path_lengths(points)).transpose(1, 2, 0))
+
+    def score(self, outputs: Array, delays: Floats, swings: Floats = _NO_VALUES) -> Scores:
+        """From the filter bank's outputs. `swings` say how far each delay moves within the point's cell."""
+        receivers, transmitters, points = delays.shape
+        energies, products = self.scene.energies, -(-transmitters // _PIVOTS_PER_PRODUCT)
+        terms = np.empty((len(energies), receivers, 1 + products, points))
+        rows = np.zeros((3 + receivers, points))
+        scores = Scores(rows[0], rows[1], rows[3:], rows[2])
+        gains, degrees = self._gains(delays), self._degrees
+        _receiver_terms(
+            self._tables, outputs, delays, gains, swings, energies, degrees, terms, rows[2], _NO_STATISTICS
+        )
+        _add_receivers(terms, degrees, scores.log_ratio, scores.max_log_ratio, scores.explained)
+        return scores
+
+    def statistics(self, outputs: Array, delays: Floats) -> tuple[Array, Array]:
+        """R and Q for E = 1, with the shapes (points, receivers, M) and (points, receivers, M, M)."""
+        receivers, transmitters, points = delays.shape
+        found = np.zeros((receivers, transmitters, transmitters + 1, points), np.complex128)
+        nothing, gains, terms = np.empty(0), self._gains(delays), np.empty(_NO_STATISTICS.shape)
+        _receiver_terms(
+            self._tables, outputs, delays, gains, _NO_VALUES, nothing, nothing, terms, nothing, found
+        )
+        found = found.transpose(3, 0, 1, 2)
+        return found[..., -1], found[..., :-1]
 
     def gram(self, points: Floats) -> Array:
-        parts = [self.echoes_at(points[i : i + self.chunk]).gram for i in range(0, len(points), self.chunk)]
-        lower = np.concatenate([part.transpose(3, 0, 1, 2) for part in parts])
-        return np.asarray(np.tril(lower) + np.tril(lower, -1).conj().swapaxes(-1, -2))
-
-    def score(self, echoes: Echoes, outputs: Array) -> tuple[Floats, Floats]:
-        """For each point: log L(X|θ), its largest value over the energies, and each receiver's explained
-        energy there, as columns; and each echo's own share of log L, with the axes of `Echoes`."""
-        receivers, transmitters, points = shape = echoes.first.shape
-        matched, shares = np.empty(shape, np.complex128), np.empty(shape)
-        scores = np.empty((2 + receivers, points))
-        match(self._ranks, outputs, self.bank.first_lag, echoes.first, echoes.weights, matched)
-        log_ratios(
-            matched,
-            echoes.gram,
-            self.scene.energies,
-            self._degrees,
-            np.empty((transmitters, transmitters, points), np.complex128),
-            np.empty((2 + receivers + transmitters, points)),
-            scores,
-            shares,
-        )
-        return scores.T, shares
+        """Q at points given as rows."""
+        bank = self.bank
+        silence = np.zeros((*bank.first_lag.shape, bank.rank, bank.lags), np.complex64)
+        return self.statistics(silence, self.delays_at(points))[1]
 
     def coupling(self) -> float:
         """ρ: the most that one whole echo correlates with all the others together (Gershgorin's radius)."""
-        coefficients = self.bank.coefficients[:, 0, ::64]
-        worst = np.zeros(self._cross_index.shape[:2])
+        tables = self._tables
+        quarters = self.bank.coefficients[:, 0, :: self.bank.coefficients.shape[2] // 4]
+        worst = np.zeros(tables.pair_rows.shape[:2])
         for m, other in zip(*np.tril_indices(len(worst), -1), strict=True):
-            row, _, count = self._cross_index[m, other]
-            values = coefficients[m].conj() @ self._cross[row : row + count] @ coefficients[other].T
+            row, _, count = tables.pair_rows[m, other]
+            values = quarters[m].conj() @ tables.correlations[-1, row : row + count] @ quarters[other].T
             worst[m, other] = worst[other, m] = np.abs(values).max(initial=0)
         return float(worst.sum(axis=1).max())
 
+    def _gains(self, delays: Floats) -> Floats:
+        if not self.scene.path_loss_exponent:
+            return _NO_VALUES
+        return np.ascontiguousarray(self.scene.gains(delays.transpose(2, 0, 1)).transpose(1, 2, 0))
 
-def _cross_correlations(scene: Scene, bank: FilterBank) -> tuple[Array, Array]:
-    """Σ_j b_ma[j]* b_lb[j + shift] for each pair l < m, at the shifts that the geometry allows.
 
-    The index holds each pair's first row in the table, its first shift, and how many there are.
-    """
-    transmitters = len(scene.waveforms)
-    index = np.zeros((transmitters, transmitters, 3), np.int64)
-    tables = [np.zeros((0, bank.rank, bank.rank), np.complex128)]
-    spectra = np.fft.fft(bank.basis, 2 * bank.basis.shape[2])
-    starts, rows = scene.offsets[0] - scene.leads, 0
-    for m, other in zip(*np.tril_indices(transmitters, -1), strict=True):
-        reach = (
-            np.linalg.norm(scene.transmitters[m] - scene.transmitters[other]) * scene.samples_per_metre + 2
-        )
-        apart = starts[m] - starts[other]
-        low, high = np.clip([apart - reach, apart + reach], 1 - scene.lengths[m], scene.lengths[other] - 1)
-        shifts = np.arange(int(np.floor(low)), int(np.ceil(high)) + 1)
-        index[m, other] = rows, shifts[0], len(shifts)
-        rows += len(shifts)
-        check_table_size(16 * rows * bank.rank**2)
-        tables.append(
-            np.fft.ifft(spectra[m, :, None].conj() * spectra[other])[..., shifts].transpose(2, 0, 1)
-        )
-    return np.ascontiguousarray(np.concatenate(tables)), index
+def _correlation_table(scene: Scene, bank: FilterBank) -> tuple[Array, Array, int]:
+    """The last three fields of `_Tables`, over the shifts that the geometry allows."""
+    transmitters, rank, longest = bank.basis.shape
+    pair_rows, rows = np.zeros((transmitters, transmitters, 3), np.int64), 1
+    starts, pairs = scene.offsets[0] - scene.leads, list(zip(*np.tril_indices(transmitters), strict=True))
+    for m, other in pairs:
+        baseline = np.linalg.norm(scene.transmitters[m] - scene.transmitters[other]) * scene.samples_per_metre
+        ends = starts[m] - starts[other] + np.array([-1, 1]) * (baseline + _SPARE_SHIFTS) * (m != other)
+        low, high = np.clip(ends, 1 - scene.lengths[m], scene.lengths[other] - 1)
+        pair_rows[m, other] = rows, np.floor(low), np.ceil(high) - np.floor(low) + 1
+        rows += pair_rows[m, other, 2]
+
+    plane_bytes, size = 16 * rows * rank**2, scipy.fft.next_fast_len(2 * longest)
+    check_table_size(plane_bytes)
+    latest_end = (bank.first_lag + scene.lengths).max() + bank.lags
+    is_cut = bank.first_lag.min() < 0 or latest_end > scene.frame_samples
+    affordable = min(_PARTIAL_TABLE_BYTES / plane_bytes, _PARTIAL_FFT_VALUES / (len(pairs) * size * rank**2))
+    stride = -(-longest // max(int(affordable), 1)) if is_cut else longest
+    kept = np.arange(longest) < np.arange(stride, longest + stride, stride)[:, None, None]
+    table, spectra = (
+        np.zeros((1 + len(kept), rows, rank, rank), np.complex128),
+        scipy.fft.fft(bank.basis, size),
+    )
+    for m, other in pairs:
+        row, shift, count = pair_rows[m, other]
+        partial = scipy.fft.fft(bank.basis[m] * kept, size).conj()
+        correlations = scipy.fft.ifft(partial[:, :, None] * spectra[other])[..., shift + np.arange(count)]
+        table[1:, row : row + count] = correlations.transpose(0, 3, 1, 2)
+    return table, pair_rows, stride
 
 
 @finite_kernel
-def place_echoes(
-    ranks: tuple[int, ...],
+def _receiver_terms(
+    tables: _Tables,
+    outputs: Array,
     delays: Floats,
     gains: Floats,
-    leads: Array,
-    last_fractions: Floats,
-    coefficients: Array,
-    first_lag: Array,
-    lags: int,
-    first: Array,
-    weights: Array,
-) -> None:
-    """Each echo as a first sample and weights on the filters' basis. One that misses the frame weighs 0."""
-    (receivers, transmitters, points), rank = first.shape, len(ranks)
-    phases = coefficients.shape[2] - 1
-    for n in range(receivers):
-        for m in range(transmitters):
-            earliest, lead, last_fraction = first_lag[n, m], leads[m], last_fractions[m]
-            for p in range(points):
-                whole = np.ceil(delays[n, m, p])
-                fraction, lag = whole - delays[n, m, p], whole - (lead + earliest)
-                inside = min(max(lag, 0.0), lags - 1.0)
-                gain = gains[n, m, p] if lag == inside else 0.0
-                first[n, m, p] = earliest + int(inside)
-                variant, phase = np.uint32(fraction >= last_fraction), min(int(fraction * phases), phases - 1)
-                above, low, high = gain * (fraction * phases - phase), np.uint32(phase), np.uint32(phase + 1)
-                for a in range(rank):
-                    below = scaled(coefficients[m, variant, low, a], gain - above)
-                    weights[n, m, a, p] = below + scaled(coefficients[m, variant, high, a], above)
-
-
-@finite_kernel
-def whole_gram(
-    ranks: tuple[int, ...], first: Array, weights: Array, cross: Array, cross_index: Array, gram: Array
-) -> None:
-    """The lower triangle of Q_n = AᴴA, as if the frame cut no echo."""
-    (receivers, transmitters, points), rank = first.shape, len(ranks)
-    for n in range(receivers):
-        for m in range(transmitters):
-            for p in range(points):
-                energy = 0.0
-                for a in range(rank):  # The basis is orthonormal.
-                    energy += power(weights[n, m, a, p])
-                gram[n, m, m, p] = energy
-            for other in range(m):
-                first_row, first_shift, shifts = cross_index[m, other]
-                for p in range(points):
-                    shift, total = first[n, m, p] - first[n, other, p] - first_shift, 0j
-                    if 0 <= shift < shifts:
-                        row = np.uint64(first_row + shift)
-                        for a in range(rank):
-                            inner = 0j
-                            for b in range(rank):
-                                inner += cross[row, a, b] * weights[n, other, b, p]
-                            total += weights[n, m, a, p].conjugate() * inner
-                    gram[n, m, other, p] = total
-
-
-@finite_kernel
-def mend_cut_echoes(
-    first: Array,
-    weights: Array,
-    lengths: Array,
-    frame_samples: int,
-    planes: Floats,
-    pulses: Floats,
-    gram: Array,
-) -> None:
-    """Where the frame cuts the overlap of two echoes, sums the samples that are left."""
-    receivers, transmitters, points = first.shape
-    for n in range(receivers):
-        for p in range(points):
-            any_cut = False
-            for m in range(transmitters):
-                any_cut |= first[n, m, p] < 0 or first[n, m, p] + lengths[m] > frame_samples
-            for m in range(transmitters if any_cut else 0):
-                start = first[n, m, p]
-                _synthesise(planes[m], weights[n, m, :, p], lengths[m], pulses[m])
-                for other in range(m + 1):
-                    other_start = first[n, other, p]
-                    begin = max(start, other_start)
-                    end = min(start + lengths[m], other_start + lengths[other])
-                    if begin < 0 or end > frame_samples:
-                        begin, count = max(begin, 0), min(end, frame_samples) - max(begin, 0)
-                        gram[n, m, other, p] = _overlap(
-                            pulses, m, begin - start, other, begin - other_start, count
-                        )
-
-
-@finite_kernel
-def subtract_leaks(
-    ranks: tuple[int, ...],
-    first: Array,
-    weights: Array,
-    first_lag: Array,
-    leak: Array,
-    leaked: Array,
-    gram: Array,
-) -> None:
-    """Q_n = AᴴA − (UᴴA)ᴴ(UᴴA), where U spans what the front end projects out."""
-    (receivers, transmitters, points), rank, removed = first.shape, len(ranks), leak.shape[-1]
-    for n in range(receivers):
-        for p in range(points):
-            for m in range(transmitters):
-                lag = np.uint64(first[n, m, p] - first_lag[n, m])
-                for r in range(removed):
-                    total = 0j
-                    for a in range(rank):
-                        total += weights[n, m, a, p] * leak[n, m, lag, a, r]
-                    leaked[m, r] = total
-                for other in range(m + 1):
-                    total = 0j
-                    for r in range(removed):
-                        total += leaked[m, r].conjugate() * leaked[other, r]
-                    gram[n, m, other, p] -= total
-
-
-@step
-def _synthesise(planes: Floats, weights: Array, length: int, pulse: Floats) -> None:
-    """Σ_a weights[a]·b_a. Real and imaginary parts lie in separate rows, so that the loops vectorise."""
-    for k in range(length):
-        pulse[0, k], pulse[1, k] = 0, 0
-    for a in range(len(weights)):
-        w_re, w_im = weights[a].real, weights[a].imag
-        for k in range(length):
-            pulse[0, k] += w_re * planes[a, 0, k] - w_im * planes[a, 1, k]
-        for k in range(length):
-            pulse[1, k] += w_re * planes[a, 1, k] + w_im * planes[a, 0, k]
-
-
-@step
-def _overlap(pulses: Floats, m: int, offset: int, other: int, other_offset: int, count: int) -> complex:
-    """Σ_k pulse_m[offset + k]* · pulse_other[other_offset + k]."""
-    a_re, a_im = pulses[m, 0, offset:], pulses[m, 1, offset:]
-    b_re, b_im = pulses[other, 0, other_offset:], pulses[other, 1, other_offset:]
-    real = imaginary = 0.0
-    for k in range(count):
-        real += a_re[k] * b_re[k] + a_im[k] * b_im[k]
-        imaginary += a_re[k] * b_im[k] - a_im[k] * b_re[k]
-    return complex(real, imaginary)
-
-
-@finite_kernel
-def match(
-    ranks: tuple[int, ...], outputs: Array, first_lag: Array, first: Array, weights: Array, matched: Array
-) -> None:
-    """R = Aᴴx, from the filters' outputs."""
-    (receivers, transmitters, points), rank = first.shape, len(ranks)
-    for n in range(receivers):
-        for m in range(transmitters):
-            earliest = first_lag[n, m]
-            for p in range(points):
-                lag, total = np.uint64(first[n, m, p] - earliest), 0j
-                for a in range(rank):
-                    total += weights[n, m, a, p].conjugate() * outputs[n, m, a, lag]
-                matched[n, m, p] = total
-
-
-@finite_kernel
-def log_ratios(
-    matched: Array,
-    gram: Array,
+    swings: Floats,
     energies: Floats,
     degrees: Floats,
-    lower: Array,
-    work: Floats,
-    scores: Floats,
-    shares: Floats,
+    terms: Floats,
+    straddle_loss: Floats,
+    statistics: Array,
 ) -> None:
-    """log L(X|θ) = Σ_n Rᴴ(Q+I)⁻¹R − log|Q+I|, averaged over the energies. See `Likelihood.score`."""
-    receivers, _, points = matched.shape
-    log_ratio, determinant = work[0], work[1]
-    explained, pivots = work[2 : 2 + receivers], work[2 + receivers :]
-    total, peak = scores[0], scores[1]
-    for index, energy in enumerate(energies):
-        for p in range(points):
-            log_ratio[p], determinant[p] = 0.0, 1.0
-        for n in range(receivers):
-            _factorise(gram[n], energy, lower, pivots)
-            _solve(matched[n], energy, lower, pivots, explained[n])
-            _add_receiver(explained[n], degrees[n], pivots, log_ratio, determinant)
-        for p in range(points):
-            value = log_ratio[p] - np.log(determinant[p])
-            if index and value <= peak[p]:
-                total[p] += np.exp(max(value - peak[p], -700.0))
-                continue
-            total[p] = 1 + (total[p] * np.exp(max(peak[p] - value, -700.0)) if index else 0.0)
-            peak[p] = value
-            for n in range(receivers):
-                scores[2 + n, p] = explained[n, p]
-    for p in range(points):
-        total[p] = peak[p] + (np.log(total[p] / len(energies)) if len(energies) > 1 else 0.0)
-    _own_shares(matched, gram, energies[-1], degrees, scores[2:], shares)
+    """terms[energy, n] takes Rᴴ(Q + I)⁻¹R, then the factors of |Q + I|; statistics[n, m], if it has room,
+    takes row m of Q and then R. Echoes are held as their first samples and their weights on the basis."""
+    receivers, size, points = delays.shape
+    rank, removed = len(tables.ranks), tables.projections.shape[4]
+    first, pivots = scratch(0.0, size), scratch(0.0, size)
+    weights, projected = scratch(0j, size * rank), scratch(0j, size * removed)
+    matched, gram, lower = scratch(0j, size), scratch(0j, size * size), scratch(0j, size * size)
+    for p in range(0, points, DOUBLES):
+        for n in range(receivers):  # They share the shifts between echoes, whose rows then stay in the cache.
+            for m in range(size):
+                gain = load(gains, (n, m, p)) if len(gains) else broadcast(1.0)
+                lag = _place_echo(tables, n, m, load(delays, (n, m, p)), gain, weights)
+                first[m] = lag + tables.first_lag[n, m]
+                output = broadcast(0j)
+                for a in range(rank):
+                    output += conjugate(weights[m * rank + a]) * gather(outputs, (n, m, a, 0), lag)
+                matched[m] = output
+                for r in range(removed):
+                    output = broadcast(0j)
+                    for a in range(rank):
+                        entry = gather(tables.projections, (n, m, 0, a, r), lag * (rank * removed))
+                        output += weights[m * rank + a] * entry
+                    projected[m * removed + r] = output
+                _gram_row(tables, m, first, weights, projected, gram)
+
+            for m in range(size if len(statistics) else 0):
+                store(statistics, (n, m, size, p), matched[m])
+                for other in range(m + 1):
+                    store(statistics, (n, other, m, p), conjugate(gram[m * size + other]))
+                    store(statistics, (n, m, other, p), gram[m * size + other])
+
+            explained = broadcast(0.0)
+            for e in range(len(energies)):
+                explained = _factorise_and_solve(size, energies[e], gram, matched, lower, pivots)
+                store(terms, (e, n, 0, p), explained)
+                for m in range(0, size, _PIVOTS_PER_PRODUCT):
+                    product = pivots[m]
+                    for other in range(m + 1, min(m + _PIVOTS_PER_PRODUCT, size)):
+                        product *= pivots[other]
+                    store(terms, (e, n, 1 + m // _PIVOTS_PER_PRODUCT, p), product)
+
+            if len(swings):
+                # Unknown noise makes log L steeper in the explained energy, by the inverse of this share.
+                left = maximum(1 - explained * (1 / degrees[n] if degrees[n] > 0 else 0.0), LEAST_UNEXPLAINED)
+                loss, energy = load(straddle_loss, p), energies[len(energies) - 1]
+                for m in range(size):
+                    own = energy * maximum(gram[m * size + m].real, 0.0)
+                    echo = energy * power(matched[m]) / left
+                    delay, swing = load(delays, (n, m, p)), load(swings, (n, m, p))
+                    loss += _straddle_loss(tables.pulses, m, delay, swing, echo, own)
+                store(straddle_loss, p, loss)
+
+
+@inlined
+def _place_echo(tables: _Tables, n: int, m: int, delay: Lanes, gain: Lanes, weights: Lanes) -> Lanes:
+    """Sets the echo's weights on the basis, and returns its lag. Beyond the filtered lags it weighs 0."""
+    nodes, rank = PHASES + 1, len(tables.ranks)
+    fraction, wanted = ceil(delay) - delay, ceil(delay) - (tables.pulses[m, _LEAD] + tables.first_lag[n, m])
+    lag = minimum(maximum(wanted, 0.0), tables.lags - 1)
+    whole = where(lag == wanted, gain, 0.0)
+    node = minimum(floor(fraction * (nodes - 1)), nodes - 2)
+    above = whole * (fraction * (nodes - 1) - node)
+    offset = (node + where(fraction >= tables.pulses[m, _LAST_FRACTION], nodes, 0.0)) * rank
+    for a in range(rank):
+        below = gather(tables.coefficients, (m, 0, 0, a), offset) * (whole - above)
+        weights[m * rank + a] = below + gather(tables.coefficients, (m, 0, 0, rank + a), offset) * above
+    return lag
+
+
+@inlined
+def _gram_row(tables: _Tables, m: int, first: Lanes, weights: Lanes, projected: Lanes, gram: Lanes) -> None:
+    """Row m of Q = AᴴA − (UᴴA)ᴴ(UᴴA) up to the diagonal, where U spans what the front end projects out.
+
+    Of echo m, the frame holds the samples from `start` to `stop`. Their correlation with another echo is the
+    difference of two partial ones, each from the nearest plane of the table and the samples beyond that.
+    """
+    size, rank, (planes, rows) = len(tables.pulses), len(tables.ranks), tables.correlations.shape[:2]
+    length, removed, stride = tables.pulses[m, _LENGTH], tables.projections.shape[4], tables.stride
+    start = minimum(maximum(0.0 - first[m], 0.0), length)
+    stop = maximum(tables.frame_samples - first[m], 0.0)
+    cuts = 2 if largest(start) > 0 else 1 if largest(length - stop) > 0 else 0
+    stop = where(stop < length, stop, (planes - 1) * stride)
+    for other in range(m + 1):
+        entry = broadcast(0j)
+        if other == m and not cuts:  # The basis is orthonormal.
+            for a in range(rank):
+                entry += power(weights[m * rank + a])
+        shift, place = first[m] - first[other], first[m] - first[other] - tables.pair_rows[m, other, 1]
+        row = where(place < tables.pair_rows[m, other, 2], place + tables.pair_rows[m, other, 0], 0.0)
+        row = where(place >= 0, row, 0.0)
+        for side in range(max(cuts, other < m)):
+            end = start if side else stop
+            plane = floor(end * (1 / stride) + 0.5)
+            partial, offset = broadcast(0j), (plane * rows + row) * (rank * rank)
+            for a in range(rank):
+                inner = broadcast(0j)
+                for b in range(rank):
+                    inner += (
+                        gather(tables.correlations, (0, 0, 0, a * rank + b), offset)
+                        * weights[other * rank + b]
+                    )
+                partial += conjugate(weights[m * rank + a]) * inner
+            if cuts and stride > 1:
+                partial += _correlate(tables.basis, weights, m, other, shift, plane * stride, end)
+            entry += partial * (1 - 2 * side)
+        for r in range(removed):
+            entry -= conjugate(projected[m * removed + r]) * projected[other * removed + r]
+        gram[m * size + other] = entry
 
 
 @step
-def _factorise(gram: Array, energy: float, lower: Array, pivots: Floats) -> None:
-    """E·Q + I = L·D·Lᴴ. `lower` takes L below its diagonal, and `pivots` D."""
-    transmitters, _, points = gram.shape
-    for m in range(transmitters):
-        for p in range(points):
-            pivots[m, p] = 1 + energy * gram[m, m, p].real
-        for j in range(m):
-            entry, given, pivot = lower[m, j], gram[m, j], pivots[m]
-            for p in range(points):
-                entry[p] = scaled(given[p], energy)
+def _correlate(
+    basis: Array, weights: Lanes, m: int, other: int, shift: Lanes, start: Lanes, stop: Lanes
+) -> Lanes:
+    """Σ echo_m[j]* · echo_other[j + shift] from `start` to `stop`, and negative if they run backwards."""
+    _, rank, longest = basis.shape
+    numbers, sums = lane_numbers(shift), broadcast(0j)
+    low = maximum(minimum(start, stop), 0.0 - shift)
+    high = minimum(maximum(start, stop), longest - maximum(shift, 0.0))
+    for i in range(DOUBLES):
+        moved, begin, end = int(lane(shift, i)), int(lane(low, i)), int(lane(high, i))
+        if begin < end:
+            products = broadcast(0j)
+            for j in range(begin, end, DOUBLES):
+                own = theirs = broadcast(0j)
+                for a in range(rank):
+                    own += lane(weights[m * rank + a], i) * load(basis, (m, a, j))
+                    theirs += lane(weights[other * rank + a], i) * load(basis, (other, a, j + moved))
+                products += where(numbers < end - j, conjugate(own) * theirs, 0j)
+            sums = where(numbers == i, total(products), sums)
+    return sums * where(stop < start, -1.0, 1.0)
+
+
+@inlined
+def _factorise_and_solve(
+    size: int, energy: float, gram: Lanes, matched: Lanes, lower: Lanes, pivots: Lanes
+) -> Lanes:
+    """Factorises E·Q + I = L·D·Lᴴ and returns E·Σ|y|²/D for y = L⁻¹R. `pivots` takes D.
+
+    `lower` takes L below its diagonal, y on it, and the conjugate of L·D above it.
+    """
+    explained = broadcast(0.0)
+    for j in range(size):
+        pivot, y = 1 + energy * gram[j * size + j].real, matched[j]
+        for k in range(j):
+            pivot -= (lower[j * size + k] * lower[k * size + j]).real
+            y -= lower[j * size + k] * lower[k * size + k]
+        pivots[j], lower[j * size + j] = maximum(pivot, 1.0), y  # Only rounding takes a pivot below 1.
+        inverse = 1 / pivots[j]
+        explained += energy * power(y) * inverse
+        for m in range(j + 1, size):
+            entry = energy * gram[m * size + j]
             for k in range(j):
+                entry -= lower[m * size + k] * lower[k * size + j]
+            lower[m * size + j], lower[j * size + m] = entry * inverse, conjugate(entry)
+    return explained
+
+
+@inlined
+def _straddle_loss(pulses: Floats, m: int, delay: Lanes, swing: Lanes, echo: Lanes, own: Lanes) -> Lanes:
+    """What one path may lose when its delay moves by `swing`, given echo = E·|R|² and own = E·Q.
+
+    The main lobe takes curvature·swing² of what stands above the noise. Each time that an edge of the pulse
+    crosses a sample, it takes that sample's share of both terms of log L.
+    """
+    end = delay + pulses[m, _LAST_FRACTION]
+    crossings = ceil(delay + swing) - ceil(delay - swing) + ceil(end + swing) - ceil(end - swing)
+    lobe = pulses[m, _CURVATURE] * swing * swing * maximum(echo - own, 0.0)
+    return minimum(lobe + pulses[m, _EDGE_ENERGY] * crossings * (echo + own), echo + own) / (1 + own)
+
+
+@finite_kernel
+def _add_receivers(
+    terms: Floats, degrees: Floats, log_ratio: Floats, peak: Floats, explained: Floats
+) -> None:
+    """Sums the receivers' terms at each energy, and averages L(X|θ) over the energies."""
+    energies, receivers, columns, points = terms.shape
+    for e in range(energies):
+        summed = terms[e, 0, 1]  # Reuses the first receiver's row of factors.
+        for n in range(receivers):
+            for c in range(1, columns):
+                factors, kept = terms[e, n, c], 1.0 if n or c > 1 else 0.0
                 for p in range(points):
-                    entry[p] -= scaled(lower[m, k, p] * lower[j, k, p].conjugate(), pivots[k, p])
+                    log_ratio[p] = kept * log_ratio[p] - log(factors[p])
+            quadratic, free = terms[e, n, 0], degrees[n]
             for p in range(points):
-                value, inverse = entry[p], 1 / pivots[j, p]
-                entry[p] = scaled(value, inverse)
-                pivot[p] = max(pivot[p] - power(value) * inverse, 1.0)
-
-
-@step
-def _solve(matched: Array, energy: float, lower: Array, pivots: Floats, explained: Floats) -> None:
-    """Rᴴ(Q+I)⁻¹R = E·Σ|y|²/D, where y = L⁻¹R. The diagonal of `lower` holds y."""
-    transmitters, points = matched.shape
+                log_ratio[p] += unknown_noise_term(quadratic[p], free) if free > 0 else quadratic[p]
+        for p in range(points):
+            summed[p] = log_ratio[p]
     for p in range(points):
-        explained[p] = 0.0
-    for m in range(transmitters):
-        y = lower[m, m]
-        for p in range(points):
-            y[p] = matched[m, p]
-        for j in range(m):
-            for p in range(points):
-                y[p] -= lower[m, j, p] * lower[j, j, p]
-        for p in range(points):
-            explained[p] += energy * power(y[p]) / pivots[m, p]
-
-
-@step
-def _add_receiver(
-    explained: Floats, degrees: float, pivots: Floats, log_ratio: Floats, determinant: Floats
-) -> None:
-    """The log of the determinant is put off until the product nears overflow."""
-    transmitters, points = pivots.shape
-    for p in range(points):
-        log_ratio[p] += unknown_noise_term(explained[p], degrees) if degrees > 0 else explained[p]
-    for m in range(transmitters):
-        largest = 1.0
-        for p in range(points):
-            determinant[p] *= pivots[m, p]
-            largest = determinant[p] if determinant[p] > largest else largest
-        for p in range(points if largest > 1e200 else 0):
-            log_ratio[p], determinant[p] = log_ratio[p] - np.log(determinant[p]), 1.0
-
-
-@step
-def _own_shares(
-    matched: Array, gram: Array, energy: float, degrees: Floats, explained: Floats, shares: Floats
-) -> None:
-    """(E·|R|² + E·Q)/(1 + E·Q) for each echo alone. Unknown noise makes the first term steeper."""
-    receivers, transmitters, points = matched.shape
-    for n in range(receivers):
-        per_degree = 1 / degrees[n] if degrees[n] > 0 else 0.0
-        for m in range(transmitters):
-            for p in range(points):
-                left = max(1 - explained[n, p] * per_degree, 1e-7)
-                own = energy * max(gram[n, m, m, p].real, 0.0)
-                shares[n, m, p] = (energy * power(matched[n, m, p]) + own * left) / ((1 + own) * left)
+        best = 0
+        for e in range(1, energies):
+            best = e if terms[e, 0, 1, p] > terms[best, 0, 1, p] else best
+        peak[p] = terms[best, 0, 1, p]
+        for n in range(receivers):
+            explained[n, p] = terms[best, n, 0, p]
+        if energies > 1:
+            mass = 0.0
+            for e in range(energies):
+                mass += exp(terms[e, 0, 1, p] - peak[p])
+            log_ratio[p] = peak[p] + log(mass / energies)

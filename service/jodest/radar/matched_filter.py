@@ -8,20 +8,36 @@ short sum of those outputs.
 import numpy as np
 import scipy.fft
 
+from jodest._jit import finite_kernel
 from jodest.core import Array, Floats, LimitError
 from jodest.radar.clutter import Interference
 from jodest.radar.signal_model import Scene
+from jodest.radar.simd import DOUBLES, broadcast, load, store
 from jodest.radar.waveforms import Waveform
 
 PHASES = 256
+"""A basis vector's weight is tabulated at this many steps of a sample, and interpolated between them."""
+# The basis comes from the singular vectors of this many shifts, which is well above any pulse's rank.
 _TRAINING_PHASES = 17
+# What the basis misses of the strongest echo, in units of the noise. It disturbs log L by about its root.
+_MISSED_ENERGY = 2e-4
+# As a share of the echo, that is held above the precision of the arithmetic, and below this for faint echoes.
+_MISSED_SHARES = 1e-12, 1e-5
+# SciPy's FFT is quickest on sizes with several factors of 2.
+_FFT_MULTIPLE = 32
+# Shifted pulses are built in batches of about this many values.
+_BATCH_VALUES = 2**19
 _MAX_TABLE_BYTES = 256e6
 
 
 class FilterBank:
-    def __init__(self, scene: Scene, interference: Interference) -> None:
-        # What the basis misses disturbs log L by about the root of its energy, E × this share.
-        missed_share = float(np.clip(2e-4 / scene.energies[-1], 1e-12, 1e-5))
+    """Every transmitter's basis vectors, as filters at every receiver, over the lags that the region gives.
+
+    `spare_lags` more on each side serve the cells on the region's edge, whose centres may lie outside it.
+    """
+
+    def __init__(self, scene: Scene, interference: Interference, spare_lags: int = 1) -> None:
+        missed_share = float(np.clip(_MISSED_ENERGY / scene.energies[-1], *_MISSED_SHARES))
         bases = [_basis(waveform, missed_share) for waveform in scene.waveforms]
         self.rank, longest = max(map(len, bases)), int(scene.lengths.max())
         self.basis: Array = np.zeros((len(bases), self.rank, longest), np.complex128)
@@ -29,43 +45,55 @@ class FilterBank:
         """c_a(f) on a lattice of fractions, with the pulse's last sample and without it."""
         for m, (waveform, basis) in enumerate(zip(scene.waveforms, bases, strict=True)):
             self.basis[m, : len(basis), : waveform.length] = basis
-            for phases in np.array_split(np.arange(PHASES + 1), 1 + waveform.length // 2048):
+            for phases in np.array_split(
+                np.arange(PHASES + 1), 1 + PHASES * waveform.length // _BATCH_VALUES
+            ):
                 shifts = _shifts(waveform, phases / PHASES)
                 self.coefficients[m, :, :, : len(basis)][:, phases] = shifts @ basis.conj().T
 
-        # Only the lags that the region can produce are filtered. One to spare absorbs cells on its edge.
         earliest, latest = (
             np.clip(np.ceil(edge) - scene.leads + spare, -scene.lengths, scene.frame_samples).astype(np.int64)
-            for edge, spare in zip(scene.delay_range(), (-1, 1), strict=True)
+            for edge, spare in zip(scene.delay_range(), (-spare_lags, spare_lags), strict=True)
         )
         self.first_lag: Array = earliest
         self.lags = int((latest - earliest).max()) + 1
-        # SciPy's FFT is quickest on sizes with several factors of 2.
-        self.size: int = 32 * scipy.fft.next_fast_len(-(-(self.lags + longest - 1) // 32), real=True)
+        blocks = -(-(self.lags + longest - 1) // _FFT_MULTIPLE)
+        self.size: int = _FFT_MULTIPLE * scipy.fft.next_fast_len(blocks, real=True)
         check_table_size(8 * scene.paths * self.size * self.rank * (2 + interference.basis.shape[1]))
-        self._spectra = scipy.fft.fft(self.basis, self.size).conj().astype(np.complex64)
+        self._spectra = scipy.fft.fft(self.basis, self.size, norm="forward").conj().astype(np.complex64)
 
-        self.leak: Array = np.zeros(
+        self.projections: Array = np.zeros(
             (*earliest.shape, self.lags, self.rank, interference.basis.shape[1]), np.complex64
         )
-        """Uᴴb_a at every lag: what the projection takes from an echo."""
+        """Uᴴb_a at every lag: its projection onto the subspace that the front end removes."""
         for r in range(interference.basis.shape[1]):
-            self.leak[..., r] = (
+            self.projections[..., r] = (
                 self.outputs(interference.basis[:, r]).conj().swapaxes(2, 3)[:, :, : self.lags]
             )
 
     def outputs(self, frame: Array) -> Array:
         """[n, m, a, i] = Σ_j b_a[j]* · frame[n, first_lag + i + j], valid for i < lags."""
-        segments = np.zeros((*self.first_lag.shape, 1, self.size), np.complex64)
-        for n, row in enumerate(self.first_lag.tolist()):
-            for m, first in enumerate(row):
-                part = frame[n, max(first, 0) : first + self.size]
-                segments[n, m, 0, max(-first, 0) :][: len(part)] = part
+        segments = np.empty((*self.first_lag.shape, 1, self.size), np.complex64)
+        _cut_segments(np.ascontiguousarray(frame, np.complex128), self.first_lag, segments)
         spectra = scipy.fft.fft(segments, overwrite_x=True) * self._spectra
-        return np.asarray(scipy.fft.ifft(spectra, overwrite_x=True))
+        return np.asarray(scipy.fft.ifft(spectra, norm="forward", overwrite_x=True))
+
+
+@finite_kernel
+def _cut_segments(frame: Array, first_lag: Array, segments: Array) -> None:
+    """Each path's stretch of its receiver's samples, with zeros where it lies outside the frame."""
+    receivers, transmitters, _, size = segments.shape
+    for n in range(receivers):
+        for m in range(transmitters):
+            silent = min(max(-first_lag[n, m], 0), size)
+            for i in range(0, silent, DOUBLES):
+                store(segments, (n, m, 0, i), broadcast(0j))
+            for i in range(silent, size, DOUBLES):
+                store(segments, (n, m, 0, i), load(frame, (n, first_lag[n, m] + i)))
 
 
 def check_table_size(size_bytes: float) -> None:
+    """Refuses a scene whose table would be too large to hold."""
     if size_bytes > _MAX_TABLE_BYTES:
         raise LimitError(
             f"This scene needs a table of {size_bytes / 1e6:,.0f} MB, and the limit is "

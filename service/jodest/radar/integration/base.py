@@ -1,4 +1,4 @@
-"""What it means to integrate the likelihood over the region. Three classes do it, each in its regime."""
+"""What it means to integrate the likelihood over the region: L(X), the posterior mean and its covariance."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -6,38 +6,60 @@ from typing import ClassVar
 
 import numpy as np
 
+from jodest._fastmath import exp
 from jodest._jit import finite_kernel
 from jodest.core import Array, Caveat, Floats
-from jodest.radar.likelihood import Likelihood
-from jodest.radar.preprocessing import FrontEnd
+from jodest.radar.likelihood import Likelihood, Scores
 from jodest.radar.signal_model import Scene
+
+# Where each result starts in a row of `Integrals`.
+LOG_RATIO, MEAN, COVARIANCE, PEAK_LOG_RATIO, PEAK, EXPLAINED = 0, 1, 4, 13, 14, 17
 
 
 class Integrals:
-    """For a batch of frames, as views of one row each. Positions are measured from the region's centre."""
+    """A batch of frames' results, as views of one row for each. Positions are from the region's centre.
+
+    A row ends with `spare` columns that are the integrator's own.
+    """
 
     def __init__(self, batch: int, receivers: int, spare: int = 0) -> None:
-        self.rows = rows = np.zeros((batch, 17 + receivers + spare))
-        self.log_ratio = rows[:, 0]
-        self.mean = rows[:, 1:4]
-        self.covariance = rows[:, 4:13].reshape(batch, 3, 3)
-        self.peak_log_ratio = rows[:, 13]
-        self.peak = rows[:, 14:17]
-        self.explained = rows[:, 17 : 17 + receivers]
-        """R_nᴴ(Q_n + I)⁻¹R_n at the peak, for each receiver, where the noise power is known."""
+        self.rows = rows = np.zeros((batch, EXPLAINED + receivers + spare))
+        self.log_ratio = rows[:, LOG_RATIO]
+        self.mean = rows[:, MEAN:COVARIANCE]
+        self.covariance = rows[:, COVARIANCE:PEAK_LOG_RATIO].reshape(batch, 3, 3)
+        self.peak_log_ratio = rows[:, PEAK_LOG_RATIO]
+        """The largest log L(X|θ), which is at `peak`."""
+        self.peak = rows[:, PEAK:EXPLAINED]
+        self.explained = rows[:, EXPLAINED : EXPLAINED + receivers]
+        """R_nᴴ(Q_n + I)⁻¹R_n at the peak, for each receiver."""
 
 
 @dataclass(slots=True)
 class Cloud:
-    """A posterior as probabilities at the centres of equal cells."""
+    """A posterior as probabilities at the centres of cells, whose widths along the axes are `cell`."""
 
     points: Floats
     probability: Floats
     cell: Floats
 
 
+class Posterior(Cloud):
+    """A cloud with its integrals, from each point's log of L(X|θ) times its cell's prior."""
+
+    def __init__(self, points: Floats, log_mass: Floats, cell: Floats) -> None:
+        super().__init__(points, np.empty(len(points)), cell)
+        self.mean, self.covariance = np.empty(3), np.empty((3, 3))
+        axes = np.ascontiguousarray(points.T)
+        self.log_ratio = _moments(axes, log_mass, self.probability, self.mean, self.covariance)
+
+
 class Integrator(ABC):
+    """One way to integrate, built for one scene."""
+
     method: ClassVar[str]
+    """The name that a detector's description gives it."""
+    statistic_version: ClassVar[int] = 1
+    """Rises whenever the method's answers change, so that thresholds are never paired with other answers."""
     scene: Scene
     cells: int
     """How many pieces the region is cut into, before any refinement for one frame."""
@@ -61,26 +83,18 @@ class Integrator(ABC):
         return self.scene.region.sample(rng, count)
 
     def caveats(self) -> list[Caveat]:
+        """The warnings that every answer of this integrator carries."""
         return []
 
 
-class Posterior(Cloud):
-    """A cloud with its integrals, from each point's log of L(X|θ) times its cell's prior."""
-
-    def __init__(self, points: Floats, log_mass: Floats, cell: Floats) -> None:
-        super().__init__(points, np.empty(len(points)), cell)
-        self.mean, self.covariance = np.empty(3), np.empty((3, 3))
-        axes = np.ascontiguousarray(points.T)
-        self.log_ratio = _moments(axes, log_mass, self.probability, self.mean, self.covariance)
-
-
 class PointwiseIntegrator(Integrator):
-    def __init__(self, scene: Scene, front: FrontEnd) -> None:
-        self.scene, self.likelihood = scene, Likelihood(scene, front)
+    """An integrator that ends with the exact likelihood at a cloud of points."""
+
+    likelihood: Likelihood
 
     @abstractmethod
-    def evaluate(self, frame: Array) -> tuple[Posterior, Floats]:
-        """The posterior, and `Likelihood.score`'s columns for each of its points."""
+    def evaluate(self, frame: Array) -> tuple[Posterior, Scores]:
+        """One whitened frame's posterior, and the likelihood at each of its points."""
 
     def cloud(self, frame: Array) -> Cloud:
         return self.evaluate(frame)[0]
@@ -94,9 +108,9 @@ class PointwiseIntegrator(Integrator):
             cloud, scores = self.evaluate(frame)
             integrals.log_ratio[b], integrals.mean[b] = cloud.log_ratio, cloud.mean
             integrals.covariance[b] = cloud.covariance
-            best = scores[:, 1].argmax()
-            integrals.peak[b] = cloud.points[best]
-            integrals.peak_log_ratio[b], integrals.explained[b] = scores[best, 1], scores[best, 2:]
+            best = np.where(cloud.probability > 0, scores.max_log_ratio, -np.inf).argmax()  # In the region.
+            integrals.peak[b], integrals.peak_log_ratio[b] = cloud.points[best], scores.max_log_ratio[best]
+            integrals.explained[b] = scores.explained[:, best]
         return integrals
 
 
@@ -107,7 +121,7 @@ def _moments(axes: Floats, log_mass: Floats, probability: Floats, mean: Floats, 
     for p in range(points):
         peak = log_mass[p] if log_mass[p] > peak else peak
     for p in range(points):
-        probability[p] = np.exp(max(log_mass[p] - peak, -200.0))
+        probability[p] = exp(log_mass[p] - peak)
         total += probability[p]
     for p in range(points):
         probability[p] /= total

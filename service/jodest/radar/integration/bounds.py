@@ -1,263 +1,283 @@
-"""Upper bounds on log L(X|θ) over whole cells, at a few nanoseconds each.
+"""Branch and bound: halves cells from the top of the lattices down, and drops those whose upper bound is low.
 
-Taken alone, a path contributes |R|²/(1+Q) − log(1+Q), a function of its one delay. A cell spans a range of
-each delay, so the sum over paths of the maxima over those ranges bounds it. Correlation between echoes can
-add a share ρ of the first term to that, which `shortfall` accounts for.
+A cell spans a range of each path's delay. So the sum over the paths of the largest score in that range bounds
+log L(X|θ) in the cell, up to an allowance for echoes that correlate. Each largest score comes from a sparse
+table (Bender and Farach-Colton, "The LCA problem revisited", 2000). A cell below the pruning threshold is not
+simply dropped but resampled, so that a likelihood which is flat over a wide area keeps its mass.
 """
 
 import math
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
-from jodest._fastmath import unknown_noise_term
-from jodest._jit import allocating_kernel, finite_kernel, inlined
+from jodest._fastmath import LOWEST, exp_negative
+from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
-from jodest.radar.integration.cells import Cells, Lattices
-from jodest.radar.likelihood import Likelihood
+from jodest.radar.bistatic_range import leg
+from jodest.radar.integration.cells import LOG_NOTHING, CartesianLattices, Cells
+from jodest.radar.integration.path_scores import PathScores, ScoreTable
+from jodest.radar.integration.quadrature import BEAM, Quadrature
+from jodest.radar.integration.resampling import resample, threshold_keeping
 from jodest.radar.matched_filter import check_table_size
-from jodest.radar.preprocessing import FrontEnd
+from jodest.radar.simd import (
+    DOUBLES,
+    SINGLES,
+    absolute,
+    broadcast,
+    floor,
+    gather,
+    largest,
+    load,
+    maximum,
+    minimum,
+    scratch,
+    store,
+    where,
+)
 
-_LOSS_BETWEEN_BINS = 0.02
-# Echoes that correlate more than this are each counted in full already, which errs on the high side.
-_MAX_COUPLING = 0.5
+# Points from the prior. They reveal a likelihood that is high over a wide area.
+_SCATTERED_POINTS = 64
+# This many cells are followed down greedily, once more than the second number stand above the threshold.
+_PROBES, _PROBE_ABOVE = 32, 3000
+# Cells are walked depth first in slabs of this many, so that memory does not follow the size of the region.
+_SLAB = 2**15
+# A cell is certainly kept if, filled to its bound and a radius away, it would add this many times the C_o
+# known so far. Bounds overstate what cells hold, and what is known so far understates the whole.
+_SURE_FACTOR = 6.0
+# At least this many cells are kept at each level, which gives a flat posterior's moments to about 3%.
+_MIN_SAMPLE = 900
+# A peak fills its cell up to this straddle loss, and a smaller part of it beyond.
+_FILLING_LOSS = 4.0
+# The rows of a tangent plane: its least and greatest value over a child at the cell's centre, and its slopes.
+_NEAR, _FAR, _SLOPES, _ROWS = 0, 1, 2, 5
 
 
-class Ceilings:
-    def __init__(self, likelihood: Likelihood, front: FrontEnd, lattices: Lattices) -> None:
-        scene, bank = likelihood.scene, likelihood.bank
-        self._lattices = lattices
-        self._degrees = front.unknown_noise_degrees
-        curvature = max(waveform.curvature for waveform in scene.waveforms)
-        per_sample = max(1, math.ceil(math.sqrt(curvature / _LOSS_BETWEEN_BINS) / 2))
-        self._bins_per_metre = per_sample * scene.samples_per_metre
-        # Bin lag·per_sample + i holds the delays about first_lag + lead + lag − 1 + (i + ½)/per_sample.
-        self._bin_offsets = per_sample * (scene.offsets - scene.leads - bank.first_lag + 1)
-        self._sites = likelihood.sites * self._bins_per_metre
-        self._radius = scene.region.radius * self._bins_per_metre
-        # A child's range is at most the tangent plane's swing plus each leg's bend.
-        widest = 4.01 * float(np.linalg.norm(lattices.levels[0].size)) * self._bins_per_metre + 4
-        bins = bank.lags * per_sample
-        self._shape = (scene.paths, int(math.log2(min(widest, bins))) + 1, bins)
-        check_table_size(4 * (math.prod(self._shape) + 4 * scene.paths * bins))
+class BranchAndBound:
+    """The frame-independent part."""
 
-        fractions = 1 - (np.arange(per_sample) + 0.5) / per_sample
-        lag_delays = bank.first_lag + scene.leads + np.arange(bank.lags)[:, None, None]
-        gains = scene.gains(lag_delays[:, None] - fractions[:, None, None]).transpose(2, 3, 1, 0)
-        self._weights = np.empty((len(scene.waveforms), per_sample, bank.rank), np.complex64)
-        seen = np.empty(gains.shape)
-        for m, waveform in enumerate(scene.waveforms):
-            pulses = waveform.at(fractions)
-            self._weights[m] = weights = pulses @ bank.basis[m, :, : waveform.length].conj().T
-            below = np.cumulative_sum(np.abs(pulses) ** 2, axis=1, include_initial=True)
-            first = bank.first_lag[:, m, None] + np.arange(bank.lags)
-            inside = [
-                below[:, np.clip(edge - first, 0, waveform.length)] for edge in (0, scene.frame_samples)
-            ]
-            leaked = (np.abs(weights @ bank.leak[:, m]) ** 2).sum(axis=-1)
-            seen[:, m] = (inside[1] - inside[0]).swapaxes(0, 1) - leaked.swapaxes(1, 2)
+    def __init__(self, lattices: CartesianLattices, path_scores: PathScores, quadrature: Quadrature) -> None:
+        self.lattices, self.path_scores, self.quadrature = lattices, path_scores, quadrature
+        self.scattered = lattices.region.sample(np.random.default_rng(0), _SCATTERED_POINTS).T.copy()
+        # Each of two legs moves and bends by at most twice the diagonal of a top cell.
+        diagonal = float(np.linalg.norm(lattices.levels[0].size)) * path_scores.bins_per_metre
+        self._levels = min(math.ceil(4 * diagonal) + 2, path_scores.bins).bit_length()
+        check_table_size(4 * (self._levels + 4) * path_scores.offsets.size * path_scores.bins)
 
-        self._allowance = 1 - (1 - min(likelihood.coupling(), _MAX_COUPLING)) * (1 - _LOSS_BETWEEN_BINS)
-        self._noise_peak = scene.paths + 7 * math.sqrt(scene.paths)
-        seen = np.maximum(seen, 1e-6)
-        weakest, strongest = (energy * gains**2 * seen for energy in scene.energies[[0, -1]])
-        constants = [1 / seen, weakest, strongest, np.log1p(weakest)]
-        self._constants = np.stack(constants, axis=2).astype(np.float32, order="C")
+    def candidates(self, table: ScoreTable, outputs: Array) -> Cells:
+        """The cells at the main lobe's level that are worth an exact likelihood."""
+        return _Descent(self, self.sparse_table(table.scores), outputs).survivors()
 
-    def tables(self, outputs: Array) -> Array:
-        """For one frame: [path, k, bin] is the path's largest contribution in the 2^k bins from `bin` on."""
-        tables = np.empty(self._shape, np.float32)
-        powers = np.empty(self._constants[0, :, 0].shape, np.float32)
-        work = np.empty((2, self._constants.shape[-1]), np.float32)
-        path_scores(outputs, self._weights, self._constants, self._degrees, powers, work, tables)
-        range_maxima(tables)
-        return tables
+    def compile(self) -> None:
+        """Readies the kernels, so that the first frame which needs them does not wait."""
+        maxima = self.sparse_table(np.zeros((self.path_scores.offsets.size, 1), np.float32))
+        bounds = self.of_children(self.lattices.top, maxima).ravel()
+        _log_chances(bounds, self.lattices.top.log_weight, 0.0, 0.0, 0.0, np.empty_like(bounds))
 
-    def shortfall(self, explained: Floats) -> Floats:
-        """How far below log L a ceiling can be, at a peak that explains this much energy. Among the peaks
-        that noise makes, the correlations have random signs and come to less than a cell's own slack."""
-        return self._allowance * np.maximum(explained - self._noise_peak, 0)
+    def sparse_table(self, scores: Array) -> Array:
+        """[path, k, bin] is the path's largest score in the 2^k bins from `bin` on."""
+        maxima = np.empty((len(scores), self._levels, scores.shape[1]), np.float32)
+        maxima[:, 0] = scores
+        _fill_sparse_table(maxima)
+        return maxima
 
-    def of_children(self, cells: Cells, tables: Array) -> Array:
-        """Shape (cells, children)."""
-        level = self._lattices.levels[cells.depth]
-        ceilings = np.empty((len(cells), len(level.child_shifts)), np.float32)
-        child_ceilings(
-            cells.index,
-            level.first_centre * self._bins_per_metre,
-            level.size * self._bins_per_metre,
-            level.child_shifts,
-            self._sites,
-            self._bin_offsets,
-            self._radius,
-            tables,
-            ceilings,
+    def of_children(self, cells: Cells, maxima: Array) -> Array:
+        """The upper bounds of the cells' children, with shape (cells, children)."""
+        level, scores = self.lattices.levels[cells.depth], self.path_scores
+        per_metre = scores.bins_per_metre
+        shifts = ((level.child_offsets + 0.5) / level.factors - 0.5) * (level.size * per_metre)
+        bounds, centres = np.empty((len(shifts), len(cells)), np.float32), self.lattices.coordinates(cells)
+        half, radius = level.size / level.factors * (per_metre / 2), self.lattices.region.radius * per_metre
+        _child_bounds(centres * per_metre, shifts, half, scores.sites, scores.offsets, radius, maxima, bounds)
+        return np.ascontiguousarray(bounds.T)
+
+
+class _Descent:
+    """One frame's walk down the lattices."""
+
+    def __init__(self, search: BranchAndBound, maxima: Array, outputs: Array) -> None:
+        self._search, self._lattices, self._maxima, self._outputs = search, search.lattices, maxima, outputs
+        self._found: list[tuple[Cells, Array]] = []
+        self._has_probed = False
+        self._log_mass = self._threshold = self._plateau = -np.inf
+
+    def survivors(self) -> Cells:
+        scattered = self._search.scattered
+        log_ratios, shortfall, _ = self._exact(scattered, np.zeros((3, 3, DOUBLES)))
+        log_ratios = log_ratios - shortfall
+        ranked = np.sort(log_ratios)
+        self._plateau = float(ranked[-2])
+        typical = np.minimum(log_ratios, ranked[len(ranked) // 2])
+        self._raise_threshold(scattered, typical - math.log(len(typical)), np.zeros(3))
+        self._descend(self._lattices.top)
+        return self._pooled()[0]
+
+    def _exact(self, centres: Floats, half_edges: Floats) -> tuple[Floats, Floats, Floats]:
+        """log L(X|θ), how far below that a bound can be, and the straddle loss."""
+        scores, path_scores = (
+            self._search.quadrature.score(centres, half_edges, self._outputs),
+            self._search.path_scores,
         )
-        return ceilings
+        shortfall = path_scores.allowance * np.maximum(
+            scores.explained.sum(axis=0) - path_scores.noise_peak, 0
+        )
+        return scores.log_ratio, shortfall, scores.straddle_loss
 
+    def _descend(self, parents: Cells) -> None:
+        lattices = self._lattices
+        bounds = self._search.of_children(parents, self._maxima).ravel()
+        is_last_chance = not self._has_probed and parents.depth + 1 == lattices.main_lobe_depth
+        if is_last_chance or np.count_nonzero(bounds > self._threshold) > _PROBE_ABOVE:
+            self._probe(parents, bounds)
 
-OUTSIDE = np.float32(-1e35)
-_BLOCK = 64
-_Y, _Z, _NEAR, _FAR = range(_BLOCK, 5 * _BLOCK, _BLOCK)
-_F, _U = np.float32, np.uint32
+        # A plateau fills its cells, where a peak does not; so it is sampled by area, beside the peaks.
+        area = lattices.log_priors[parents.depth + 1] + math.log(_MIN_SAMPLE)
+        by_area, log_chance = max(self._log_mass, self._plateau - 1) - area, np.empty_like(bounds)
+        _log_chances(bounds, parents.log_weight, self._threshold, self._plateau, by_area, log_chance)
+        which, log_weight = resample(log_chance, 0.0)
+        cells = lattices.children(parents, which, log_weight)
+
+        if cells.depth == lattices.main_lobe_depth:
+            self._found.append((cells, bounds[which]))
+            if sum(len(part) for part, _ in self._found) > _SLAB:
+                self._found = [self._pooled()]
+        elif len(cells) <= _SLAB:
+            self._descend(cells)
+        else:
+            for slab in np.array_split(np.argsort(-bounds[which]), math.ceil(len(cells) / _SLAB)):
+                self._descend(cells.take(np.sort(slab)))
+
+    def _pooled(self) -> tuple[Cells, Array]:
+        cells = Cells.joined([part for part, _ in self._found])
+        bounds = np.concatenate([part for _, part in self._found])
+        if len(cells) <= BEAM:
+            return cells, bounds
+        values = bounds + cells.log_weight
+        which, log_weight = resample(values, threshold_keeping(values, BEAM))
+        return cells.take(which, log_weight), bounds[which]
+
+    def _probe(self, parents: Cells, bounds: Array) -> None:
+        """Follows the most promising child of each stretch down, to learn how much mass there is at least."""
+        lattices, self._has_probed = self._lattices, True
+        seeds = min(_PROBES, len(bounds))
+        stride = len(bounds) // seeds
+        best = bounds[: seeds * stride].reshape(seeds, stride).argmax(axis=1) + stride * np.arange(seeds)
+        best[-1] = (seeds - 1) * stride + bounds[(seeds - 1) * stride :].argmax()
+        cells = lattices.children(parents, best)
+        while cells.depth < lattices.main_lobe_depth:
+            families = self._search.of_children(cells, self._maxima)
+            best, bounds = families.argmax(axis=1) + families.shape[1] * np.arange(seeds), families.ravel()
+            cells = lattices.children(cells, best)
+
+        shapes = lattices.shapes(cells)
+        log_ratios, shortfall, straddle_loss = self._exact(shapes.centres, shapes.half_edges)
+        filled = np.maximum(straddle_loss / _FILLING_LOSS, 1) ** -lattices.region.dimensions
+        log_mass = np.minimum(log_ratios, bounds[best]) - shortfall + lattices.log_priors[cells.depth]
+        self._raise_threshold(shapes.centres, log_mass + np.log(filled), shapes.widths * filled.min())
+
+    def _raise_threshold(self, centres: Floats, log_mass: Floats, size: Floats) -> None:
+        """Masses that are known to exist give a lower bound on L(X)·C_o, and so on what may be neglected."""
+        lattices, top = self._lattices, float(log_mass.max())
+        mass = np.exp(log_mass - top)
+        centred = centres.T - centres @ mass / mass.sum()
+        scatter = mass @ ((centred**2).sum(axis=1) + size @ size / 12)
+        share = max(_SURE_FACTOR * scatter / (lattices.region.diameter / 2) ** 2, np.finfo(float).tiny)
+        threshold = top + math.log(share) - lattices.log_priors[lattices.main_lobe_depth]
+        self._threshold = max(self._threshold, threshold)
+        self._log_mass = max(self._log_mass, top + math.log(mass.sum()))
 
 
 @finite_kernel
-def path_scores(
-    outputs: Array,
-    weights: Array,
-    constants: Array,
-    degrees: Floats,
-    powers: Array,
-    work: Array,
-    tables: Array,
-) -> None:
-    """tables[path, 0] = max over E of z·v/(1+v) − log(1+v), with z = |R|²/Q and v = E·Q.
-
-    constants[n, m] holds 1/Q, the least and the greatest v, and log(1 + the least).
-    """
-    receivers, transmitters, _, per_sample, lags = constants.shape
-    for n in range(receivers):
-        most_explained = 0.0
-        for m in range(transmitters):
-            top = _F(0)
-            for i in range(per_sample):
-                for lag in range(lags):
-                    work[0, lag], work[1, lag] = 0, 0
-                for a in range(weights.shape[2]):
-                    w_re, w_im, pairs = weights[m, i, a].real, weights[m, i, a].imag, outputs[n, m, a]
-                    for lag in range(lags):
-                        work[0, lag] += w_re * pairs[lag].real + w_im * pairs[lag].imag
-                        work[1, lag] += w_re * pairs[lag].imag - w_im * pairs[lag].real
-                inverse_energy = constants[n, m, 0, i]
-                for lag in range(lags):
-                    z = (work[0, lag] * work[0, lag] + work[1, lag] * work[1, lag]) * inverse_energy[lag]
-                    powers[m, i, lag] = z
-                    top = z if z > top else top
-            most_explained += float(top)
-
-        # With unknown noise the receiver's term is convex in what is explained, so its chord bounds it.
-        slope = _F(1)
-        if degrees[n] > 0 and most_explained > 1e-6:
-            most_explained = min(most_explained, degrees[n])
-            slope = _F(unknown_noise_term(most_explained, degrees[n]) / most_explained)
-        for m in range(transmitters):
-            scores = tables[n * transmitters + m, 0]
-            for i in range(per_sample):
-                least, greatest = constants[n, m, 1, i], constants[n, m, 2, i]
-                for lag in range(lags):
-                    z = slope * powers[m, i, lag]
-                    work[0, lag] = z * least[lag] / (_F(1) + least[lag]) - constants[n, m, 3, i, lag]
-                if greatest[0] > least[0] or greatest[lags // 2] > least[lags // 2]:
-                    for lag in range(lags):
-                        z = slope * powers[m, i, lag]
-                        v = min(z - _F(1), greatest[lag])
-                        if v > least[lag]:
-                            work[0, lag] = z * v / (_F(1) + v) - np.log(_F(1) + v)
-                for lag in range(lags):
-                    scores[lag * per_sample + i] = work[0, lag]
-
-
-@finite_kernel
-def range_maxima(tables: Array) -> None:
-    """Fills a sparse table: any range is the union of two runs of 2^k bins."""
-    paths, levels, bins = tables.shape
+def _fill_sparse_table(maxima: Array) -> None:
+    """A run of 2^k bins is two runs of half as many. Runs that pass the last bin are never read."""
+    paths, levels, bins = maxima.shape
     for path in range(paths):
-        for k in range(1, levels):
-            near, far, joined = tables[path, k - 1], tables[path, k - 1, 1 << (k - 1) :], tables[path, k]
-            for i in range(bins - (1 << k) + 1):
-                joined[i] = near[i] if near[i] > far[i] else far[i]
+        for k in range(levels - 1):
+            for i in range(0, bins - (1 << k), SINGLES):
+                halves = load(maxima, (path, k, i)), load(maxima, (path, k, i + (1 << k)))
+                store(maxima, (path, k + 1, i), maximum(halves[0], halves[1]))
 
 
-@allocating_kernel
-def child_ceilings(
-    index: Array,
-    first_centre: Floats,
-    size: Floats,
-    child_shifts: Array,
+@finite_kernel
+def _child_bounds(
+    centres: Floats,
+    shifts: Floats,
+    half: Floats,
     sites: Floats,
     bin_offsets: Floats,
     radius: float,
-    tables: Array,
-    ceilings: Array,
+    maxima: Array,
+    bounds: Array,
 ) -> None:
-    """The ceiling of each child of each cell. Lengths are in bins, and shifts in half-widths of the cell.
+    """bounds[child, cell], for children of half-widths `half` at `shifts` from the centres, all in bins.
 
-    A path's length is convex in θ. So over a cell it is at least its tangent plane at the centre, and at
-    most that plus h²/2r for each leg of length r. One plane serves all the cell's children.
+    A bistatic range is convex in θ. So over a cell it is at least its tangent plane at the centre, and at
+    most that plus h²/2r for each leg of length r, where h is the cell's reach. It serves all the children.
     """
-    transmitters = bin_offsets.shape[1]
-    paths, levels, bins = tables.shape
-    half_x, half_y, half_z = _F(size[0] / 2), _F(size[1] / 2), _F(size[2] / 2)
-    reach = np.sqrt(half_x * half_x + half_y * half_y + half_z * half_z)
-    corner = child_shifts[0]
-    child_x, child_y, child_z = _F(1) - abs(corner[0]), _F(1) - abs(corner[1]), _F(1) - abs(corner[2])
-    child_reach = np.sqrt((child_x * half_x) ** 2 + (child_y * half_y) ** 2 + (child_z * half_z) ** 2)
-    outside = _F((radius + child_reach) ** 2)
-    entries, last_bin = tables.reshape(paths, levels * bins), _F(bins - 1)
-    # Rows of _BLOCK values in flat arrays: with constant offsets the compiler sees that they never overlap.
-    centres = np.empty(3 * _BLOCK, np.float32)
-    legs = np.empty((len(sites), 5 * _BLOCK), np.float32)
-    planes = np.empty((paths, 5 * _BLOCK), np.float32)
-    lookups, sums = np.empty(2 * _BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
-    for start in range(0, len(ceilings), _BLOCK):
-        totals = ceilings[start : start + _BLOCK]
-        count = len(totals)
-        for axis in range(3):
-            along, row = index[axis, start:], centres[axis * _BLOCK :]
-            origin, step = first_centre[axis], size[axis]
-            for i in range(count):
-                row[i] = origin + along[i] * step
-
+    (receivers, transmitters), bins = bin_offsets.shape, maxima.shape[2]
+    reach = math.sqrt(
+        (half[0] - shifts[0, 0]) ** 2 + (half[1] - shifts[0, 1]) ** 2 + (half[2] - shifts[0, 2]) ** 2
+    )
+    farthest = radius + math.sqrt(half[0] ** 2 + half[1] ** 2 + half[2] ** 2)
+    legs, plane, sums = scratch(0.0, _ROWS * len(sites)), scratch(0.0, _ROWS), scratch(0.0, len(shifts))
+    for p in range(0, centres.shape[1], DOUBLES):
+        x, y, z = load(centres, (0, p)), load(centres, (1, p)), load(centres, (2, p))
         for s in range(len(sites)):
-            leg, site_x, site_y, site_z = legs[s], _F(sites[s, 0]), _F(sites[s, 1]), _F(sites[s, 2])
-            for i in range(count):
-                x, y, z = centres[i] - site_x, centres[_Y + i] - site_y, centres[_Z + i] - site_z
-                distance = np.sqrt(x * x + y * y + z * z + _F(1e-12))
-                inverse, rounding = _F(1) / distance, distance * _F(4e-7)
-                leg[i] = x * inverse * half_x
-                leg[_Y + i], leg[_Z + i] = y * inverse * half_y, z * inverse * half_z
-                leg[_NEAR + i] = distance - rounding
-                leg[_FAR + i] = distance + rounding + _least(_F(0.5) * reach * reach * inverse, _F(2) * reach)
+            own = _ROWS * s + _SLOPES
+            distance, legs[own], legs[own + 1], legs[own + 2] = leg(x, y, z, sites, s)
+            legs[_ROWS * s + _NEAR] = distance
+            legs[_ROWS * s + _FAR] = distance + reach * reach / maximum(2 * distance, reach / 2)
+        for child in range(len(shifts)):
+            dx, dy, dz = x + shifts[child, 0], y + shifts[child, 1], z + shifts[child, 2]
+            sums[child] = where(dx * dx + dy * dy + dz * dz > farthest**2, LOG_NOTHING, 0.0)
 
-        for path in range(paths):
+        for path in range(receivers * transmitters):
             n, m = divmod(path, transmitters)
-            plane, out, back, offset = planes[path], legs[m], legs[transmitters + n], _F(bin_offsets[n, m])
-            for i in range(count):
-                x, y, z = out[i] + back[i], out[_Y + i] + back[_Y + i], out[_Z + i] + back[_Z + i]
-                swing = abs(x) * child_x + abs(y) * child_y + abs(z) * child_z
-                plane[i], plane[_Y + i], plane[_Z + i] = x, y, z
-                plane[_NEAR + i] = offset + out[_NEAR + i] + back[_NEAR + i] - swing
-                plane[_FAR + i] = offset + out[_FAR + i] + back[_FAR + i] + swing
-
-        for child in range(len(child_shifts)):
-            shift = child_shifts[child]
-            shift_x, shift_y, shift_z = shift[0], shift[1], shift[2]
-            for i in range(count):
-                x, y = centres[i] + shift_x * half_x, centres[_Y + i] + shift_y * half_y
-                z = centres[_Z + i] + shift_z * half_z
-                sums[i] = OUTSIDE if x * x + y * y + z * z > outside else _F(0)
-            for path in range(paths):
-                plane, table = planes[path], entries[path]
-                # The two entries of the sparse table that together cover the child's range of delay.
-                for i in range(count):
-                    moved = plane[i] * shift_x + plane[_Y + i] * shift_y + plane[_Z + i] * shift_z
-                    low = np.int32(_least(_greatest(plane[_NEAR + i] + moved, _F(0)), last_bin))
-                    high = np.int32(_least(_greatest(plane[_FAR + i] + moved, _F(0)), last_bin))
-                    k = _U(31 - leading_zeros(_U((high - low + 1) | 1)))
-                    level, run = _U(k * _U(bins)), _U(_U(1) << (k & _U(31)))
-                    lookups[i], lookups[_BLOCK + i] = level + _U(low), level + _U(high + 1) - run
-                for i in range(count):
-                    sums[i] += _greatest(table[lookups[i]], table[lookups[_BLOCK + i]])
-            for i in range(count):
-                totals[i, child] = sums[i]
+            for row in range(_ROWS):
+                plane[row] = legs[_ROWS * m + row] + legs[_ROWS * (transmitters + n) + row]
+            swing = broadcast(0.0)
+            for axis in range(3):
+                swing += absolute(plane[_SLOPES + axis]) * half[axis]
+            # Two runs of 2^k bins cover a range of up to 2^(k+1) bins, and lie within one of at least 2^k.
+            widest = largest(plane[_FAR] - plane[_NEAR] + 2 * swing) + 2
+            for child in range(len(shifts)):
+                moved = broadcast(bin_offsets[n, m])
+                for axis in range(3):
+                    moved += plane[_SLOPES + axis] * shifts[child, axis]
+                low = floor(minimum(maximum(plane[_NEAR] + moved - swing, 0.0), bins - 1))
+                stop = floor(minimum(maximum(plane[_FAR] + moved + swing, 0.0), bins - 1)) + 1
+                first, last, run = low, stop - 1, 2
+                while run <= widest and run <= bins:
+                    fits = stop - low >= run
+                    first, last = (
+                        where(fits, first + bins, first),
+                        where(fits, last + (bins - run // 2), last),
+                    )
+                    run *= 2
+                sums[child] = sums[child] + maximum(
+                    gather(maxima, (path, 0, 0), first), gather(maxima, (path, 0, 0), last)
+                )
+        for child in range(len(shifts)):
+            store(bounds, (child, p), sums[child])
 
 
-@inlined
-def _least(a: np.float32, b: np.float32) -> np.float32:
-    return a if a < b else b
-
-
-@inlined
-def _greatest(a: np.float32, b: np.float32) -> np.float32:
-    return a if a > b else b
+@finite_kernel
+def _log_chances(
+    bounds: Array, parent_weight: Array, threshold: float, plateau: float, by_area: float, chances: Array
+) -> None:
+    """The log of each child's chance to be kept: the greater of its claims as a peak and as a plateau."""
+    children, count = len(bounds) // len(parent_weight), len(bounds)
+    for child in range(children):
+        for parent in range(len(parent_weight)):
+            chances[np.uint64(parent * children + child)] = parent_weight[parent]
+    top, expected = LOWEST, np.float32(0)
+    for i in range(count):
+        as_plateau = min(bounds[i], np.float32(plateau)) - np.float32(by_area)
+        chances[i] += max(as_plateau, bounds[i] - np.float32(threshold))
+        top = chances[i] if chances[i] > top else top
+    top = min(top, np.float32(0))
+    for i in range(count):
+        expected += exp_negative(min(chances[i], np.float32(0)) - top)
+    # Where bounds are tight, as on a ridge, the threshold leaves too few.
+    shortage = np.float32(np.log(_MIN_SAMPLE / expected))
+    for i in range(count if shortage > top else 0):
+        chances[i] = np.float32(np.float64(chances[i]) - top + shortage)

@@ -5,7 +5,16 @@ import numpy as np
 from jodest._fastmath import LOWEST, exp_negative, unknown_noise_term
 from jodest._jit import finite_kernel, step
 from jodest.core import Array, Floats
-from jodest.radar.integration.base import Cloud, Integrals, Integrator
+from jodest.radar.integration.base import (
+    EXPLAINED,
+    LOG_RATIO,
+    MEAN,
+    PEAK,
+    PEAK_LOG_RATIO,
+    Cloud,
+    Integrals,
+    Integrator,
+)
 from jodest.radar.integration.tone_partition import Keys, Pieces, ToneWindows, find_pieces
 from jodest.radar.posterior_map import central_range
 from jodest.radar.preprocessing import FrontEnd
@@ -234,12 +243,18 @@ def integrate(
         xx, xy, yy = sums[_XX] / mass - x * x, sums[_XY] / mass - x * y, sums[_YY] / mass - y * y
         xz, yz, zz = sums[_XZ] / mass - x * z, sums[_YZ] / mass - y * z, sums[_ZZ] / mass - z * z
         log_ratio = sums[_PEAK] + np.log(mass / energies)
-        for i, value in enumerate((log_ratio, x, y, z, xx, xy, xz, xy, yy, yz, xz, yz, zz, sums[_PEAK])):
-            row[i] = value
-        row[14], row[15], row[16] = members[piece, 0], members[piece, 1], members[piece, 2]
+        row[LOG_RATIO], row[PEAK_LOG_RATIO] = log_ratio, sums[_PEAK]
+        for i, value in enumerate((x, y, z, xx, xy, xz, xy, yy, yz, xz, yz, zz)):
+            row[MEAN + i] = value
+        for axis in range(3):
+            row[PEAK + axis] = members[piece, axis]
         for n in range(receivers):
             term = piece_terms[piece // PIECE_BLOCK, n, piece % PIECE_BLOCK]
-            row[17 + n] = terms[j, term] + factors[j, term // TERM_BLOCK, -1, term % TERM_BLOCK]
+            quadratic, free = (
+                terms[j, term] + factors[j, term // TERM_BLOCK, -1, term % TERM_BLOCK],
+                degrees[term // TERM_BLOCK],
+            )
+            row[EXPLAINED + n] = free * (1 - np.exp(-quadratic / free)) if free > 0 else quadratic
 
 
 @step

@@ -1,0 +1,145 @@
+"""Adaptive quadrature: splits cells, with the exact likelihood, until the posterior is resolved.
+
+A cell is certainly split if it could matter to L(X) or, given its distance from the estimate, to C_o. The
+rest are resampled, so a posterior spread over the whole region costs no more than a sharp one.
+"""
+
+import math
+
+import numpy as np
+
+from jodest._fastmath import log
+from jodest._jit import finite_kernel
+from jodest.core import Array, Floats
+from jodest.radar.bistatic_range import delays_in_cells, sites_of
+from jodest.radar.integration.base import Posterior
+from jodest.radar.integration.cells import CartesianLattices, Cells, Lattices, Shapes
+from jodest.radar.integration.resampling import resample, threshold_keeping
+from jodest.radar.likelihood import Likelihood, Scores
+
+BEAM = 2**13
+"""About the most cells that are split at one level, by default."""
+# A cell is certainly split if it holds the first share of L(X) or of C_o, or could hold the second.
+_HELD_SHARE, _POSSIBLE_SHARE = 3e-3, 0.15
+# The straddle loss is a first-order estimate, so a cell is given this many times as much room to hide a peak.
+_MARGIN = 1.15
+# At this straddle loss the step is about 2.4 deviations of a Gaussian peak. None can hide between centres,
+# and the trapezoid rule is right to a few per cent on each. No cell counts for more than the second figure.
+_RESOLVED_LOSS, _GREATEST_COUNTED_LOSS = 2.5, 16.0
+# A posterior that is spread over this many cells has its moments to about 5%, whatever its shape.
+_ENOUGH_CELLS = 400
+# A level of fewer cells than this costs less than the calls that it takes, so a coarse one is split at once.
+_FEW_CELLS = 100
+
+
+class Quadrature:
+    """The frame-independent part."""
+
+    def __init__(self, likelihood: Likelihood, lattices: Lattices, beam: int = BEAM) -> None:
+        self.beam = beam
+        self._likelihood, self._lattices, self._sites = likelihood, lattices, sites_of(likelihood.scene)
+
+    def score(self, centres: Floats, half_edges: Floats, outputs: Array) -> Scores:
+        """The likelihood in cells that are given as in `Shapes`."""
+        scene, chunk, count = self._likelihood.scene, self._likelihood.chunk, centres.shape[1]
+        if count > chunk:
+            differ = half_edges.shape[2] == count
+            parts = [slice(start, start + chunk) for start in range(0, count, chunk)]
+            edges = [half_edges[..., part].copy() if differ else half_edges for part in parts]
+            scores = [self.score(centres[:, p].copy(), e, outputs) for p, e in zip(parts, edges, strict=True)]
+            return Scores.joined(scores)
+        delays, swings = np.empty((2, *scene.offsets.shape, count))
+        delays_in_cells(
+            centres, half_edges, self._sites, scene.samples_per_metre, scene.offsets, delays, swings
+        )
+        return self._likelihood.score(outputs, delays, swings)
+
+    def refine(self, cells: Cells, outputs: Array) -> tuple[Posterior, Scores]:
+        """From cells at the main lobe's level: the posterior, and the likelihood at each of its points."""
+        lattices, crowded = self._lattices, False
+        while True:
+            shapes, levels_left = lattices.shapes(cells), len(lattices.levels) - 1 - cells.depth
+            scores = self.score(shapes.centres, shapes.half_edges, outputs)
+            log_mass = scores.log_ratio + shapes.log_prior + shapes.log_inside
+            cloud = Posterior(shapes.centres.T, log_mass, shapes.widths)
+
+            loss = cloud.probability @ np.minimum(scores.straddle_loss, _GREATEST_COUNTED_LOSS)
+            resolved = loss <= _RESOLVED_LOSS
+            if resolved and self._is_smooth(cloud):
+                return cloud, scores
+            plenty = (resolved or crowded) and _ENOUGH_CELLS * (cloud.probability @ cloud.probability) <= 1
+            if plenty or not levels_left:
+                cloud.covariance += _spread_within(shapes, cloud.probability)
+                return cloud, scores
+
+            held, possible = scores.log_ratio - cloud.log_ratio, np.empty(len(cells))
+            cost = cloud.covariance.trace() + shapes.widths @ shapes.widths / 12
+            _log_shares(
+                shapes.centres, cloud.mean, cost, shapes.log_prior, scores.straddle_loss, held, possible
+            )
+            which, log_weight = resample(np.maximum(held, possible), 0.0)
+            if len(which) > self.beam:
+                crowded, (which, log_weight) = (
+                    True,
+                    _resample_crowd(held, possible, cells.log_weight, self.beam),
+                )
+            if not len(which):  # The likelihood is so large that rounding hides its differences.
+                which, log_weight = cloud.probability.argmax(axis=0, keepdims=True), np.zeros(1, np.float32)
+            cells = lattices.children(cells.take(which, log_weight))
+            if len(cells) < _FEW_CELLS and levels_left > 1 and loss > _RESOLVED_LOSS / 2:
+                cells = lattices.children(cells)
+
+    def _is_smooth(self, cloud: Posterior) -> bool:
+        """Whether the posterior's deviation is at least a cell in every direction. The sum over the centres
+        is then the trapezoid rule, and adding the spread inside a cell would overstate C_o."""
+        if not isinstance(self._lattices, CartesianLattices):
+            return False
+        # Sylvester's criterion, for the covariance less that of one cell. A flat axis counts as wide.
+        (xx, xy, xz), (_, yy, yz), (_, _, zz) = cloud.covariance.tolist()
+        xx, yy, zz = (v - w * w if w else 1.0 for v, w in zip((xx, yy, zz), cloud.cell.tolist(), strict=True))
+        minor = xx * yy - xy * xy
+        return bool(min(xx, minor, zz * minor - xx * yz * yz - yy * xz * xz + 2 * xy * xz * yz) > 0)
+
+
+def _spread_within(shapes: Shapes, probability: Floats) -> Floats:
+    """The covariance of a point about its own cell's centre."""
+    edges = shapes.half_edges
+    if edges.shape[2] != len(probability):
+        edges, probability = edges[..., :1], np.ones(1)
+    return np.asarray(((edges * probability) @ edges.swapaxes(1, 2)).sum(axis=0) / 3)
+
+
+def _resample_crowd(held: Floats, possible: Floats, log_weight: Array, beam: int) -> tuple[Array, Array]:
+    """Where too many cells could matter, as along a ridge, the best centres are only the luckiest. So half
+    the beam goes to all of those cells alike, and a quarter to the best. Any that holds its share is kept."""
+    alike = np.minimum(np.maximum(held, possible) - log_weight, 0.0) + log_weight
+    best = possible - threshold_keeping(possible, beam // 4, 0.0)
+    log_chance = np.maximum(np.maximum(held, best), alike - threshold_keeping(alike, beam // 2))
+    return resample(log_chance, 0.0)
+
+
+@finite_kernel
+def _log_shares(
+    centres: Floats,
+    mean: Floats,
+    cost: float,
+    log_prior: Floats,
+    straddle_loss: Floats,
+    held: Floats,
+    possible: Floats,
+) -> None:
+    """The share of L(X) plus that of C_o which each cell holds, and could hold, over the share that is sure
+    to be split. `held` comes in as log L(X|θ)/L(X).
+
+    Under a bounded curvature, the root of the gap to the peak changes in a cell by at most the root of the
+    straddle loss. That gives the most that log L can reach there.
+    """
+    peak = held[0]
+    for p in range(len(held)):
+        peak = held[p] if held[p] > peak else peak
+    for p in range(len(held)):
+        x, y, z = centres[0, p] - mean[0], centres[1, p] - mean[1], centres[2, p] - mean[2]
+        gap, margin = peak - held[p], _MARGIN * straddle_loss[p]
+        log_share = held[p] + log_prior[p] + log(1 + (x * x + y * y + z * z) / cost)
+        rise = margin if margin > gap else 2 * math.sqrt(gap * margin) - margin
+        held[p], possible[p] = log_share - math.log(_HELD_SHARE), log_share + rise - math.log(_POSSIBLE_SHARE)
