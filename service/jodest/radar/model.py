@@ -217,8 +217,14 @@ class RadarModel(Model):
         """The warnings about one frame of a batch, from what all its targets leave."""
         one = slice(index, index + 1)
         energy = np.vecdot(residual, residual).real + whitened.missing_energy[one]
+        gain = None if whitened.noise_gain is None else whitened.noise_gain[one]
         left = Whitened(
-            residual[None], whitened.scale[one], energy, whitened.excess[one], whitened.missing_energy[one]
+            residual[None],
+            whitened.scale[one],
+            energy,
+            whitened.excess[one],
+            whitened.missing_energy[one],
+            noise_gain=gain,
         )
         return self._inspector.caveats(levels[one], left, np.zeros_like(energy), full_scales[one]).get(0, [])
 

@@ -18,14 +18,16 @@ from jodest.radar.targets.echo_model import EchoModel, Layout
 from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, Solution, maximise
 from jodest.radar.targets.site_errors import RangeErrors
 
-# Each test's chance of firing on a frame that fits. Together they stay well under 1%. Clock and survey errors
+# Each test's chance of firing on a frame that fits. Together they stay under 1%. Clock and survey errors
 # are the commonest fault and the hardest to see, so their test has the largest share.
-_SITE_TEST_LEVEL = 3e-3
+_SITE_TEST_LEVEL = 6e-3
 _PATH_TEST_LEVEL = 1e-3
 _STRAY_ECHO_LEVEL = 5e-4
-_OUTSIDE_LEVEL = 1e-3
+_OUTSIDE_LEVEL = 5e-4
+_LOST_PATH_LEVEL = 3e-3
 # The share of frames that fit which are nonetheless searched again, at the cost of time alone.
 _SECOND_LOOK_LEVEL = 0.02
+_FEW_PATHS_LEVEL = 0.05
 
 FOUND_STRENGTH = 6.0
 """An echo stronger than this is really there: noise reaches it once in 400 times."""
@@ -33,6 +35,9 @@ FOUND_STRENGTH = 6.0
 _SIDELOBE_RATIO = 8.0
 # An error with a standard deviation of so many resolutions is as good as free.
 _FREE = 3.0
+_PLAUSIBLE_LEVEL = 0.05
+# Any strength above this is certain, and its chance would underflow.
+_CERTAIN_STRENGTH = 500.0
 _SCALES = 10
 
 
@@ -55,11 +60,28 @@ class StrayEchoes(NamedTuple):
         return np.asarray(self.strengths > math.log(self.cells * self.strengths.size / _STRAY_ECHO_LEVEL))
 
     @property
+    def surprises(self) -> Floats:
+        """−log of the chance that noise gives a path so strong an echo."""
+        return np.asarray(
+            -np.log(-np.expm1(-self.cells * np.exp(-np.minimum(self.strengths, _CERTAIN_STRENGTH))))
+        )
+
+    @property
+    def are_plausible(self) -> Array:
+        """Which of them could be a real echo, were one known to be missing."""
+        return np.asarray(self.surprises > -math.log(_PLAUSIBLE_LEVEL))
+
+    @property
     def deserve_a_search(self) -> bool:
-        """Whether the strongest is unusual for noise, or all of them are together (Fisher's method)."""
-        surprises = -np.log(-np.expm1(-self.cells * np.exp(-np.minimum(self.strengths, 500.0))))
-        chances = surprises.size * math.exp(-surprises.max()), gammaincc(surprises.size, surprises.sum())
-        return bool(min(chances) < _SECOND_LOOK_LEVEL / 2)
+        """Whether they are unusual enough for noise to be worth the time of a second search."""
+        return _chance(self.surprises) < _SECOND_LOOK_LEVEL
+
+
+def _chance(surprises: Floats) -> float:
+    """The chance that noise gives the largest of these (Bonferroni), or their sum (Fisher's method)."""
+    return 2 * min(
+        surprises.size * math.exp(-surprises.max()), float(gammaincc(surprises.size, surprises.sum()))
+    )
 
 
 def delays_disagree(fit: Fit, errors: RangeErrors, solution: Solution) -> bool:
@@ -93,9 +115,39 @@ def with_free_delays(fit: Fit, errors: RangeErrors) -> Optimum:
 
 
 def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
-    """Where a target has next to no echo, on a path that holds a strong one elsewhere; shape (G, K, M)."""
-    weak = fit.strengths < np.maximum(FOUND_STRENGTH, strays.strengths / _SIDELOBE_RATIO)[:, None]
-    return np.asarray(weak & strays.significant[:, None])
+    """Where a target's echo seems to be the path's stray one, and not the one at its own delay; shape (G, K,
+    M).
+
+    A target on which enough paths agree loses none: its strays are multipath, or something outside the
+    region.
+    """
+    lost, surprises = np.zeros(fit.strengths.shape, bool), strays.surprises
+    for k, own in enumerate(fit.strengths.swapaxes(0, 1)):
+        found = own > np.maximum(FOUND_STRENGTH, strays.strengths / _SIDELOBE_RATIO)
+        rivalled = (strays.strengths > own) & strays.are_plausible
+        missing = not found.all() and _chance(surprises[~found]) < _LOST_PATH_LEVEL
+        if (missing or (rivalled & strays.significant).any()) and not is_overdetermined(
+            fit.model.layout, found
+        ):
+            lost[:, k] = rivalled
+    return lost
+
+
+def rests_on_few_paths(fit: Fit) -> bool:
+    """Whether a lone target is strong on too few paths to fix it for certain, and weaker on the rest than
+    fading explains. Miswired receivers give such ghosts, which may take every strong echo and leave no stray
+    one."""
+    layout, strengths = fit.model.layout, fit.strengths[:, 0]
+    if not layout.smooth or 4 * (strengths > FOUND_STRENGTH).sum() > 3 * strengths.size:
+        return False
+    energy = fit.measured_energies()[0]
+    if strengths.max() < energy or is_overdetermined(layout, strengths > FOUND_STRENGTH):
+        return False
+    seen = np.diagonal(fit.products, axis1=1, axis2=2).real
+    live = (seen[:, -1:] > 0) & (strengths > 0)
+    means = 1 + energy * fit.echoes.gains[:, 0] ** 2 * seen[:, : strengths.shape[1]]
+    surprises = -np.log(-np.expm1(-strengths[live] / means[live]))
+    return bool(gammaincc(surprises.size, surprises.sum()) < _FEW_PATHS_LEVEL)
 
 
 def is_overdetermined(layout: Layout, found: Array) -> bool:

@@ -9,6 +9,7 @@ all its peaks. This is the scheme of RELAX (Li and Stoica, IEEE Trans. Signal Pr
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ _SPARE_TARGETS = 5
 _MAX_ROUNDS = 3
 # Fits that differ by less than this in log L are the same fit, to within their convergence.
 _CLEAR_GAIN = 1.0
+# A repair at least a twentieth as likely as the best is named too.
+_TIE = math.log(20)
 # Clear of the noise's peaks, and yet under most real echoes.
 _LEVELLED_STRENGTH = 14.0
 _TONE_TOLERANCE = 0.02
@@ -40,8 +43,8 @@ _SIZES_APART = 3.0
 _STRONG_ECHO, _STRONG_EXTENT = 1e3, 3.0
 # Two echoes whose squared correlation is above this cannot be told apart.
 _UNRESOLVED = 0.5
-# A search on a lattice gives a peak's covariance to within this factor.
-_LATTICE_SLACK = 2.0
+# A widened search's covariance is this many times that of its highest peak only if it has others.
+_SECOND_PEAK = 3.0
 # A posterior this many times wider than the stated errors is not changed by them, unless its echoes are
 # strong.
 _NEGLIGIBLE_ERRORS = 10.0
@@ -85,7 +88,7 @@ class Targets(NamedTuple):
     """The frame less all the targets' echoes, unless it holds one target that fits as the search found it."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class _Explanation:
     """Some targets fitted to a frame, and what they leave."""
 
@@ -95,12 +98,18 @@ class _Explanation:
     best: Fit
     """The optimum's fit or, where the delays disagree, one with each echo at its own delay."""
     residual: Array
+    moved: int = 0
+    """How many of its echoes `best` took from wherever they lay on their paths."""
 
     @property
     def log_ratio(self) -> float:
-        """log L of all the targets together."""
-        return self.optimum.fit.log_ratio + sum(peak.log_ratio - peak.peak_log_ratio for peak in self.peaks)
+        """log L of all the targets together, with each one's Occam factor, and one for each moved echo."""
+        occam = sum(peak.log_ratio - peak.peak_log_ratio for peak in self.peaks)
+        if not self.moved:
+            return self.optimum.fit.log_ratio + occam
+        return self.best.log_ratio + occam - self.moved * math.log(self.strays.cells)
 
+    @cached_property
     def strays(self) -> StrayEchoes:
         return StrayEchoes.in_residual(self.best.model, self.residual, self.best.noise)
 
@@ -136,18 +145,17 @@ class TargetFinder:
         def is_target(peak: Peak) -> bool:
             return peak.log_ratio > _CERTAIN_LOG_RATIO or (max_detections is not None and passes(peak))
 
-        explanation = self._explained(frame, [first], self._placement([first]))
-        strays = explanation.strays()
-        if max_detections is not None or explanation.disagree or strays.deserve_a_search:
-            alone = explanation
+        alone = explanation = self._explained(frame, [first], self._placement([first]))
+        if max_detections is not None or alone.disagree or alone.strays.deserve_a_search:
             explanation = self._completed(alone, is_target, most_fitted(max_detections))
-            strays = strays if explanation is alone else explanation.strays()
-            if self._is_doubtful(explanation, strays) and (
-                miswired := self._miswired(alone, explanation, is_target)
-            ):
-                return miswired
+            if len(explanation.peaks) > 1 and _lack_paths(explanation.best).any():
+                misaligned = self._misaligned(alone)
+                if misaligned and misaligned.log_ratio > explanation.log_ratio:
+                    explanation = misaligned
+        if _is_doubtful(explanation) and (miswired := self._miswired(alone, explanation, is_target)):
+            return miswired
 
-        peaks, caveats = self._checked(explanation, strays)
+        peaks, caveats = self._checked(explanation)
         peaks = self._merged(explanation.optimum.fit, peaks, caveats)
         peaks = [peak for rank, peak in enumerate(peaks) if not rank or passes(peak)]
         if max_detections is None and len(peaks) > 1:
@@ -163,7 +171,7 @@ class TargetFinder:
         fit = Fit(self._model, frame, self._placement([peak]))
         errors = RangeErrors.none(fit.amplitudes.shape)
         solution = fit.solve(errors)
-        if consistency.delays_disagree(fit, errors, solution):
+        if consistency.delays_disagree(fit, errors, solution) or consistency.rests_on_few_paths(fit):
             return False
         if consistency.lies_outside(
             self._layout.region, peak.peak + solution.shift[0], solution.covariance[0]
@@ -191,6 +199,11 @@ class TargetFinder:
 
     def _with_residual(self, peaks: list[Peak], optimum: Optimum) -> _Explanation:
         disagree = consistency.delays_disagree(optimum.fit, optimum.errors, optimum.solution)
+        if disagree and self._largest_error_m and len(peaks) == 1:
+            # The climb may have stopped short of errors that are large, but as stated.
+            again = maximise(consistency.with_free_delays(optimum.fit, optimum.errors).fit, optimum.errors)
+            if not consistency.delays_disagree(again.fit, again.errors, again.solution):
+                optimum, disagree = again, False
         # Free delays would let a ghost swallow the echoes that could still expose it.
         freed = disagree and (len(peaks) == 1 or not _lack_paths(optimum.fit).any())
         best = consistency.with_free_delays(optimum.fit, optimum.errors).fit if freed else optimum.fit
@@ -329,52 +342,52 @@ class TargetFinder:
                 return other, True
         return replace(explanation, peaks=peaks), False
 
-    def _is_doubtful(self, explanation: _Explanation, strays: StrayEchoes) -> bool:
-        """Whether a wiring fault might explain the frame better than these targets do."""
-        fit = explanation.best
-        if len(explanation.peaks) > 1:
-            expected = np.exp(-FOUND_STRENGTH / (1 + fit.energies[:, None] * fit.echoes.gains**2)).sum()
-            if (fit.strengths > FOUND_STRENGTH).sum() < _LEAST_SUPPORT * expected:
-                return True
-        return explanation.disagree or (strays.deserve_a_search and bool(_suspects(fit, strays)))
+    def _misaligned(self, alone: _Explanation) -> _Explanation | None:
+        """The first target, with each path's strongest echo for its own: what large errors of timing look
+        like."""
+        moved = (alone.strays.strengths[:, None] > alone.best.strengths) & alone.strays.are_plausible[:, None]
+        if not moved.any():
+            return None
+        start = consistency.at_stray_echoes(alone.best, alone.strays, moved)
+        best = consistency.with_free_delays(start, alone.optimum.errors).fit
+        return replace(
+            alone, disagree=True, best=best, residual=self._less(best, [0]), moved=int(moved.sum())
+        )
 
     def _miswired(
         self, alone: _Explanation, explanation: _Explanation, is_target: Callable[[Peak], bool]
     ) -> Targets | None:
-        """The first answer, widened to cover the one after a repair, if any repair makes the paths agree."""
-        frame, (first,) = alone.best.frame, alone.peaks
-        repairs = self._model.rewirings(frame, _suspects(alone.best, alone.strays()))
-        searched = ((self._model.search(repaired), fault, repaired) for fault, repaired in repairs)
-        best = max(searched, key=lambda repair: repair[0].log_ratio, default=None)
-        if best is None or best[0].log_ratio < first.log_ratio + _CERTAIN_LOG_RATIO:
+        """The first answer, widened to cover the one after each repair that makes the paths agree, if any
+        does."""
+        first = alone.peaks[0]
+        repairs = self._model.rewirings(alone.best.frame, _suspects(alone.best, alone.strays))
+        searched = [(self._model.search(repaired), fault, repaired) for fault, repaired in repairs]
+        highest = max((peak.log_ratio for peak, _, _ in searched), default=-math.inf)
+        faults, covered = [], []
+        for peak, fault, repaired in sorted(searched, key=lambda repair: -repair[0].log_ratio):
+            # In a symmetric layout, two faults can look exactly alike.
+            if peak.log_ratio < max(first.log_ratio + _CERTAIN_LOG_RATIO, highest - _TIE):
+                break
+            rewired = self._explained(repaired, [peak], self._placement([peak]))
+            rewired = self._completed(rewired, is_target, len(explanation.peaks))
+            if not rewired.disagree and rewired.log_ratio > explanation.log_ratio + _CLEAR_GAIN:
+                faults.append(fault)
+                covered.append(self._corrected(rewired.optimum, rewired.peaks)[0])
+        if not faults:
             return None
-        peak, fault, repaired = best
-        rewired = self._explained(repaired, [peak], self._placement([peak]))
-        rewired = self._completed(rewired, is_target, len(explanation.peaks))
-        if rewired.disagree or rewired.log_ratio < explanation.log_ratio + _CERTAIN_LOG_RATIO:
-            return None
-        (first,), (peak, *_) = (
-            self._corrected(alone.optimum, [first]),
-            self._corrected(rewired.optimum, rewired.peaks),
-        )
-        covariance = first.covariance + peak.covariance + outer(peak.mean - first.mean)
-        message = f"{fault} With that undone, the paths agree. The covariance covers both positions."
-        return Targets(
-            [replace(first, covariance=covariance)], [Caveat("paths_disagree", message)], explanation.residual
-        )
+        (answer,), _ = self._checked(self._misaligned(alone) or alone)
+        for peak in covered:
+            answer = _covering(answer, peak.covariance + outer(peak.mean - answer.mean))
+        message = f"{' Or: '.join(faults)} With that undone, the paths agree. The covariance was widened."
+        return Targets([answer], [Caveat("paths_disagree", message)], explanation.residual)
 
-    def _checked(self, explanation: _Explanation, strays: StrayEchoes) -> tuple[list[Peak], list[Caveat]]:
+    def _checked(self, explanation: _Explanation) -> tuple[list[Peak], list[Caveat]]:
         """The targets' posteriors, widened wherever the frame contradicts the definition."""
-        layout, optimum, fit = self._layout, explanation.optimum, explanation.best
+        layout, optimum, fit, strays = self._layout, explanation.optimum, explanation.best, explanation.strays
         peaks = self._corrected(optimum, explanation.peaks)
         if len(peaks) > 1:
             peaks = _given_others(optimum.fit, peaks)
-        caveats = []
-
-        lost = consistency.lost_paths(fit, strays)
-        for k in np.flatnonzero(lost.any(axis=(0, 2))):
-            if consistency.is_overdetermined(layout, (fit.strengths[:, k] > FOUND_STRENGTH) & ~lost[:, k]):
-                lost[:, k] = False
+        caveats, lost = [], consistency.lost_paths(fit, strays)
         if explanation.disagree or lost.any():
             fit = consistency.at_stray_echoes(fit, strays, lost) if lost.any() else fit
             widened = consistency.widened_covariances(
@@ -412,8 +425,10 @@ class TargetFinder:
             alone = optimum.fit.alone(k).solve(as_searched).covariance[0]
             if layout.search_std_m is None:
                 covariance = peak.covariance + positive_part(full - alone)
+            elif peak.covariance.trace() > _SECOND_PEAK * alone.trace():
+                covariance = full + positive_part(peak.covariance - alone)
             else:
-                covariance = full + positive_part(peak.covariance - _LATTICE_SLACK * alone)
+                covariance = full
             one_peak = np.trace(covariance[:size, :size]) < 2 * np.trace(full[:size, :size])
             if self._largest_error_m and layout.smooth and one_peak:
                 inside = consistency.nearest_inside(layout.region, state)
@@ -467,6 +482,18 @@ def _given_others(fit: Fit, peaks: list[Peak], optimistic: bool = False) -> list
             replace(peak, log_ratio=peak.log_ratio + height - peak.peak_log_ratio, peak_log_ratio=height)
         )
     return given
+
+
+def _is_doubtful(explanation: _Explanation) -> bool:
+    """Whether a wiring fault might explain the frame better than these targets do."""
+    fit, strays = explanation.best, explanation.strays
+    if len(explanation.peaks) > 1:
+        expected = np.exp(-FOUND_STRENGTH / (1 + fit.energies[:, None] * fit.echoes.gains**2)).sum()
+        if (fit.strengths > FOUND_STRENGTH).sum() < _LEAST_SUPPORT * expected:
+            return True
+    elif consistency.rests_on_few_paths(fit):
+        return True
+    return bool(explanation.moved) or (strays.deserve_a_search and bool(_suspects(fit, strays)))
 
 
 def _lack_paths(fit: Fit) -> Array:

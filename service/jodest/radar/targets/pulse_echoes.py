@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from jodest._jit import finite_kernel, step
 from jodest.core import Array, Floats
@@ -31,6 +32,8 @@ _IMPULSE = 9.0
 # Echoes are looked for this share of the region's span of delays beyond it on each side.
 _BEYOND_REGION = 0.5
 _MAX_SUSPECTS = 4
+# How often a receiver's noise alone may look like a target's echoes at some other delay.
+_CHANCE_ALIGNMENT = 0.01
 _MAX_COPIES = 17
 # Directions in which shifted copies of an echo hold less than this energy are left alone.
 _LEAST_ENERGY = 1e-6
@@ -212,8 +215,11 @@ class PulseEchoes:
             np.rint(self.scene.delays(ranges)[receiver]).astype(int) - self.scene.leads - self._filter.start
         )
         power = np.abs(self._filter.outputs(frame[receiver, None])[0, :, 0]) ** 2
-        late = int(sum(np.roll(row, -lag) for row, lag in zip(power, lags, strict=True)).argmax())
-        return (power.shape[1] // 2 - late) % power.shape[1] - power.shape[1] // 2
+        totals = np.sum([np.roll(row, -lag) for row, lag in zip(power, lags, strict=True)], axis=0)
+        noise = np.median(power) / math.log(2)
+        if totals.max() <= noise * gammainccinv(len(power), _CHANCE_ALIGNMENT / len(totals)):
+            return 0
+        return (len(totals) // 2 - int(totals.argmax())) % len(totals) - len(totals) // 2
 
     def _columns(self, coordinates: Floats) -> tuple[Array, Array]:
         """Each steering vector and derivative, from its first sample on. `windows` has that sample's index,

@@ -15,8 +15,11 @@ from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.finder import TargetFinder
 from jodest.radar.targets.pulse_echoes import PulseEchoes, layout_of
 from jodest.radar.targets.site_errors import SiteErrors, path_std_m
-from jodest.radar.targets.widened_search import TOLERABLE_LOSS, WidenedSearch, widened_search
+from jodest.radar.targets.widened_search import WidenedSearch, least_std_m, widened_search
 
+# Errors that lose less than this share of an echo's energy, 0.4 dB, leave the plain search's peak within
+# reach of the joint fit.
+_NEGLIGIBLE_LOSS = 0.08
 _TOO_WIDE = Caveat(
     "errors_too_large",
     "The stated errors move an echo by much of its main lobe, but the search cannot allow for them, since "
@@ -30,15 +33,14 @@ class PulseSearch:
 
     def __init__(self, scene: Scene, front: FrontEnd) -> None:
         self.scene, self.front, self.layout = scene, front, layout_of(scene, front)
-        self._tolerable_m = scene.tolerable_shift(TOLERABLE_LOSS) / scene.samples_per_metre
         std_m = path_std_m(self.layout)
         self.has_errors = bool(std_m.any())
-        large = bool(std_m.max() > self._tolerable_m)
+        large = bool(std_m.max() > scene.tolerable_shift(_NEGLIGIBLE_LOSS) / scene.samples_per_metre)
         widened = widened_search(scene, front, std_m) if large and scene.grid_step_m is None else None
         self.integrator: Integrator | WidenedSearch = widened or choose_integrator(
             scene, front, scene.grid_step_m
         )
-        self.caveats = [_TOO_WIDE] if large and not widened else []
+        self.caveats = [_TOO_WIDE] if std_m.max() > least_std_m(scene) and not widened else []
         """Warnings about the definition."""
         self.echoes = PulseEchoes(scene, front, self.layout, self.integrator.integrate)
         if widened:

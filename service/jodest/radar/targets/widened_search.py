@@ -25,9 +25,9 @@ from jodest.radar.signal_model import Scene, complex_normal, noise
 from jodest.radar.targets.lag_filter import LagFilter
 from jodest.radar.targets.pulse_echoes import PulseEchoes
 
-TOLERABLE_LOSS = 0.25
-"""An error that loses less than this share of an echo's energy costs the plain search less than this one
-loses."""
+# The window is never narrower than the delay that loses this share of an echo's energy, which keeps the
+# lattice small.
+_LEAST_LOSS = 0.25
 _MAX_TERMS = 3e7
 _LEAST_CELLS_ACROSS = 16
 _STRADDLE_LOSS = 0.04
@@ -44,12 +44,17 @@ _COMPONENT_AIMS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
 _POOL = 4096
 
 
+def least_std_m(scene: Scene) -> float:
+    """The narrowest window that the search gives a path."""
+    return scene.tolerable_shift(_LEAST_LOSS) / scene.samples_per_metre
+
+
 def widened_search(
     scene: Scene, front: FrontEnd, std_m: Floats, shift_std_m: float = 0.0
 ) -> "WidenedSearch | None":
     """The search that allows each path at least this error, about a mean that may be measured to be
     `shift_std_m` or so. None where its lattice would be too large."""
-    std_m = np.maximum(std_m, scene.tolerable_shift(TOLERABLE_LOSS) / scene.samples_per_metre)
+    std_m = np.maximum(std_m, least_std_m(scene))
     sides = 2 * scene.region.half_extent
     counts = np.where(sides > 0, np.maximum(np.ceil(sides / std_m.min()), _LEAST_CELLS_ACROSS), 1)
     if counts.prod() * scene.paths > _MAX_TERMS:
