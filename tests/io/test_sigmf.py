@@ -96,6 +96,11 @@ def test_a_break_between_frames_loses_nothing():
     assert not any(item.warnings for item in items)
 
 
+def test_a_loss_that_shifts_a_run_of_frames_gets_a_warning():
+    items = batch(sigmf(LONG, captures=[{"sample_start": 0}, {"sample_start": 16, "global_index": 19}]))
+    assert list(map(codes, items)) == [[], [], ["recording_break"]]
+
+
 def test_a_break_inside_the_only_frame_is_named():
     with pytest.raises(InvalidInputError, match="break at sample 3") as caught:
         one(sigmf(FRAME, captures=[{"sample_start": 0}, {"sample_start": 3, "global_index": 40}]))

@@ -118,6 +118,7 @@ def test_years_across(form, step):
         ["Name", "Code", "Indicator", *years, ""],
         *rows,
         ["D", "d", "Output"],
+        ["Total", "", "", *VALUES.sum(axis=0)],
         ["Notes"],
     )
     assert named(text) == BY_STORE
@@ -151,6 +152,7 @@ GRID = [[2000 + n, *values, values.sum()] for n, values in enumerate(VALUES)]
     [
         lines(["Year", *MONTHS, "Annual"], *GRID),
         lines(["Rainfall"], ["", *calendar.month_name[1:], "Sum"], *GRID, ["Mean", *VALUES.mean(axis=0)]),
+        lines([*MONTHS[::-1], "Year"], *([*row[12:0:-1], float(row[0])] for row in GRID)),
         lines(["year", *range(1, 13), "total"], *GRID),
         lines(["Year", *MONTHS, "Annual"], *GRID[::-1], [2003, *["***"] * 13]).replace("2003", "Source"),
         lines(["Year", *MONTHS, "Annual"], *GRID, [2003, *["***"] * 13]),
@@ -164,6 +166,16 @@ def test_a_grid_of_years_by_months_is_one_series(text):
     observation = read(text).observation
     assert (observation.values.tolist(), observation.timestamps[12]) == (VALUES.ravel().tolist(), "2001-01")
     assert observation.dated
+
+
+def test_a_year_may_start_in_any_month():
+    header = ["Season", *MONTHS[9:], *MONTHS[:9]]
+    spelled = read(lines(header, *([f"{row[0]}/{row[0] - 1999:02}", *row[1:13]] for row in GRID)))
+    assumed = read(lines(header, *(row[:13] for row in GRID)))
+    for item in (spelled, assumed):
+        assert item.observation.values.tolist() == VALUES.ravel().tolist()
+        assert item.observation.timestamps[2:4] == ["2000-12", "2001-01"]
+    assert (codes(spelled), codes(assumed)) == ([], ["year_assumed"])
 
 
 def test_a_grid_of_quarters_and_a_month_of_a_grid():

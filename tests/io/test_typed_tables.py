@@ -1,9 +1,12 @@
 """Workbooks, Parquet, JSON as other programs write it, and DataFrames read as the same table does in CSV."""
 
+import gzip
+import io
 import json
 import sys
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -64,6 +67,7 @@ WORKBOOKS = {
         {"Cover": [["Version", 2]], "Empty": [], "Old": ROWS[:10], "Data": ROWS}, hidden=["Old"]
     ),
     "numbers and dates as text": lambda: xlsx({"Data": [[str(cell) for cell in row] for row in ROWS]}),
+    "xls": lambda: gzip.decompress((Path(__file__).parent / "sales.xls.gz").read_bytes()),
     "ods": lambda: ods(ROWS),
 }
 
@@ -96,6 +100,14 @@ def test_several_sheets_need_a_choice_or_are_a_batch():
     for options in ({"sheet": "south"}, {"sheet": 2}, {"column": "sales"}):
         assert_is_the_series(one(body, series(), **options))
     assert [item.frame_id for item in batch(body, series())] == ["North", "South"]
+
+
+def test_a_merged_cell_labels_all_of_its_rows():
+    file = io.BytesIO()
+    pd.concat({"A": INDEXED, "B": INDEXED}, names=["store"]).to_excel(file)
+    items = batch(file.getvalue(), series())
+    assert [item.frame_id for item in items] == ["A", "B"]
+    assert_is_the_series(items[1])
 
 
 def test_a_bad_cell_is_placed_in_its_sheet():
@@ -246,6 +258,12 @@ def test_json_lines_and_bare_arrays_may_be_a_batch():
 def test_bad_json_tables_are_explained(document, complaint):
     with pytest.raises(InvalidInputError, match=complaint):
         one(json.dumps(document).encode(), series())
+
+
+def test_python_s_nan_is_a_gap_outside_the_service_s_own_body():
+    for document in ([1.5, np.nan, 3], [{"x": 1.5, "note": 'a "NaN"'}, {"x": np.nan}, {"x": 3}]):
+        values = one(json.dumps(document).encode(), series()).observation.values
+        np.testing.assert_array_equal(values, [1.5, np.nan, 3])
 
 
 def test_a_bad_line_is_named():

@@ -13,7 +13,7 @@ from jodest.io.arrays import Stored, array_items
 from jodest.io.json_tables import read_json_table
 from jodest.io.sources import Source
 from jodest.io.table.timeline import series_item
-from jodest.io.text import VALUE_BYTES, parse_json
+from jodest.io.text import VALUE_BYTES, NotFiniteError, parse_json
 from jodest.io.types import LONGEST_LABEL, Caps, Item, ItemError, Items, Wanted, listed, quoted
 
 _FIELDS = {
@@ -34,7 +34,7 @@ _TYPO_RATIO = 0.75
 
 def read_json(source: Source, wanted: Wanted) -> Items:
     """The service's own body, which is checked strictly, or else a table as other programs write it."""
-    document, kind = parse_json(source, wanted.caps, lines=True), wanted.model.data_kind
+    document, kind = _parsed(source, wanted), wanted.model.data_kind
     if isinstance(document, list):
         document = _as_body(document, wanted)
     if kind == "series" and not _is_own_body(document):
@@ -53,6 +53,19 @@ def read_json(source: Source, wanted: Wanted) -> Items:
             raise ItemError(index, error) from None
 
     return Items(len(entries), get)
+
+
+def _parsed(source: Source, wanted: Wanted) -> Any:
+    """Python writes a gap as NaN. That is taken for one in any series but the service's own body."""
+    try:
+        return parse_json(source, wanted.caps, lines=True)
+    except NotFiniteError:
+        if wanted.model.data_kind != "series":
+            raise
+        document = parse_json(source, wanted.caps, lines=True, nan_is_null=True)
+        if _is_own_body(document):
+            raise
+        return document
 
 
 def _as_body(entries: list[Any], wanted: Wanted) -> Any:

@@ -92,11 +92,21 @@ def workbook_sheets(file: IO[bytes], most_bytes: int) -> list[tuple[str, bool, i
             rows = sheet.to_python()
             # Cells that share one long string each get a copy of it.
             most_bytes -= sum(len(cell) for row in rows for cell in row if isinstance(cell, str))
-            first_row = 1 + (sheet.start or (0, 0))[0]
-            sheets.append((about.name, about.visible == SheetVisibleEnum.Visible, first_row, rows))
+            top, left = sheet.start or (0, 0)
+            for (first, column), (last, last_column) in sheet.merged_cell_ranges or ():
+                if column == last_column and first >= top and 0 <= column - left < sheet.width:
+                    _fill_down(rows[first - top : last - top + 1], column - left)
+            sheets.append((about.name, about.visible == SheetVisibleEnum.Visible, top + 1, rows))
     if most_bytes < 0:
         raise MemoryError
     return sheets
+
+
+def _fill_down(rows: list[list[Any]], column: int) -> None:
+    """A label that is merged down a column holds for all of its rows. A value counts only once."""
+    if rows and (not isinstance(rows[0][column], float) or (column == 0 and len(rows[0]) > 1)):
+        for row in rows:
+            row[column] = rows[0][column]
 
 
 def parquet_columns(file: IO[bytes], most_bytes: int) -> list[tuple[str, bool, Any]]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from fractions import Fraction
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -99,10 +99,12 @@ def cut_frames(streams: Sequence[Stream], wanted: Wanted) -> Items:
         raise _too_short(spans, wanted, extent)
 
     warnings += [warning for stream in streams for warning in stream.warnings]
-    first_loss = next(
-        (index for index, span in enumerate(spans[:-1]) if unread[index] or spans[index + 1].keeps_timing),
-        None,
-    )
+    # A recorder that is triggered for each frame leaves gaps too, but it loses nothing by them.
+    harms = [
+        unread[index] or later.keeps_timing or (counts[index] > 1 and (later.start - span.stop) % period > 0)
+        for index, (span, later) in enumerate(pairwise(spans))
+    ]
+    first_loss = next((index for index, harm in enumerate(harms) if harm), None)
     leftover = unread[-1] + max(stream.runs[-1].stop for stream in streams) - spans[-1].stop
     if first_loss is not None or any(stream.may_end_early for stream in streams):
         leftover = 0

@@ -22,6 +22,12 @@ _MARKS = (
 _NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined", "utf-7"}
 # What a parsed number and a parsed list or object take in memory.
 VALUE_BYTES, _CONTAINER_BYTES = 32, 72
+_LINE_END = re.compile(r"\r\n?|\n")
+_STRING_OR_NAN = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|NaN')
+
+
+class NotFiniteError(InvalidInputError):
+    """JSON with NaN or infinity, which the format does not have and Python's `json` writes."""
 
 
 def decoded(data: Bytes, encoding: str | None = None) -> tuple[str, bool]:
@@ -55,7 +61,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return None
 
 
-def parse_json(source: Source, caps: Caps, lines: bool = False) -> Any:
+def parse_json(source: Source, caps: Caps, lines: bool = False, nan_is_null: bool = False) -> Any:
     """The document, unless it would pass the cap. With `lines`, JSON Lines give a list of their documents."""
     caps.check_bytes(source.size, "The JSON")
     text, assumed = decoded(source.view())
@@ -65,13 +71,15 @@ def parse_json(source: Source, caps: Caps, lines: bool = False) -> Any:
         values = text.count(",") + text.count(":") + (text.count("\n") if lines else 0)
         containers = text.count("[") + text.count("{")
         caps.check_bytes(values * VALUE_BYTES + containers * _CONTAINER_BYTES, "The JSON")
+    if nan_is_null:
+        text = _STRING_OR_NAN.sub(lambda match: match[1] or "null", text)
     try:
         return orjson.loads(text)
     except orjson.JSONDecodeError as error:
-        if not (lines and "after document" in error.msg and "\n" in text[: error.pos].lstrip()):
+        if not (lines and "after document" in error.msg and _LINE_END.search(text[: error.pos].lstrip())):
             raise _json_error(error, text, error.lineno) from None
     documents = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(_LINE_END.split(text), 1):
         try:
             documents += [orjson.loads(line.lstrip("\ufeff"))] if line.strip() else []
         except orjson.JSONDecodeError as error:
@@ -82,7 +90,7 @@ def parse_json(source: Source, caps: Caps, lines: bool = False) -> Any:
 def _json_error(error: orjson.JSONDecodeError, text: str, line: int) -> InvalidInputError:
     where, found = f"line {line}, column {error.colno}", text[error.pos : error.pos + 20]
     if "infinity" in error.msg or re.match(r"-?(NaN|Inf)", found, re.IGNORECASE):
-        return InvalidInputError(
+        return NotFiniteError(
             f"Expected finite numbers, but the JSON has NaN or infinity at {where}. A gap in a series is "
             "null."
         )

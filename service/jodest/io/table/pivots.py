@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby, islice, pairwise, takewhile, zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 from jodest.core import Caveat, InvalidInputError
 from jodest.io.native import CELL_BYTES
@@ -14,13 +14,16 @@ from jodest.io.table.grid import TIMES, Look, Rows, Table, cell_of, column_label
 from jodest.io.types import Wanted, listed, quoted
 
 # R puts an X before a name that is a number, and the World Bank writes `1960 [YR1960]`.
-_YEAR = re.compile(r"(?:X|YR?|FY ?)?((?:1[5-9]|2[01])\d\d)(?: ?\[.*\])?", re.IGNORECASE)
+_YEAR = re.compile(r"(?:X|YR?|FY ?)?((?:1[5-9]|2[01])\d\d)(?:\.0)?(?: ?\[.*\])?", re.IGNORECASE)
+_TWO_YEARS = re.compile(r"(\d{4})[-/–](?:\d\d){1,2}")
 _QUARTER = re.compile(r"(?:q|qtr ?|quarter )([1-4])", re.IGNORECASE)
 # Fewer periods than this are no series, and are more likely the names of a few columns.
 _FEWEST_PERIODS = 5
 # The header is looked for among the first few rows that are wide enough, under at most this many others.
 _HEADER_CANDIDATES, _MOST_TITLE_ROWS = 4, 100
 _ROW_OF_VALUES = 10
+# A row that is longer than this holds no months, and has a period in its middle if it holds periods at all.
+_LONG_ROW = 100
 
 
 def turned(rows: Rows, wanted: Wanted) -> Table | None:
@@ -35,7 +38,9 @@ def turned(rows: Rows, wanted: Wanted) -> Table | None:
         # A user who names one of these columns wants it as it stands.
         if {name.casefold() for name in options.column} & {cell.casefold() for cell in header}:
             return None
-        if table := _years_down(rows, index, header) or _periods_across(rows, index, header, wanted):
+        wanted.caps.check_bytes(len(rows.cells) * len(header) * CELL_BYTES, "The table")
+        grid = _years_down(rows, index, header) if wanted.dimensions == 1 else None
+        if table := grid or _periods_across(rows, index, header, wanted):
             return replace(table, delimiter=rows.delimiter, code_page_assumed=rows.code_page_assumed)
     return None
 
@@ -71,45 +76,87 @@ def _year(cell: str) -> str | None:
     return match[1] if match else None
 
 
-def _parts_of_year(names: Sequence[str]) -> dict[int, str]:
-    """The places of the twelve months or the four quarters, each with its ending, as in 2024-01."""
+class _Part(NamedTuple):
+    """A month or a quarter in a grid."""
+
+    place: int
+    ending: str
+    """Of its label: the -01 of 2024-01."""
+    years_on: int
+    """1 once a year that starts in another month, as a financial one does, has passed December."""
+
+    def label(self, year: str) -> str:
+        return f"{int(year) + self.years_on}{self.ending}"
+
+
+def _parts_of_year(names: Sequence[str]) -> list[_Part]:
+    """The months or quarters among some names, in time order."""
+    if len(names) > _LONG_ROW:
+        return []
     names = [name.lower().rstrip(".") for name in names]
     months = [words.MONTH_NUMBERS.get(name, 0) for name in names]
     if any(words.bare(name) in words.YEAR for name in names[:2]) and not any(months):
         months = [int(name) if name.isdecimal() and len(name) < 3 else 0 for name in names]
+        months = months if sorted(filter(None, months)) == list(range(1, 13)) else []
     quarters = [int(match[1]) if (match := _QUARTER.fullmatch(name)) else 0 for name in names]
-    for numbers, count, form in (months, 12, "-{:02}"), (quarters, 4, "-Q{}"):
-        if [number for number in numbers if number] == list(range(1, count + 1)):
-            return {place: form.format(number) for place, number in enumerate(numbers) if number}
-    return {}
+    for numbers, count, fewest, form in (months, 12, _FEWEST_PERIODS, "-{:02}"), (quarters, 4, 4, "-Q{}"):
+        found = [(number, place) for place, number in enumerate(numbers) if number]
+        if len(dict(found)) == len(found) >= fewest:
+            runs_on = all((later - earlier) % count == 1 for (earlier, _), (later, _) in pairwise(found))
+            found = found if runs_on else sorted(found)
+            return [_Part(place, form.format(number), number < found[0][0]) for number, place in found]
+    return []
 
 
 def _years_down(rows: Rows, index: int, header: list[str]) -> Table | None:
     """A row for each year, and a column for each month or quarter. Other columns, such as a sum, are left."""
     parts = _parts_of_year(header)
-    below = list(zip(rows.cells[index + 1 :], rows.lines[index + 1 :], strict=True)) if parts else []
-    before = range(min(parts, default=0))
-    years = next(
-        (c for c in before if any(_year(cell_of(row, c)) for row, _ in below[:_FEWEST_PERIODS])), None
+    if not parts:
+        return None
+    places = sorted(part.place for part in parts)
+    below = list(zip(rows.cells[index + 1 :], rows.lines[index + 1 :], strict=True))
+    named = [column for column, name in enumerate(header) if words.bare(name) in words.YEAR]
+    firsts = (
+        (column, cell_of(row, column))
+        for column in [*named, *range(places[0])]
+        for row, _ in below[:_FEWEST_PERIODS]
     )
+    years, first = next(((column, cell) for column, cell in firsts if _first_year(cell)), (None, ""))
     if years is None:
         return None
-    labels = [column for column in before if column != years and header[column]]
+    labels = [column for column in range(places[0]) if column != years and header[column]]
     entries: list[tuple[Any, ...]] = []
-    caveats: list[Caveat] = []
+    skipped = []
     for row, line in below:
-        if year := _year(cell_of(row, years)):
-            named = [cell_of(row, column) for column in labels]
-            entries += [(line, year + ending, cell_of(row, place), *named) for place, ending in parts.items()]
-        elif (
-            not caveats
-            and _has_number(row, parts)
-            and not words.TOTAL.match(cell_of(row, years))
-            and row != rows.cells[index]
-        ):
+        if year := _first_year(cell_of(row, years)):
+            group = [cell_of(row, column) for column in labels]
+            entries += [(line, part.label(year), cell_of(row, part.place), *group) for part in parts]
+        elif _has_number(row, places) and not _is_total(row[: places[0]]) and row != rows.cells[index]:
             message = f"{rows.line_noun} {line}, {quoted(' '.join(row))}, has no year, so it was left out."
-            caveats.append(Caveat("rows_skipped", message))
-    return replace(_long_table(entries, [header[column] for column in labels], rows), caveats=caveats)
+            skipped.append(Caveat("rows_skipped", message))
+    table = _long_table(entries, [header[column] for column in labels], rows)
+    return replace(table, caveats=skipped[:1] + _about_year(first, parts))
+
+
+def _first_year(cell: str) -> str | None:
+    """Of 2023, or of 2023/24."""
+    match = _TWO_YEARS.fullmatch(cell)
+    return match[1] if match else _year(cell)
+
+
+def _about_year(cell: str, parts: list[_Part]) -> list[Caveat]:
+    if not parts[-1].years_on or _TWO_YEARS.fullmatch(cell):
+        return []
+    message = (
+        f"The years run over New Year, and {quoted(cell)} was taken for the one that starts in "
+        f"{parts[0].label(_year(cell) or cell)}. If each is named for its end, every timestamp is a year "
+        "late."
+    )
+    return [Caveat("year_assumed", message)]
+
+
+def _is_total(labels: Sequence[str]) -> bool:
+    return any(words.TOTAL.fullmatch(label.strip(" :")) for label in labels)
 
 
 def _long_table(entries: list[tuple[Any, ...]], labels: list[str], rows: Rows) -> Table:
@@ -136,6 +183,8 @@ def _period_columns(header: Sequence[str]) -> list[int]:
             "year" if _year(cell) else "date" if not cell.isdecimal() and look_of(cell) is Look.DATE else ""
         )
 
+    if len(header) > _LONG_ROW and not kind(len(header) // 2):
+        return []
     stretches = [list(places) for found, places in groupby(range(len(header)), kind) if found]
     places = max(stretches, key=len, default=[])
     years = [int(_year(header[place]) or 0) for place in places]
@@ -151,40 +200,32 @@ def _periods_across(rows: Rows, index: int, header: list[str], wanted: Wanted) -
     places = _period_columns(header)
     if not places:
         return None
-    above = {cell_of(rows.cells[index - 1], place) for place in places} if index else set()
     below = [
         (row, line)
         for row, line in zip(rows.cells[index + 1 :], rows.lines[index + 1 :], strict=True)
         if row != rows.cells[index] and _has_number(row, places)
     ]
+    below = [(row, line) for row, line in below if not _is_total(row[: places[0]][:1])] or below
     labels = {column: [cell_of(row, column) for row, _ in below] for column in range(places[0])}
-    runs_down = any(look_of(cell) in TIMES for cell in sample(labels.get(0, [])))
-    is_data = len(above) == len(places) or (
-        below and _period_columns([cell.strip() for cell in below[0][0]]) == places
-    )
     if (
         not below
-        or runs_down
-        or is_data
-        or (labels and words.bare(header[0]) in words.ELAPSED | words.DAY and len(below) > 1)
+        or _is_data(rows, index, places, below[0][0])
+        or _has_times_down(header[0], labels.get(0, []))
     ):
         return None
-    wanted.caps.check_bytes(len(below) * len(places) * CELL_BYTES, "The table")
     periods = [_year(header[place]) or header[place] for place in places]
-    parts = next(filter(None, (_parts_of_year(["year", *cells]) for cells in labels.values())), {})
-    if (
-        parts
-        and _year(header[places[0]])
-        and (words.bare(header[0]) in words.MONTH or not labels[0][0].isdecimal())
-    ):
-        entries = [
-            (below[row - 1][1], year + ending, cell_of(below[row - 1][0], place))
-            for place, year in zip(places, periods, strict=True)
-            for row, ending in parts.items()
-        ]
-        return _long_table(entries, [], rows)
-
     is_years = _year(header[places[0]]) is not None
+    # Rows that are numbered 1 to 12 are months only if their column is named so.
+    hint = "year" if words.bare(header[0]) in words.MONTH else ""
+    parts = next(filter(None, (_parts_of_year([hint, *cells]) for cells in labels.values())), [])
+    if parts and is_years:
+        entries = [
+            (below[part.place - 1][1], part.label(year), cell_of(below[part.place - 1][0], place))
+            for place, year in zip(places, periods, strict=True)
+            for part in parts
+        ]
+        return replace(_long_table(entries, [], rows), caveats=_about_year(periods[0], parts))
+
     columns = [Column("of periods", periods, [rows.lines[index]] * len(places), None, rows.line_noun)]
     names = _row_names(labels, header, len(below), wanted)
     for place, (name, (row, line)) in enumerate(zip(names[0], below, strict=True), 1):
@@ -193,6 +234,18 @@ def _periods_across(rows: Rows, index: int, header: list[str], wanted: Wanted) -
     looks = [Look.NUMBER if is_years else Look.DATE] + [Look.NUMBER] * len(below)
     headers = [["year" if is_years else "date", *row] for row in names]
     return Table(columns, looks, headers, indexes=1, was_turned=True)
+
+
+def _is_data(rows: Rows, index: int, places: list[int], following: list[str]) -> bool:
+    """Values may look like years. Then each has a name above it, or the next row looks the same."""
+    above = {cell_of(rows.cells[index - 1], place) for place in places} if index else set()
+    return len(above) == len(places) or _period_columns([cell.strip() for cell in following]) == places
+
+
+def _has_times_down(name: str, cells: list[str]) -> bool:
+    """Then the names across are those of series, however much they look like years."""
+    is_named_so = len(cells) > 1 and words.bare(name) in words.ELAPSED | words.DAY
+    return is_named_so or any(look_of(cell) in TIMES for cell in sample(cells))
 
 
 def _row_names(
