@@ -1,5 +1,7 @@
 """The `jodest` command. Each command imports its heavy modules when it runs, so `--help` is instant."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -47,6 +49,9 @@ def _options(
 
 
 def main() -> None:
+    """The entry point. An error that names its cause is shown as one line."""
+    # On its way out Python would search all of numba's objects for cycles, which is a tenth of a short run.
+    atexit.register(gc.freeze)
     try:
         app()
     except Exception as error:
