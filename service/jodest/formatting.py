@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 
 _LENGTH_UNITS = ("km", 1e3), ("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)
+# Finer positions are in metres however far off they are, so that the targets of a list share a unit.
+_LEAST_ERROR_IN_KM_M = 300
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -41,13 +43,14 @@ def length(metres: float) -> str:
 
 def position(metres: Sequence[float], error: float) -> str:
     """Coordinates, to a tenth of their `error`."""
-    unit, size = length_unit(max(error, *map(abs, metres)))
+    extent = max(error, *map(abs, metres))
+    unit, size = length_unit(extent if error >= _LEAST_ERROR_IN_KM_M else min(extent, 1.0))
     return f"{vector([value / size for value in metres], error / size)} {unit}"
 
 
 def vector(values: Sequence[float], error: float) -> str:
     """Components in brackets, to a tenth of their `error`. A single component needs no brackets."""
-    text = ", ".join(resolved(value, error / 10) for value in values)
+    text = ", ".join(resolved(value, error / 10).replace(",", "") for value in values)
     return text if len(values) == 1 else f"({text})"
 
 

@@ -52,13 +52,7 @@ def summarize(result: Json, description: Json) -> str:
             f"{rank}. {_where(entry, description)} {_cost(entry, description)} ({entry['decision']})."
             for rank, entry in enumerate(found, 1)
         ]
-        if limit is None:
-            return "\n".join(
-                [*lines, "This calibration sets no limit on the error, so every detection is H1r."]
-            )
-        return "\n".join(
-            [*lines, f"H1r is within the limit of {limit}. Do not trust the estimate of an H1u."]
-        )
+        return "\n".join([*lines, _tally(found, limit)])
 
     verdict = _cost(result, description)
     quantity = subject(description).quantity
@@ -87,6 +81,14 @@ def cost_reading(cost: float, description: Json) -> tuple[str, str]:
     if description["kind"] == "mimo_radar":
         return name, length(error)
     return name, number(error) + (" samples" if description["kind"] == "changepoint" else "")
+
+
+def _tally(found: list[Json], limit: str | None) -> str:
+    if limit is None:
+        return "This calibration sets no limit on the error, so every detection is H1r."
+    if doubtful := sum(entry["decision"] == "H1u" for entry in found):
+        return f"Do not trust {doubtful} of these estimates (H1u): the limit is {limit}."
+    return f"All are within the limit of {limit}, so they count as reliable (H1r)."
 
 
 def _limit(result: Json, description: Json) -> str | None:

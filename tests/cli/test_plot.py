@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
+from jodest import Detector
 from jodest.plot.radar import ellipse
+from tests.cli.scenes import sweeping_radar
 
 
 def drawn(detector, data, **options):
@@ -53,6 +55,28 @@ def test_the_ellipse_holds_95_percent_of_a_gaussian():
     offsets = ellipse({"position_m": [10, 20, 30], "covariance_m2": covariance.tolist()}) - [10, 20]
     distances = np.einsum("ni,ij,nj->n", offsets, np.linalg.inv(covariance[:2, :2]), offsets)
     assert 1 - np.exp(-distances / 2) == pytest.approx(0.95)
+
+
+@pytest.mark.parametrize("coordinates", [1, 2])
+def test_each_moving_target_is_drawn_with_its_velocity_beside_the_range_doppler_map(coordinates):
+    radar = Detector(sweeping_radar(coordinates)).calibrate(
+        0.1, max_error_m=1, trials=100, workers=0, progress=False
+    )
+    result, (scene, _, doppler, _) = drawn(radar, radar.simulate(seed=1, targets=2).data, max_detections=3)
+    estimates = [target.estimate for target in result.detections]
+    arrows = np.array(
+        [line.get_xydata()[:, :coordinates] for line in scene.lines if line.get_gid() == "velocity"]
+    )
+    assert len(estimates) == 2
+    np.testing.assert_allclose(arrows[:, 0], [estimate.position_m for estimate in estimates])
+    scales = (arrows[:, 1] - arrows[:, 0]) / [estimate.velocity_m_s for estimate in estimates]
+    assert scales == pytest.approx(abs(scales[0, 0]))
+
+    (mesh,) = doppler.collections
+    row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
+    peak = mesh.get_coordinates()[row : row + 2, column : column + 2].mean(axis=(0, 1))
+    echoes = [(2 * np.linalg.norm(each.position_m), each.range_rates_m_s[0]) for each in estimates]
+    assert any(list(peak) == pytest.approx(echo, abs=0.6) for echo in echoes)
 
 
 def test_with_no_detection_there_is_one_panel(paper, frames, built_in):

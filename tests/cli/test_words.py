@@ -51,6 +51,8 @@ def test_a_file_s_text_cannot_steer_the_terminal(jodest):
         (formatting.resolved(1e9 + 5.004, 0.01), "1,000,000,005"),
         (formatting.resolved(0.001, 1), "0"),
         (formatting.percent(0.9997), "99.97%"),
+        (formatting.position([21.63, 2399.04], 3), "(21.6, 2399) m"),
+        (formatting.position([0.0072], 0.0002), "7.2 mm"),
         (formatting.length(0.0072), "7.2 mm"),
         (formatting.position([41210.5, -8120.0], 1600), "(41.2, -8.1) km"),
     ],

@@ -68,5 +68,6 @@ def test_a_change_leads_with_its_interval():
 
 def test_each_entry_of_a_list_has_its_own_decision():
     weak = TARGET | {"decision": "H1u", "posterior_cost": 400}
-    headline, first, second, _ = words(TARGET | {"detections": [TARGET, weak]})
+    headline, first, second, tally = words(TARGET | {"detections": [TARGET, weak]})
     assert (headline, first[-10:], second[-11:]) == ("2 targets found.", "4 m (H1r).", "20 m (H1u).")
+    assert tally == "Do not trust 1 of these estimates (H1u): the limit is 10 m."

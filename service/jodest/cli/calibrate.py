@@ -10,6 +10,7 @@ from jodest.cli.options import (
     DataDir,
     Datatype,
     Layout,
+    PulseLayout,
     Variable,
     as_flags,
     opened_service,
@@ -71,6 +72,7 @@ def calibrate(
     ] = None,
     datatype: Datatype = None,
     layout: Layout = None,
+    pulse_layout: PulseLayout = None,
     variable: Variable = None,
     workers: Annotated[
         int | None,
@@ -98,7 +100,7 @@ def calibrate(
         stored = _stored(service, detector, name)
         if background is not None:
             stored.definition.check_takes_background()
-            options = Options(datatype=datatype, layout=layout, variable=variable)
+            options = Options(datatype=datatype, layout=layout, pulse_layout=pulse_layout, variable=variable)
             frames = [item.observation.values for item in read_data_batch(background, stored.model, options)]
             stored = service.set_background(stored.name, np.stack(frames))
         for warning in stored.model.caveats():

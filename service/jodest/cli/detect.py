@@ -13,6 +13,7 @@ from jodest.cli.options import (
     DataDir,
     Datatype,
     Layout,
+    PulseLayout,
     Variable,
     as_flags,
     check_writable,
@@ -68,6 +69,7 @@ def detect(
     ] = 4 * 2**30,
     datatype: Datatype = None,
     layout: Layout = None,
+    pulse_layout: PulseLayout = None,
     variable: Variable = None,
     column: Annotated[
         list[str] | None, option("NAME", "A table's values, by name or position from 1. Repeat it for more.")
@@ -76,6 +78,7 @@ def detect(
     group_column: Annotated[
         str | None, option("NAME", "Split a long table into a series for each group.")
     ] = None,
+    group: Annotated[str | None, option("LABEL", "Read only this group of a long table.")] = None,
     sheet: Annotated[str | None, option("NAME", "The sheet of a workbook.")] = None,
     header: Annotated[
         Literal["true", "false"] | None, option("true|false", "Whether a row names the columns.")

@@ -26,10 +26,21 @@ DataDir = Annotated[
 ]
 Datatype = Annotated[str | None, option("TYPE", "The type of raw samples, such as ci16_le or cf32_le.")]
 Layout = Annotated[
-    Literal["interleaved", "planar", "per_receiver", "dca1000"] | None,
-    option("ORDER", "The order of raw samples: interleaved (the default), planar, per_receiver or dca1000."),
+    Literal["interleaved", "planar", "per_receiver", "dca1000", "dca1000_4_lanes"] | None,
+    option(
+        "ORDER",
+        "Raw samples' order: interleaved (the default), planar, per_receiver, dca1000 or dca1000_4_lanes.",
+    ),
 ]
-Variable = Annotated[str | None, option("NAME", "The array in a MATLAB or .npz file.")]
+PulseLayout = Annotated[
+    Literal["gated", "continuous"] | None,
+    option(
+        "gated|continuous", "Whether a recording of pulses leaves out the time between them, or holds it."
+    ),
+]
+Variable = Annotated[
+    str | None, option("NAME", "The array in a MATLAB or .npz file, or a Touchstone file's parameters.")
+]
 
 
 def as_flags(message: str) -> str:

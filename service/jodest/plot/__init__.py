@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 _LETTERS_ACROSS = 135
 _LINES_OF_TEXT = 3
+# The most letters of bold type that fit across the page, times their size in points.
+_HEADLINE_ROOM = 1100
 _LONGEST_CAPTION = 90
 
 
@@ -34,14 +36,17 @@ def figure(result: Json, description: Json, caption: str = "") -> "Figure":
 
     from jodest.plot import radar, series, style
 
+    posterior = result.get("posterior") or {}
     with matplotlib.rc_context(style.SETTINGS):
-        page = style.Page(figsize=(10, 6.4), layout="constrained")
+        page = style.Page(
+            figsize=(13.5, 5.6) if "range_doppler" in posterior else (10, 6.4), layout="constrained"
+        )
         rows = page.add_gridspec(2, height_ratios=[1, 5.6])
         top, body = page.add_subfigure(rows[0]), page.add_subfigure(rows[1])
         if "receivers_m" in description["grid"]:
             radar.draw(body, description["grid"], result)
-        elif "series" in (result.get("posterior") or {}):
-            series.draw(body, result["posterior"])
+        elif "series" in posterior:
+            series.draw(body, posterior)
         else:
             raise InvalidInputError("A plot shows a radar's scene or a series, and this result has neither.")
         entries: dict[str, Artist] = {}
@@ -61,7 +66,7 @@ def figure(result: Json, description: Json, caption: str = "") -> "Figure":
             reasons.append(f"Warnings: {', '.join(codes)}.")
         source = printable(" · ".join(filter(None, [description["name"], caption])))[-_LONGEST_CAPTION:]
         text = textwrap.fill(printable(" ".join(reasons)), _LETTERS_ACROSS, max_lines=_LINES_OF_TEXT)
-        size = min(13, 1100 / len(headline))  # The page holds about 1,100 points of bold type across.
+        size = min(13, _HEADLINE_ROOM / len(headline))
         top.text(0.012, 0.97, source, color=style.MUTED, size=8, va="top")
         top.text(
             0.012,

@@ -1,7 +1,7 @@
 """A radar's answer: the scene with every target, a close-up of the posterior, and the range–Doppler map."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,9 +20,9 @@ _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 # The close-up takes in every cell that is shaded at least this strongly.
 _BULK_SHADE = 0.15
 # Half a panel's width, over the extent of what it must show.
-_HALF_VIEW = 0.57
-# The fastest target's arrow, as a share of half the panel's width.
-_ARROW_SHARE = 0.25
+_HALF_VIEW = 0.6
+# The fastest target's arrow, as a share of the panel's width. It fits in the margin.
+_ARROW_SHARE = 0.08
 
 _SITES: dict[str, dict[str, Any]] = {
     "transmitters_m": {
@@ -38,6 +38,14 @@ _SITES: dict[str, dict[str, Any]] = {
 _REGION: dict[str, Any] = {"fc": to_rgba(ACCENT, 0.04), "ec": EDGE, "ls": "--", "label": "Region searched"}
 
 
+class _Limits(NamedTuple):
+    """The ends of a panel's two axes, in the unit that suits them."""
+
+    ends: Floats
+    unit: str
+    unit_m: float
+
+
 def draw(figure: SubFigure, scene: Json, result: Json) -> None:
     """`scene` is the `grid` of the detector's description."""
     targets, posterior = detections(result), result.get("posterior") or {}
@@ -51,7 +59,11 @@ def draw(figure: SubFigure, scene: Json, result: Json) -> None:
     panels = figure.subplots(1, len(views) + ("range_doppler" in posterior), squeeze=False)[0]
     for axes, (title, points) in zip(panels, views.items(), strict=False):
         axes.set_title(title)
-        (_line_panel if on_a_line else _map_panel)(axes, scene, result, np.concatenate(points))
+        (_line_panel if on_a_line else _map_panel)(
+            axes, scene, result, limits := _limits(np.concatenate(points))
+        )
+        if axes is panels[0]:
+            _annotate(axes, targets, limits)
         axes.ticklabel_format(axis="x" if on_a_line else "both", useOffset=False, style="plain")
         axes.locator_params(nbins=5)
     if "range_doppler" in posterior:
@@ -67,8 +79,8 @@ def ellipse(estimate: Json) -> Floats:
     return np.asarray(centre + _SIGMAS * _CIRCLE * np.sqrt(variances.clip(0)) @ directions.T)
 
 
-def _map_panel(axes: Axes, scene: Json, result: Json, in_view: Floats) -> None:
-    (x, y), unit, size = _limits(in_view)
+def _map_panel(axes: Axes, scene: Json, result: Json, limits: _Limits) -> None:
+    (x, y), unit, size = limits
     for name, look in _SITES.items():
         axes.plot(*_flat(scene[name]).T / size, ls="", **look)
     axes.fill(*_outline(scene["region"]).T / size, **_REGION)
@@ -80,13 +92,13 @@ def _map_panel(axes: Axes, scene: Json, result: Json, in_view: Floats) -> None:
             colours, extent=(left, right, bottom, top), origin="lower", interpolation="nearest", zorder=2
         )
         axes.fill([], [], color=ACCENT, label="Posterior")
-    _targets(axes, result, size, (x[1] - x[0]) / 2, "95% ellipse")
+    _targets(axes, result, size, "95% ellipse")
     axes.set(xlim=x, ylim=y, xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
 
 
-def _line_panel(axes: Axes, scene: Json, result: Json, in_view: Floats) -> None:
+def _line_panel(axes: Axes, scene: Json, result: Json, limits: _Limits) -> None:
     """Everything stands on the line y = 0, and the posterior rises over it."""
-    (x, _), unit, size = _limits(in_view)
+    (x, _), unit, size = limits
     for name, look in _SITES.items():
         axes.plot(*_flat(scene[name]).T / size, ls="", **look)
     ends = _outline(scene["region"])[:, 0] / size
@@ -97,30 +109,41 @@ def _line_panel(axes: Axes, scene: Json, result: Json, in_view: Floats) -> None:
         axes.stairs(
             probability / probability.max(), edges, fill=True, color=ACCENT, lw=0.8, label="Posterior"
         )
-    _targets(axes, result, size, (x[1] - x[0]) / 2, "95% interval")
+    _targets(axes, result, size, "95% interval")
     axes.set(xlim=x, ylim=(-0.2, 1.1), yticks=[], xlabel=f"x ({unit})")
 
 
-def _targets(axes: Axes, result: Json, size: float, half_width: float, spread: str) -> None:
-    targets = detections(result)
+def _targets(axes: Axes, result: Json, size: float, spread: str) -> None:
+    for target in detections(result):
+        (colour, label, dashes), estimate = ESTIMATES[target["decision"]], target["estimate"]
+        axes.plot(*ellipse(estimate).T / size, color=colour, lw=1.6, ls=dashes, zorder=5, label=spread)
+        axes.plot(
+            *_flat([estimate["position_m"]]).T / size,
+            "o",
+            ms=7,
+            mfc=colour,
+            mec="white",
+            zorder=6,
+            label=label,
+        )
+
+
+def _annotate(axes: Axes, targets: list[Json], limits: _Limits) -> None:
+    """Numbers the targets as the summary does, and gives each mover an arrow and its speed."""
     velocities = _flat([target["estimate"].get("velocity_m_s") or [0.0] for target in targets])
     fastest = np.linalg.norm(velocities, axis=1).max(initial=0.0)
     for rank, (target, velocity) in enumerate(zip(targets, velocities, strict=True), 1):
-        colour, label, dashes = ESTIMATES[target["decision"]]
-        (at,) = _flat([target["estimate"]["position_m"]]) / size
-        axes.plot(
-            *ellipse(target["estimate"]).T / size, color=colour, lw=1.6, ls=dashes, zorder=5, label=spread
-        )
-        axes.plot(*at, ls="", marker="o", ms=7, mfc=colour, mec="white", zorder=6, label=label)
+        colour, estimate = ESTIMATES[target["decision"]][0], target["estimate"]
+        (at,) = _flat([estimate["position_m"]]) / limits.unit_m
         words = [str(rank)] if len(targets) > 1 else []
         if velocity.any():
-            step = velocity / fastest * _ARROW_SHARE * half_width
-            axes.plot(*np.column_stack([at, at + step]), color=colour, lw=1.2, zorder=5, gid="velocity")
-            words.append(f"{number(math.hypot(*target['estimate']['velocity_m_s']), 2)} m/s")
+            tip = at + velocity / fastest * _ARROW_SHARE * np.ptp(limits.ends[0])
             heading = math.degrees(math.atan2(velocity[1], velocity[0]))
-            axes.plot(*at + step, marker=(3, 0, heading - 90), ms=7, color=colour, zorder=5)
+            axes.plot(*np.column_stack([at, tip]), color=colour, lw=1.2, zorder=5, gid="velocity")
+            axes.plot(*tip, marker=(3, 0, heading - 90), ms=7, color=colour, zorder=5)
+            words.append(f"{number(math.hypot(*estimate['velocity_m_s']), 2)} m/s")
         axes.annotate(
-            ": ".join(words), at, (7, -11), textcoords="offset points", color=colour, size=8.5, zorder=7
+            ": ".join(words), at, (0, -14), textcoords="offset points", ha="center", color=colour, size=8.5
         )
 
 
@@ -135,21 +158,20 @@ def _range_doppler(axes: Axes, picture: Json) -> None:
     image = axes.pcolormesh(
         ranges, rates, power_db, vmin=min(0.0, power_db.max() - 1), cmap="Blues", rasterized=True
     )
-    axes.figure.colorbar(image, ax=axes, label="dB over the noise", location="bottom", pad=0.02, aspect=30)
+    axes.figure.colorbar(image, ax=axes, label="dB over the noise", shrink=0.8)
     axes.set(
         title=f"Range–Doppler, transmitter {transmitter} to receiver {receiver}",
         xlabel=f"Bistatic range ({unit})",
         ylabel="Range rate (m/s)",
-        box_aspect=1,
     )
 
 
-def _limits(in_view: Floats) -> tuple[Floats, str, float]:
-    """The ends of a square around the points, in the unit that suits it, with that unit's name and size."""
+def _limits(in_view: Floats) -> _Limits:
+    """A square around the points."""
     low, high = in_view.min(axis=0), in_view.max(axis=0)
     half = _HALF_VIEW * float((high - low).max()) or 1.0
     unit, size = length_unit(half / 2)
-    return ((low + high)[:, None] / 2 + [-half, half]) / size, unit, size
+    return _Limits(((low + high)[:, None] / 2 + [-half, half]) / size, unit, size)
 
 
 def _flat(points: list[list[float]]) -> Floats:

@@ -109,8 +109,8 @@ def _is_table(data: Any, options: Mapping[str, Option]) -> bool:
     """Whether this is a DataFrame whose columns must be chosen as a file's are."""
     if not (_is_pandas(data) and data.ndim == 2):
         return False
-    chooses = any(options.get(name) for name in ("column", "time_column", "group_column"))
-    return chooses or any(_holds_labels(column) for _, column in data.items())
+    chooses = any(options.get(name) for name in ("column", "time_column", "group_column", "group"))
+    return chooses or data.index.nlevels > 1 or any(_holds_labels(column) for _, column in data.items())
 
 
 def npy_body(values: NDArray[Any]) -> Body:
