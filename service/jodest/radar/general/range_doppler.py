@@ -125,7 +125,7 @@ class Correlator:
             start = min(max(first, 0), samples - 1)
             self._used = slice(start, max(min(last, samples), start + 1))
             longest = math.ceil(np.max(reach[:, 1] - reach[:, 0] - samples))
-            self.size = fft.next_fast_len(max(self._used.stop - first, last - start, longest))
+            self.size = fft.next_fast_len(max(self._used.stop - first, last - start, longest), real=True)
 
         fractions = (np.arange(grid.oversampling) + 0.5) / grid.oversampling
         bins = grid.starts[:, None] + np.arange(grid.width) - self._used.start * grid.oversampling
