@@ -33,6 +33,7 @@ def pictures(engine: Engine, maps: Array, widened: Peak | None) -> dict[str, Any
         size, shown = scene.dimensions, max(scene.dimensions, 2)
         mean, covariance = np.zeros(shown), np.diag(cloud.cell[:shown] ** 2)
         mean[:size], covariance[:size, :size] = widened.mean[:size], widened.covariance[:size, :size]
+        cloud.points[:, :size] += mean[:size] - probability @ points[:, :size]
         cloud = matching(cloud, mean, covariance)
     picture = posterior_map(cloud, scene.region.centre)
     if scene.dimensions == 1:
