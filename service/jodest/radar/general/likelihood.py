@@ -286,7 +286,7 @@ def _outputs(likelihood: FrameLikelihood, values: Floats, g: int) -> None:
                 leaked += _fastmath.power(leak)
         gain = places[m, 0, 2] = gain / tables.element_counts[g]
         still = _dirichlet(shift * tables.interval_s, tables.pulses) if tables.cancels_stationary else 0.0
-        system[sharing, m] = _fastmath.scaled(output, gain)
+        system[sharing, m] = output * gain
         system[m, m] = gain * gain * (1 - still * still) * (max(energy - leaked, 0.0) + _GRAM_ERROR * leaked)
 
         for other in range(m):
@@ -310,7 +310,7 @@ def _outputs(likelihood: FrameLikelihood, values: Floats, g: int) -> None:
                     (theirs[_CENTRE] - own[_CENTRE]) * moved
                     + other_shift * between * own[_SECONDS_PER_SAMPLE]
                 )
-                inner = _fastmath.scaled(inner, np.sqrt(places[m, e, 1] * places[other, e, 1]))
+                inner *= np.sqrt(places[m, e, 1] * places[other, e, 1])
                 for j in range(rank):
                     inner -= factors[m, e, j] * factors[other, e, j].conjugate()
                 overlap += inner * factors[m, e, rank] * factors[other, e, rank].conjugate()
@@ -318,7 +318,7 @@ def _outputs(likelihood: FrameLikelihood, values: Floats, g: int) -> None:
             if tables.cancels_stationary:
                 across -= still * _dirichlet(other_shift * tables.interval_s, tables.pulses)
             other_gain = places[other, 0, 2]
-            system[m, other] = _fastmath.scaled(overlap, across * gain * other_gain)
+            system[m, other] = overlap * (across * gain * other_gain)
             margin = _GRAM_ERROR * np.sqrt(_fastmath.power(overlap)) * abs(across)
             system[m, m] += margin * gain * gain
             system[other, other] += margin * other_gain * other_gain
@@ -336,10 +336,10 @@ def _solve(system: Array, factor: Array, energy: float) -> tuple[float, float]:
         factor[m, m] = pivot
         determinant *= pivot
         for row in range(m + 1, sharing + 1):
-            value = _fastmath.scaled(system[row, m], energy) if row < sharing else system[row, m].conjugate()
+            value = system[row, m] * energy if row < sharing else system[row, m].conjugate()
             for k in range(m):
-                value -= _fastmath.scaled(factor[row, k] * factor[m, k].conjugate(), factor[k, k].real)
-            factor[row, m] = _fastmath.scaled(value, 1 / pivot)
+                value -= factor[row, k] * factor[m, k].conjugate() * factor[k, k].real
+            factor[row, m] = value * (1 / pivot)
         explained += energy * pivot * _fastmath.power(factor[sharing, m])
     return explained, min(determinant, 1e300)
 
