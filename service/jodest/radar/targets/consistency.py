@@ -35,6 +35,8 @@ FOUND_STRENGTH = 6.0
 _SIDELOBE_RATIO = 8.0
 # An error with a standard deviation of so many resolutions is as good as free.
 _FREE = 3.0
+# So many times the ranges that a position needs settle it, however many other paths lack the echo.
+_AMPLE = 4
 _PLAUSIBLE_LEVEL = 0.05
 # Any strength above this is certain, and its chance would underflow.
 _CERTAIN_STRENGTH = 500.0
@@ -158,7 +160,8 @@ def is_overdetermined(layout: Layout, found: Array) -> bool:
     """
     sites = len(np.unique(layout.transmitter[found])) + len(np.unique(layout.receiver[found]))
     independent = min(sites - 1, int(found.sum()))
-    return bool(independent >= layout.region.dimensions + 2 and 2 * found.sum() >= found.size)
+    needed = layout.region.dimensions + 2
+    return bool(independent >= needed and (2 * found.sum() >= found.size or independent >= _AMPLE * needed))
 
 
 def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Floats:
