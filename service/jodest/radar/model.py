@@ -68,14 +68,15 @@ class RadarModel(Model):
 
         self._search = PulseSearch(scene, self.front)
         self.integrator = self._search.integrator
-        if learning is not None and self._search.cancel_direct_pulses(
-            learning := learning.astype(np.complex128)
+        if learning is not None and any(
+            self._search.cancel_direct_pulses(learning := learning.astype(np.complex128, order="C"))
         ):
             # Pulses that move from frame to frame would otherwise be learned as clutter.
             self.front = FrontEnd(scene, learning)
             self._search = PulseSearch(scene, self.front)
             self.integrator = self._search.integrator
 
+        self.statistic_version = self.integrator.statistic_version
         work = self.integrator.work + _JOINT_FIT_WORK * self._search.has_errors
         self.trial_cost = 1e-6 * work + 2e-8 * self.shape[0] * self.shape[1]
         self._caveats = scene.caveats() + self.integrator.caveats() + self._search.caveats
@@ -193,17 +194,17 @@ class RadarModel(Model):
             tested = (
                 searched.with_stated_errors(index) if query is None or query.rule == "single_step" else peak
             )
-            shown = tested
+            shown, isolated = tested, None
             if query is not None and passes(tested):
                 targets = searched.finder(index).find(frame, peak, passes, query.max_detections)
-                shown, warnings = targets.peaks[0], targets.caveats + warnings
+                shown, isolated, warnings = targets.peaks[0], targets.isolated, targets.caveats + warnings
                 if targets.residual is not None:
                     detections = [self._finding(each, maximum_likelihood) for each in targets.peaks]
                     left = self._inspect(targets.residual, whitened, levels, full_scales, index)
                     warnings = targets.caveats + left
             posterior = None
             if with_posterior:
-                cloud = self.integrator.cloud(frame)
+                cloud = searched.cloud(index, isolated)
                 cloud = cloud if shown is peak else matching(cloud, shown.mean, shown.covariance)
                 posterior = posterior_map(cloud, self.scene.region.centre)
             findings.append(

@@ -6,6 +6,8 @@ error along the baseline. The delays are found by their matched-filter peaks, an
 Gauss–Newton steps.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jodest.core import Array, Floats
@@ -28,6 +30,15 @@ _MAX_STEPS = 5
 _SETTLED = 0.005
 # Multipath and the receiver's filter keep even the strongest pulse from being timed better than this.
 _LEAST_ERROR = 0.01
+
+
+class Cancelled(NamedTuple):
+    """The direct pulses that were removed from a frame; shapes are (receivers, transmitters)."""
+
+    ranges_m: Floats
+    present: Array
+    site_errors: SiteErrors | None
+    """The sites' errors given the pulses, unless none was strong enough to time."""
 
 
 class DirectPulses:
@@ -54,9 +65,8 @@ class DirectPulses:
             np.array([waveform.curvature for waveform in scene.waveforms]) * scene.samples_per_metre**2
         )
 
-    def cancel(self, frame: Array) -> SiteErrors | None:
-        """Removes the direct pulses in place. Returns the sites' errors given them, or None if none could be
-        timed."""
+    def cancel(self, frame: Array) -> Cancelled | None:
+        """Removes the direct pulses in place. Returns None if there are none."""
         echoes, layout = self._echoes, self._echoes.layout
         levels = np.sqrt(np.vecdot(frame, frame).real / frame.shape[1])[:, None] + np.finfo(float).tiny
         scaled = frame / levels
@@ -78,14 +88,15 @@ class DirectPulses:
             residual, coordinates, echoes.least_squares(residual, coordinates)[0] * kept
         )
         if not strong.any():
-            return None
+            return Cancelled(ranges_m, significant, None)
         variances = np.full(strengths.shape, self._scene.samples_per_metre**-2 / 12)
         if layout.smooth:
             variances = (
                 1 / (2 * np.maximum(strengths, 1) * self._curvatures)
                 + (_LEAST_ERROR * layout.resolution_m) ** 2
             )
-        return self._stated.given_direct_paths(ranges_m - self._baselines, strong / variances)
+        site_errors = self._stated.given_direct_paths(ranges_m - self._baselines, strong / variances)
+        return Cancelled(ranges_m, significant, site_errors)
 
     def _peaks(self, frame: Array) -> tuple[Floats, Floats]:
         """The largest |R|² in each path's window, and its bistatic range."""

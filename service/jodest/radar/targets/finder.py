@@ -29,6 +29,8 @@ _SPARE_TARGETS = 5
 _MAX_ROUNDS = 3
 # Fits that differ by less than this in log L are the same fit, to within their convergence.
 _CLEAR_GAIN = 1.0
+# Two fits within this many resolutions of each other are of the same target.
+_SAME_TARGET = 2.0
 # A repair at least a twentieth as likely as the best is named too.
 _TIE = math.log(20)
 # Clear of the noise's peaks, and yet under most real echoes.
@@ -86,6 +88,8 @@ class Targets(NamedTuple):
     caveats: list[Caveat]
     residual: Array | None = None
     """The frame less all the targets' echoes, unless it holds one target that fits as the search found it."""
+    isolated: Array | None = None
+    """The frame less all the targets but the strongest, where there are several."""
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,9 @@ class TargetFinder:
             return miswired
 
         peaks, caveats = self._checked(explanation)
+        strongest, *others = sorted(range(len(peaks)), key=lambda k: -peaks[k].log_ratio)
+        if others and explanation.disagree:
+            peaks[strongest] = self._where_first_found(peaks[strongest], first)
         peaks = self._merged(explanation.optimum.fit, peaks, caveats)
         peaks = [peak for rank, peak in enumerate(peaks) if not rank or passes(peak)]
         if max_detections is None and len(peaks) > 1:
@@ -163,8 +170,17 @@ class TargetFinder:
                 peaks[:1],
                 [_SEVERAL, *(caveat for caveat in caveats if caveat != _UNRESOLVED_PAIR)],
             )
-        untouched = len(explanation.peaks) == 1 and peaks[0] is first
-        return Targets(peaks, caveats, None if untouched else explanation.residual)
+        if not others:
+            return Targets(peaks, caveats, None if peaks[0] is first else explanation.residual)
+        return Targets(peaks, caveats, explanation.residual, self._less(explanation.best, others))
+
+    def _where_first_found(self, peak: Peak, first: Peak) -> Peak:
+        """A joint fit that does not fit is no better founded than the search, so the same target stays where
+        that put it, and its covariance covers both places."""
+        shift = peak.mean - first.mean
+        if np.linalg.norm(shift[: self._layout.region.dimensions]) > _SAME_TARGET * self._layout.resolution_m:
+            return peak
+        return replace(peak, mean=first.mean, peak=first.peak, covariance=peak.covariance + outer(shift))
 
     def _plainly_fits(self, frame: Array, peak: Peak) -> bool:
         """The checks at the search's own peak, with no iteration: all that most frames need."""

@@ -91,6 +91,20 @@ class PulseEchoes:
         echoes.layout = replace(self.layout, degrees=self.layout.degrees / echoes._noise_gain)
         return echoes
 
+    def cancelled_at(self, ranges_m: Floats, cancelled: Array) -> "PulseEchoes":
+        """The same for a frame that lost the pulses at these ranges, and their derivatives, before its front
+        end."""
+        pulses = self._whole(*self._unshaped_columns(ranges_m[:, None, :, None]))
+        pulses *= np.tile(cancelled, 2)[..., None]
+        duals = np.linalg.solve(
+            pulses.conj() @ pulses.swapaxes(1, 2) + self._ridge(ranges_m.shape[1]), pulses.conj()
+        )
+        front_end = self._shape_echoes or self._projected
+
+        echoes = copy.copy(self)
+        echoes._shape_echoes = lambda columns: front_end(columns - columns @ duals.swapaxes(1, 2) @ pulses)
+        return echoes
+
     def searched_by(self, integrate: Callable[[Array], Integrals], std_m: Floats) -> "PulseEchoes":
         """The same with another search, which allows each path this error."""
         echoes = copy.copy(self)
@@ -113,7 +127,7 @@ class PulseEchoes:
         return Echoes(ranges, jacobian, np.ascontiguousarray(gains.swapaxes(0, 1)))
 
     def products(self, frame: Array, coordinates: Floats) -> Array:
-        columns, windows = self._columns(coordinates)
+        columns, windows = self._shaped(*self._unshaped_columns(coordinates))
         count = columns.shape[1] + 1
         signals = (
             np.concatenate([frame[:, None], self._removed], axis=1) if self._projects else frame[:, None]
@@ -140,27 +154,29 @@ class PulseEchoes:
         """The weights of the steering vectors and their derivatives that fit best, and the energy left
         over."""
         products = self.products(frame, coordinates)
-        scales = np.repeat([1.0, self.layout.resolution_m**-2], coordinates[0].size)
         weights = np.linalg.solve(
-            products[:, :-1, :-1] + np.diag(_LEAST_ENERGY * scales), products[:, :-1, -1:]
+            products[:, :-1, :-1] + self._ridge(coordinates[0].size), products[:, :-1, -1:]
         )
         return weights[..., 0], (products[:, -1, -1] - np.vecdot(products[:, :-1, -1], weights[..., 0])).real
 
     def less(self, frame: Array, coordinates: Floats, weights: Array) -> Array:
         """The frame less the steering vectors times `weights`, which may go on to their derivatives."""
-        columns, windows = self._columns(coordinates)
+        columns, windows = self._unshaped_columns(coordinates)
         residual = frame.copy()
-        _add_columns(columns, windows, -weights.reshape(len(frame), -1), residual)
+        _add_columns(*self._shaped(columns, windows), -weights.reshape(len(frame), -1), residual)
         if self._projects:
-            self._front.interference.remove_from(residual[None])
+            residual = np.ascontiguousarray(self._projected(residual[:, None])[:, 0])
         _blank_edges(windows, residual)
         return residual
 
     def search(self, frame: Array) -> Peak:
-        frames = frame[None]
-        if self._front.estimates_noise:
-            frames = self._front.rescale(frames.copy(), self._missing_energy).frames
-        return self.peak_of(self.integrate(frames), 0)
+        return self.peak_of(self.integrate(self.rescaled(frame)[None]), 0)
+
+    def rescaled(self, frame: Array) -> Array:
+        """A frame that has lost some echoes, with an unknown noise level estimated afresh."""
+        if not self._front.estimates_noise:
+            return frame
+        return np.asarray(self._front.rescale(frame[None].copy(), self._missing_energy).frames[0])
 
     def peak_of(self, integrals: Integrals, index: int, excess: float = 1.0) -> Peak:
         """One frame's row of `integrals`."""
@@ -206,6 +222,21 @@ class PulseEchoes:
     def _projects(self) -> bool:
         return bool(self._removed.size) and self._shape_echoes is None
 
+    def _projected(self, columns: Array) -> Array:
+        return np.asarray(columns - columns @ self._removed.conj().swapaxes(1, 2) @ self._removed)
+
+    def _ridge(self, echoes: int) -> Floats:
+        """What keeps the Gram matrix of so many steering vectors and their derivatives invertible."""
+        return np.diag(_LEAST_ENERGY * np.repeat([1.0, self.layout.resolution_m**-2], echoes))
+
+    def _whole(self, columns: Array, windows: Array) -> Array:
+        """The columns as long as the frame."""
+        count = columns.shape[0] * columns.shape[1]
+        whole = np.zeros((count, self.scene.frame_samples), np.complex128)
+        ones = np.ones((count, 1), np.complex128)
+        _add_columns(columns.reshape(count, 1, -1), windows.reshape(count, 1, -1), ones, whole)
+        return whole.reshape(*columns.shape[:2], -1)
+
     def _samples_early(self, frame: Array, receiver: int) -> int:
         """By how much one receiver's echoes precede those of the target that the other receivers see."""
         others = frame.copy()
@@ -221,7 +252,7 @@ class PulseEchoes:
             return 0
         return (len(totals) // 2 - int(totals.argmax())) % len(totals) - len(totals) // 2
 
-    def _columns(self, coordinates: Floats) -> tuple[Array, Array]:
+    def _unshaped_columns(self, coordinates: Floats) -> tuple[Array, Array]:
         """Each steering vector and derivative, from its first sample on. `windows` has that sample's index,
         and the first and the last but one that lie in the frame."""
         scene = self.scene
@@ -240,18 +271,13 @@ class PulseEchoes:
             columns.view(np.float64),
             windows,
         )
+        return columns, windows
+
+    def _shaped(self, columns: Array, windows: Array) -> tuple[Array, Array]:
         if self._shape_echoes is None:
             return columns, windows
-        whole = np.zeros((receivers, count, scene.frame_samples), np.complex128)
-        one_each = receivers * count, 1, -1
-        _add_columns(
-            columns.reshape(one_each),
-            windows.reshape(one_each),
-            np.ones((receivers * count, 1), np.complex128),
-            whole.reshape(receivers * count, -1),
-        )
-        windows[:] = 0, 0, scene.frame_samples
-        return np.ascontiguousarray(self._shape_echoes(whole), np.complex128), windows
+        whole = np.ascontiguousarray(self._shape_echoes(self._whole(columns, windows)), np.complex128)
+        return whole, np.broadcast_to(np.array([0, 0, self.scene.frame_samples]), windows.shape).copy()
 
 
 def _farrow_polynomials(scene: Scene) -> Floats:
@@ -297,7 +323,7 @@ def _synthesise(
     columns: Floats,
     windows: Array,
 ) -> None:
-    """See `PulseEchoes._columns`. Horner's rule gives each sample and its derivative together."""
+    """See `PulseEchoes._unshaped_columns`. Horner's rule gives each sample and its derivative together."""
     receivers, targets, transmitters, _ = ranges.shape
     echoes = targets * transmitters
     for n in range(receivers):

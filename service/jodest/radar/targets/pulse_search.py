@@ -6,11 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from jodest.core import Array, Caveat, Floats
-from jodest.radar.integration.base import Integrals, Integrator
+from jodest.radar.integration.base import Cloud, Integrals, Integrator
 from jodest.radar.integration.choice import choose_integrator
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
-from jodest.radar.targets.direct_pulses import DirectPulses
+from jodest.radar.targets.direct_pulses import Cancelled, DirectPulses
 from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.finder import TargetFinder
 from jodest.radar.targets.pulse_echoes import PulseEchoes, layout_of
@@ -49,37 +49,31 @@ class PulseSearch:
         sites_err = self.layout.clock_std_m.any() or self.layout.position_std_m.any()
         self._direct = DirectPulses(self.echoes) if scene.cancel_direct_path and sites_err else None
 
-    def cancel_direct_pulses(self, frames: Array) -> list[SiteErrors | None] | None:
-        """In place, where errors may have moved them. Returns what each frame's pulses say of those
-        errors."""
-        return None if self._direct is None else [self._direct.cancel(frame) for frame in frames]
+    def cancel_direct_pulses(self, frames: Array) -> list[Cancelled | None]:
+        """In place, where stated errors may have moved them from where the front end looks."""
+        return [self._direct and self._direct.cancel(frame) for frame in frames]
 
     def run(self, frames: Array) -> "Searched":
         """For a contiguous complex128 batch as it was recorded, which becomes the whitened one."""
-        site_errors = self.cancel_direct_pulses(frames)
-        return self.run_whitened(self.front.whiten_in_place(frames), site_errors)
+        cancelled = self.cancel_direct_pulses(frames)
+        whitened = self.front.whiten_in_place(frames)
+        if not any(cancelled):
+            return self.run_whitened(whitened)
+        echoes = [self._timed_by(pulses and pulses.site_errors) for pulses in cancelled]
+        spare = self.scene.paths * isinstance(self.integrator, WidenedSearch)
+        integrals = Integrals(*frames.shape[:2], spare)
+        for row, each, frame in zip(integrals.rows, echoes, frames, strict=True):
+            row[:] = each.integrate(frame[None]).rows[0, : len(row)]
+        return Searched(self, whitened, integrals, list(zip(echoes, cancelled, strict=True)))
 
-    def run_whitened(
-        self, whitened: Whitened, site_errors: list[SiteErrors | None] | None = None
-    ) -> "Searched":
-        """For frames that the front end has seen to."""
-        if site_errors is None:
-            return Searched(self, whitened, self.integrator.integrate(whitened.frames), None)
-        echoes = [self._timed_by(errors) for errors in site_errors]
-        rows = [each.integrate(frame[None]).rows for each, frame in zip(echoes, whitened.frames, strict=True)]
-        integrals = Integrals(
-            *whitened.scale.shape, rows[0].size - Integrals(1, whitened.scale.shape[1]).rows.size
-        )
-        integrals.rows[:] = np.concatenate(rows)
-        return Searched(self, whitened, integrals, list(zip(echoes, site_errors, strict=True)))
+    def run_whitened(self, whitened: Whitened) -> "Searched":
+        """For frames that the front end has seen to, and that hold no direct pulse."""
+        return Searched(self, whitened, self.integrator.integrate(whitened.frames), None)
 
     def finder(self, echoes: PulseEchoes, site_errors: SiteErrors | None) -> TargetFinder:
         """For one frame's echoes and errors."""
-        return (
-            self._finder
-            if echoes is self.echoes and site_errors is None
-            else TargetFinder(echoes, site_errors)
-        )
+        is_usual = echoes is self.echoes and site_errors is None
+        return self._finder if is_usual else TargetFinder(echoes, site_errors)
 
     def _timed_by(self, errors: SiteErrors | None) -> PulseEchoes:
         """The search of a frame whose direct pulses have measured its errors."""
@@ -109,8 +103,8 @@ class Searched:
     search: PulseSearch
     whitened: Whitened
     integrals: Integrals
-    timed: list[tuple[PulseEchoes, SiteErrors | None]] | None
-    """Each frame's own search and errors, where direct pulses were looked for."""
+    timed: list[tuple[PulseEchoes, Cancelled | None]] | None
+    """Each frame's own search and its direct pulses, where any were found."""
 
     def peak(self, index: int) -> Peak:
         """One frame's posterior, as the search gave it."""
@@ -118,8 +112,19 @@ class Searched:
 
     def finder(self, index: int) -> TargetFinder:
         """What looks further into one frame."""
-        echoes, site_errors = self.timed[index] if self.timed else (self.search.echoes, None)
-        return self.search.finder(echoes.of_frame(self.whitened, index), site_errors)
+        echoes, pulses = self.timed[index] if self.timed else (self.search.echoes, None)
+        echoes = echoes.of_frame(self.whitened, index)
+        if pulses is None:
+            return self.search.finder(echoes, None)
+        return self.search.finder(echoes.cancelled_at(pulses.ranges_m, pulses.present), pulses.site_errors)
+
+    def cloud(self, index: int, isolated: Array | None) -> Cloud:
+        """One frame's posterior or, with `isolated`, that of what is left of the frame."""
+        if isolated is None:
+            return self.search.integrator.cloud(self.whitened.frames[index])
+        return self.search.integrator.cloud(
+            self.search.echoes.of_frame(self.whitened, index).rescaled(isolated)
+        )
 
     def with_stated_errors(self, index: int) -> Peak:
         """One frame's posterior, with the stated errors integrated out."""

@@ -67,6 +67,7 @@ class WidenedSearch:
     one."""
 
     method: ClassVar[str] = "widened_delays"
+    statistic_version: ClassVar[int] = 1
 
     def __init__(
         self, scene: Scene, front: FrontEnd, std_m: Floats, counts: Array, shift_std_m: float
