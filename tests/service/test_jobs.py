@@ -7,7 +7,7 @@ import pytest
 from jodest.core import UnreachableError
 from jodest.service import ConflictError, DatabaseUnavailableError, TooManyError
 from jodest.service.store.database import Database
-from jodest.service.store.queue import JobQueue
+from jodest.service.store.jobs import JobQueue
 from tests.service.stage import (
     LONG,
     SPIKE,

@@ -86,7 +86,7 @@ class Registry:
             old = self._entries.get(name)
             at_hand = [(old.definition, old.model)] if isinstance(old, Detector) else []
             at_hand = [built] if built else at_hand
-            record = self._store.load(name, at_hand[0][0].hash if at_hand else None)
+            record = self._store.load(name)
             if record is None:
                 self._put(name, None, None)
                 return

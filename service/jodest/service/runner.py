@@ -12,7 +12,7 @@ from jodest.service.registry import Registry
 from jodest.service.settings import Settings
 from jodest.service.simulation import ProcessDiedError, simulate
 from jodest.service.store.errors import DatabaseUnavailableError
-from jodest.service.store.queue import JobQueue
+from jodest.service.store.jobs import JobQueue
 from jodest.service.store.records import Claim, Outcome
 from jodest.service.trials import TrialShelf
 

@@ -18,9 +18,8 @@ from jodest.service.runner import JobRunner
 from jodest.service.settings import Settings
 from jodest.service.store.detectors import DetectorStore
 from jodest.service.store.errors import DatabaseUnavailableError
-from jodest.service.store.jobs import JobStore
+from jodest.service.store.jobs import JobQueue, JobStore
 from jodest.service.store.opening import cannot_open, locate, prepare
-from jodest.service.store.queue import JobQueue
 from jodest.service.store.records import Status
 from jodest.service.trials import TrialShelf
 

@@ -2,9 +2,8 @@ import pytest
 
 from jodest.service.store.database import Database
 from jodest.service.store.detectors import DetectorStore
-from jodest.service.store.jobs import JobStore
-from jodest.service.store.migrate import migrate
-from jodest.service.store.queue import JobQueue
+from jodest.service.store.jobs import JobQueue, JobStore
+from jodest.service.store.opening import migrate
 from tests.service.store.postgres import PASSWORD, running_postgres
 
 

@@ -13,8 +13,15 @@ from jodest.core import InvalidInputError, JodestError
 from jodest.service.store.database import Database
 from jodest.service.store.detectors import DetectorStore
 from jodest.service.store.errors import ConflictError, DatabaseUnavailableError
-from jodest.service.store.migrate import REVISION, SCRIPTS, migrate, stored_revision
-from jodest.service.store.opening import locate, open_existing, prepare
+from jodest.service.store.opening import (
+    REVISION,
+    SCRIPTS,
+    locate,
+    migrate,
+    open_existing,
+    prepare,
+    stored_revision,
+)
 from jodest.service.store.tables import metadata
 from tests.service.store.postgres import PASSWORD
 from tests.service.store.samples import FIRST, SECOND
@@ -23,7 +30,7 @@ from tests.support.server import free_port
 MIGRATE_ON_CUE = """
 import sys, alembic.command
 from jodest.service.store.database import Database
-from jodest.service.store.migrate import migrate
+from jodest.service.store.opening import migrate
 database = Database(sys.argv[1])
 print(flush=True), input()
 migrate(database)
@@ -130,7 +137,10 @@ def test_a_full_disk_loses_nothing_and_is_logged_once(tmp_path, caplog):
         with database.reading() as connection:
             connection.exec_driver_sql("PRAGMA max_page_count = 1")  # No more pages than it has.
         for _ in range(2):
-            with pytest.raises(DatabaseUnavailableError):
+            with pytest.raises(DatabaseUnavailableError, match="disk is full"):
                 detectors.save("a", replace(SECOND, background=bytes(2**20)), "hash-1")
         assert detectors.load("a").stored == FIRST
+        assert database.disk_full
+        detectors.delete("a")
+        assert not database.disk_full
     assert caplog.text.count("disk is full") == 1

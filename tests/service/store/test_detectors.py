@@ -7,7 +7,7 @@ from tests.service.store.samples import FIRST, RUNNABLE, SECOND, outcome, togeth
 def test_a_definition_comes_back_as_it_went_in(detectors):
     assert detectors.save("a", FIRST, None) is True
     assert detectors.load("a").stored == FIRST
-    assert detectors.load("a", known_hash="hash-1").stored.background is None
+    assert detectors.load("a", with_background=False).stored.background is None
     assert detectors.load("A") is None
     assert detectors.states() == {"a": ("hash-1", None)}
 

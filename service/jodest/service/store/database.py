@@ -2,8 +2,11 @@
 
 import contextlib
 import logging
+import shutil
+import sqlite3
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url, text
@@ -13,6 +16,8 @@ from jodest.service.store.errors import DatabaseUnavailableError
 
 _log = logging.getLogger(__name__)
 _PATIENCE_S = 30
+_POSTGRES_DISK_FULL = "53100"  # The SQLSTATE `disk_full`.
+_JOURNAL_BYTES = 2**16  # With less room than this, SQLite cannot even begin its journal.
 _WRITE_LOCK = int.from_bytes(b"jodest")
 # A server that vanishes without closing its sockets is noticed in seconds, not after TCP's two hours.
 _POSTGRES_OPTIONS = {
@@ -42,6 +47,8 @@ class Database:
             self.url = make_url(url)
         except (exc.ArgumentError, ValueError):
             raise InvalidInputError(f"{_URL_HELP}.") from None
+        self.disk_full = False
+        """Whether the latest write failed for lack of space."""
         self._write_fault: str | None = None
         backend = self.url.get_backend_name()
         self.is_sqlite = backend == "sqlite"
@@ -63,6 +70,7 @@ class Database:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[Connection]:
+        """A transaction that holds the writers' lock."""
         try:
             with self._transaction() as connection:
                 connection.execute(text("BEGIN IMMEDIATE") if self.is_sqlite else _POSTGRES_LOCK)
@@ -71,9 +79,9 @@ class Database:
             # A full disk fails writes alone, so nothing else would tell of it.
             if error.reason != self._write_fault:
                 _log.error("Cannot write to the database: %s", error.reason)
-            self._write_fault = error.reason
+            self._write_fault, self.disk_full = error.reason, error.disk_full
             raise
-        self._write_fault = None
+        self._write_fault, self.disk_full = None, False
 
     def close(self) -> None:
         self._engine.dispose()
@@ -86,8 +94,19 @@ class Database:
         except exc.IntegrityError:
             raise
         except (exc.DBAPIError, exc.TimeoutError) as error:
-            reason = str(getattr(error, "orig", error)).strip().partition("\n")[0]
-            raise DatabaseUnavailableError(reason) from error
+            cause = getattr(error, "orig", error)
+            reason = str(cause).strip().partition("\n")[0]
+            raise DatabaseUnavailableError(reason, disk_full=self._is_out_of_space(cause)) from error
+
+    def _is_out_of_space(self, cause: object) -> bool:
+        if not self.is_sqlite:
+            return getattr(cause, "sqlstate", None) == _POSTGRES_DISK_FULL
+        if getattr(cause, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+            return True
+        # A journal that cannot be created is reported as an I/O error, or as a file that does not open.
+        with contextlib.suppress(OSError):
+            return shutil.disk_usage(Path(str(self.url.database)).parent).free < _JOURNAL_BYTES
+        return False
 
 
 def now(connection: Connection) -> float:

@@ -10,22 +10,25 @@ from jodest.service.store.tables import backgrounds, calibrations, detectors, ke
 
 
 class DetectorStore:
+    """The stored detectors."""
+
     def __init__(self, database: Database, max_detectors: int) -> None:
         self._database, self._max_detectors = database, max_detectors
 
     def states(self) -> dict[str, State]:
+        """What each detector is now, by name."""
         query = select(detectors.c.name, detectors.c.definition_hash, detectors.c.calibration_id)
         with self._database.reading() as connection:
             return {name: State(*state) for name, *state in connection.execute(query)}
 
-    def load(self, name: str, known_hash: str | None = None) -> DetectorRecord | None:
-        """The background is left out where the caller has the definition of `known_hash` already."""
+    def load(self, name: str, *, with_background: bool = True) -> DetectorRecord | None:
+        """The definition with its active calibration. The background can be large, so it may be left out."""
         with self._database.reading() as connection:
             row = connection.execute(select(detectors).where(detectors.c.name == name)).first()
             if row is None:
                 return None
             frames = select(backgrounds.c.frames).where(backgrounds.c.detector == name)
-            background = None if row.definition_hash == known_hash else connection.scalar(frames)
+            background = connection.scalar(frames) if with_background else None
             active = rows.read_job(connection, row.calibration_id) if row.calibration_id else None
         stored = DefinitionRecord(row.definition, row.definition_hash, background)
         return DetectorRecord(name, row.builtin, stored, active)
@@ -55,6 +58,7 @@ class DetectorStore:
             return row is None
 
     def delete(self, name: str) -> None:
+        """Cancels the detector's jobs too. They stay readable by id."""
         with self._database.writing() as connection:
             rows.current_hash(connection, name)
             gone = connection.execute(delete(detectors).where(detectors.c.name == name, ~detectors.c.builtin))
@@ -92,6 +96,7 @@ class DetectorStore:
 
 
 def builtin_conflict(name: str) -> ConflictError:
+    """The refusal to change a built-in detector."""
     return ConflictError(
         f"{name!r} is built in: it can be recalibrated, but not changed or deleted. Use another name."
     )

@@ -1,4 +1,4 @@
-"""What the store refuses."""
+"""What the service refuses because of the state that is stored."""
 
 import difflib
 from collections.abc import Iterable
@@ -41,11 +41,23 @@ class TooManyError(JodestError):
         self.retry_after_s = retry_after_s
 
 
+class LoadingError(JodestError):
+    """The detector is stored, and this process is still building its model."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"Detector {name!r} is still loading. Try again shortly."
+        )
+
+
 class DatabaseUnavailableError(JodestError):
     """`reason` may name hosts and paths, so it is for the operator and stays out of the message."""
 
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, *, disk_full: bool = False) -> None:
         super().__init__(
-            "The database is unavailable. Loaded detectors still detect; try this again shortly."
+            "The database's disk is full, so this was not stored. Nothing is lost, and loaded detectors "
+            "still detect. Free some space on that disk, then try again."
+            if disk_full
+            else "The database is unavailable. Loaded detectors still detect; try this again shortly."
         )
-        self.reason = reason
+        self.reason, self.disk_full = reason, disk_full

@@ -1,17 +1,19 @@
-"""The first contact with a database, where a fault is the operator's to mend."""
+"""Opening a database and upgrading its schema. An error here is the operator's to fix."""
 
 import logging
 import threading
 import time
 from pathlib import Path
 
-from sqlalchemy import URL
+from sqlalchemy import URL, Connection, inspect
 
 from jodest.core import JodestError
 from jodest.service.store.database import Database
-from jodest.service.store.errors import DatabaseUnavailableError
+from jodest.service.store.errors import ConflictError, DatabaseUnavailableError
 from jodest.service.store.files import SQLITE_FILE, is_file
-from jodest.service.store.migrate import migrate, stored_revision
+
+REVISION = "0001"
+SCRIPTS = Path(__file__).with_name("migrations")
 
 _log = logging.getLogger(__name__)
 _RETRY_S = 0.5
@@ -56,9 +58,43 @@ def _file(database: Database) -> Path:
 
 
 def cannot_open(database: Database, reason: str) -> JodestError:
+    """The error that tells the operator which setting to check."""
     if database.is_sqlite:
         return JodestError(
             f"Cannot open the database {_file(database)}: {reason}. "
             "Give a writable folder with --data-dir or JODEST_DATA_DIR."
         )
     return JodestError(f"Cannot open the database: {reason}. Check JODEST_DATABASE_URL and the server.")
+
+
+def stored_revision(database: Database) -> str | None:
+    """None for an empty database."""
+    with database.reading() as connection:
+        return _revision(connection)
+
+
+def migrate(database: Database) -> None:
+    """Safe when replicas start together: the upgrade is one transaction under the writers' lock."""
+    if stored_revision(database) == REVISION:
+        return
+    # Alembic takes longer to import than all the rest of a usual start.
+    from alembic import command
+    from alembic.config import Config
+
+    with database.writing() as connection:
+        _revision(connection)
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(SCRIPTS).replace("%", "%%"))
+        command.upgrade(config, REVISION)
+
+
+def _revision(connection: Connection) -> str | None:
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    revision: str | None = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+    if revision is not None and revision > REVISION:
+        raise ConflictError(
+            f"The database has schema {revision}, but this release knows only up to {REVISION}. "
+            "Upgrade Jodest, or use another database."
+        )
+    return revision

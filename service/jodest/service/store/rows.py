@@ -43,6 +43,10 @@ def read_job(connection: Connection, job_id: str) -> JobRecord:
     return found[0]
 
 
+def is_active(connection: Connection, job_id: str) -> bool:
+    return connection.scalar(select(detectors.c.name).where(detectors.c.calibration_id == job_id)) is not None
+
+
 def current_hash(connection: Connection, name: str) -> str:
     found: str | None = connection.scalar(select(detectors.c.definition_hash).where(detectors.c.name == name))
     if found is None:

@@ -1,4 +1,4 @@
-"""The schema. A change here needs a revision in migrations/versions, and a new `migrate.REVISION`."""
+"""The schema. A change here needs a revision in migrations/versions, and a new `opening.REVISION`."""
 
 from sqlalchemy import (
     Boolean,
