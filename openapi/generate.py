@@ -11,13 +11,13 @@ from pathlib import Path
 
 import httpx
 
-from jodest.api import spec
+from jodest import api
 from jodest.api.app import create_api
-from jodest.api.spec.operations import stored_examples
+from jodest.api.operations import stored_examples
 from openapi.tour import tour
 
 FILE = Path(__file__).with_name("openapi.json")
-REPLY_EXAMPLES = Path(spec.__file__).with_name("reply_examples.json")
+REPLY_EXAMPLES = Path(api.__file__).with_name("examples") / "replies.json"
 _NUMBERS = re.compile(r"\[[-+\d\s.,e\[\]]*\d[\s\]]*\]")
 
 

@@ -36,8 +36,9 @@ def tour(http):
             raise RuntimeError(step[1].text)
         return step
 
-    for operation_id in ("health", "readiness", "metrics", "get_limits", "list_detectors"):
+    for operation_id in ("health", "readiness", "metrics", "get_limits", "list_detectors", "list_examples"):
         yield send(operation_id)
+    yield from examples("preview_definition", OWN)
     yield from examples("put_detector", "my-detector")
     yield send("delete_detector", "my-detector")
     yield next(examples("put_detector", OWN))

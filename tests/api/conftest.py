@@ -26,7 +26,7 @@ def service(tmp_path_factory, _no_outside_settings):
 
 @pytest.fixture(scope="package")
 def http(service):
-    with serving(service, access_log=False, threads=2) as client:
+    with serving(service, threads=2) as client:
         yield client
 
 

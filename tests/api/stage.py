@@ -13,18 +13,18 @@ import httpx
 import numpy as np
 import uvicorn
 
+from jodest.api import schemas
 from jodest.api.app import create_api, create_app
+from jodest.api.dependencies import Runtime
+from jodest.api.operations import stored_examples
 from jodest.api.protocol import Protocol
-from jodest.api.runtime import Runtime
 from jodest.api.settings import ServerSettings
-from jodest.api.spec import replies
-from jodest.api.spec.operations import stored_examples
 from tests.support.server import PATIENCE_S, wait_until
 
 NPY = {"Content-Type": "application/x-npy"}
 JSON = {"Content-Type": "application/json"}
 STEP = (np.random.default_rng(1).normal(size=200) + 5 * (np.arange(200) >= 85)).tolist()
-SMALL_RADAR = stored_examples("request_examples")["put_detector"]["application/json"]["radar"]["value"]
+SMALL_RADAR = stored_examples("requests")["put_detector"]["application/json"]["radar"]["value"]
 QUICK_CALIBRATION = {"alpha": 0.05, "trials": 400, "reliable_fraction": 0.5, "seed": 1}
 
 
@@ -81,7 +81,7 @@ def _hold_to_specification(response):
     if response.is_error and request.method != "HEAD":
         assert media == "application/problem+json"
         assert len(response.content) < 5000
-        assert replies.Problem.model_validate_json(response.content).status == response.status_code
+        assert schemas.Problem.model_validate_json(response.content).status == response.status_code
     for path, methods in specification()["paths"].items():
         operation = methods.get(request.method.lower())
         if (
@@ -92,7 +92,7 @@ def _hold_to_specification(response):
             documented = operation["responses"][str(response.status_code)]
             if media == "application/json":
                 schema = documented["content"][media]["schema"]["$ref"].rpartition("/")[2]
-                getattr(replies, schema).model_validate(
+                getattr(schemas, schema).model_validate(
                     json.loads(response.content, parse_constant=_refuse_constant)
                 )
 
@@ -107,7 +107,7 @@ def client(url, **options):
 @contextlib.contextmanager
 def serving(service, **settings):
     """A client of a server with these settings, around a started service. It has `.runtime`."""
-    runtime = Runtime(ServerSettings(data_dir=service.settings.data_dir, **settings))
+    runtime = Runtime(ServerSettings(data_dir=service.settings.data_dir, **{"access_log": False} | settings))
     own_service, runtime.service = runtime.service, service
     config = uvicorn.Config(
         create_app(runtime, start=list),

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from jodest.api.pace import QUICK_S, Pace
-from jodest.api.problems import ProblemError
+from jodest.api.concurrency import QUICK_S, Timings
+from jodest.api.errors import ProblemError
 from jodest.detection import Decider
 from tests.api.stage import JSON, NPY, STEP, metric, npy, partial_request, problem, reply_on, serving
 from tests.support.server import PATIENCE_S, wait_until
@@ -121,25 +121,32 @@ def test_work_on_the_event_loop_is_shed_too(small):
 
 
 def test_only_work_that_is_usually_quick_runs_on_the_event_loop():
-    pace = Pace()
-    assert not pace.is_quick("kind")
-    for seconds in (QUICK_S / 10, 1000 * QUICK_S):
-        pace.record("kind", seconds)
-        assert pace.is_quick("kind")
+    timings = Timings()
+    assert not timings.is_quick("kind")
+    for seconds in (QUICK_S / 10, 20 * QUICK_S):
+        timings.record("kind", seconds)
+        assert timings.is_quick("kind")
     for _ in range(3):
-        pace.record("kind", 1000 * QUICK_S)
-    assert not pace.is_quick("kind")
+        timings.record("kind", 20 * QUICK_S)
+    assert not timings.is_quick("kind")
+
+
+def test_one_long_run_takes_its_kind_off_the_event_loop():
+    timings = Timings()
+    for seconds in (QUICK_S / 10, 100 * QUICK_S):
+        timings.record("kind", seconds)
+    assert not timings.is_quick("kind")
 
 
 @pytest.mark.parametrize("route", [DETECT, f"{DETECT}-batch"])
 def test_a_refused_body_is_freed_without_the_garbage_collector(http, monkeypatch, route):
-    seen, detect = [], Decider.answer
+    seen, replies = [], Decider._replies
 
-    def watch(detector, observation, *rest):
-        seen.append(weakref.ref(observation.values))
-        return detect(detector, observation, *rest)
+    def watch(decider, items, query):
+        seen.append(weakref.ref(items[0].observation.values))
+        return replies(decider, items, query)
 
-    monkeypatch.setattr(Decider, "answer", watch)
+    monkeypatch.setattr(Decider, "_replies", watch)
     gc.disable()
     try:
         problem(http.post(route, files={"file": ("a.npy", npy(np.zeros(3)))}), 422, "invalid_input")

@@ -65,7 +65,7 @@ def test_detector_labels_are_bounded(monkeypatch):
     counted = metrics.Metrics()
     for name in "abcda":
         counted.count_results(name, [{"decision": "H0", "warnings": []}])
-    text = counted.render(True, True, {}).decode()
+    text = counted.render(True, True, 0, {}).decode()
     assert 'jodest_decisions_total{decision="H0",detector="a"} 2' in text
     assert 'jodest_decisions_total{decision="H0",detector="(other)"} 2' in text
 
@@ -78,7 +78,7 @@ def test_a_plain_request_id_is_kept(http, sent, kept):
 
 
 def test_a_request_is_one_json_line_whatever_its_path(service, capsys):
-    with serving(service) as http:
+    with serving(service, access_log=True) as http:
         http.get("/healthz")
         request_id = http.get('/a%0a{"level":"forged"}').headers["x-request-id"]
     (entry,) = map(json.loads, capsys.readouterr().err.splitlines())

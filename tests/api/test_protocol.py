@@ -42,3 +42,11 @@ def test_an_overlong_header_is_cut_off(http):
         with contextlib.suppress(ConnectionError):
             connection.sendall(b"GET /healthz HTTP/1.1\r\nLong: " + b"x" * 2**20)
         assert "65,536" in problem(reply_on(connection), 400, "bad_request")
+
+
+@pytest.mark.parametrize(("size", "status"), [(65_000, 200), (66_000, 400), (200_000, 400)])
+def test_a_head_that_arrives_at_once_has_the_same_limit(http, size, status):
+    with connect(http) as connection:
+        with contextlib.suppress(ConnectionError):
+            connection.sendall(b"GET /healthz HTTP/1.1\r\nLong: " + b"x" * size + b"\r\n\r\n")
+        assert reply_on(connection).status_code == status

@@ -1,4 +1,4 @@
-from jodest.api.spec import replies
+from jodest.api import schemas
 from openapi import generate
 from openapi.tour import tour
 from tests.api.stage import specification
@@ -36,4 +36,4 @@ def test_the_example_replies_fit_their_schemas():
     ]
     assert len(contents) > 15
     for content in contents:
-        getattr(replies, content["schema"]["$ref"].rpartition("/")[2]).model_validate(content["example"])
+        getattr(schemas, content["schema"]["$ref"].rpartition("/")[2]).model_validate(content["example"])

@@ -98,7 +98,7 @@ def test_a_file_whose_parts_do_not_belong_together_is_refused(service, exported,
     ):
         with pytest.raises(InvalidInputError, match="not the one that was exported"):
             field_unit.import_("a", forged)
-    assert field_unit.summaries() == []
+    assert field_unit.listing() == []
 
 
 def test_a_newer_format_asks_for_an_upgrade(exported):

@@ -12,8 +12,8 @@ from jodest.builtin import __main__ as bundling
 from jodest.calibration import CachedTrials, CalibrationRequest, InlineExecutor
 from jodest.core.rules import detects, trusts
 from jodest.service import ConflictError, load_detector
-from jodest.service.job import bundled_record
-from jodest.service.loading import load
+from jodest.service.cache import load
+from jodest.service.conversion import bundled_record
 from jodest.service.store.records import DefinitionRecord
 from tests.service.stage import calibrated, toy
 

@@ -27,7 +27,7 @@ def test_the_database_opens_and_its_waiting_job_runs(start, settings):
     settings.data_dir.mkdir()
     shutil.copy(FROZEN / "jodest.sqlite3", settings.data_dir)
     service = start()
-    assert {name: service.get(name).definition.hash for name in HASHES} == HASHES
+    assert {name: service.find(name).definition.hash for name in HASHES} == HASHES
     waiting, first = service.jobs("a")
     assert service.submit("a", request(seed=1), "waiting").id == waiting.id
     assert finished(service, waiting).status == "succeeded"

@@ -43,7 +43,7 @@ def test_the_earlier_calibration_serves_until_the_new_is_active_and_can_return(s
     service.activate("a", earlier.id)
     assert service.get("a").decider.answer(SPIKE)["thresholds"] == earlier.result.thresholds.model_dump()
     assert [(each.id, each.active) for each in service.jobs("a")] == [(job.id, False), (earlier.id, True)]
-    wait_until(lambda: service.job_counts()["succeeded"] == 2)
+    wait_until(lambda: service.job_counts["succeeded"] == 2)
 
 
 @pytest.mark.parametrize("how", ["cancel", "change", "delete"])

@@ -1,65 +1,72 @@
-"""JSON documents and query strings in, JSON replies out."""
+"""Reads JSON documents and query strings into their schemas."""
 
-from collections.abc import Mapping
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
-import orjson
 from pydantic import BaseModel, ValidationError
-from starlette.responses import Response
 
-from jodest.api.problems import ProblemError
-from jodest.io import Caps, Part
-from jodest.io.json_body import parse_json
-from jodest.io.types import Bytes
+from jodest.core import InvalidInputError
+from jodest.definition import definition_type
+from jodest.io import Bytes, Caps, Part, parse_json
+from jodest.registry import load_plugins
 from jodest.validation import FieldErrors, shortened
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
-JSON = "application/json"
 _MAX_PARAMETERS = 256
 _REPEATABLE = "column"
 
 
-def json_reply(document: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
-    return Response(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), status, headers, JSON)
+class DocumentError(InvalidInputError):
+    """A document or a query with bad fields, which the problem lists one by one."""
+
+    def __init__(self, fields: FieldErrors) -> None:
+        super().__init__(fields)
+        self.fields = fields
 
 
-def invalid(faults: FieldErrors) -> ProblemError:
-    errors = [{"field": field, "message": message} for field, message in faults.listed.items()]
-    return ProblemError("invalid_input", str(faults), errors=errors)
+def parse_document(schema: type[Parsed], body: Bytes, caps: Caps) -> Parsed:
+    """An empty body stands for `{}`."""
+    return _validated(schema, _json_object(body, caps))
+
+
+def checked_definition(body: Bytes, caps: Caps, plugins: str) -> dict[str, Any]:
+    """In a helper process: the JSON of a definition that is valid. Refusing one can take seconds."""
+    load_plugins(plugins)
+    _validated(definition_type(), document := _json_object(body, caps))
+    return document
+
+
+def _json_object(body: Bytes, caps: Caps) -> dict[str, Any]:
+    document = parse_json(Part("", body), caps) if body else {}
+    if not isinstance(document, dict):
+        raise InvalidInputError("The body must be a JSON object, in braces.")
+    return document
 
 
 def _validated(schema: type[Parsed], document: dict[str, Any]) -> Parsed:
     try:
         return schema.model_validate(document)
     except ValidationError as error:
-        raise invalid(FieldErrors.of(error, document)) from None
-
-
-def parse_document(schema: type[Parsed], body: Bytes, caps: Caps) -> Parsed:
-    """An empty body stands for `{}`."""
-    document = parse_json(Part("", body), caps) if body else {}
-    if not isinstance(document, dict):
-        raise ProblemError("invalid_input", "The body must be a JSON object, in braces.")
-    return _validated(schema, document)
+        raise DocumentError(FieldErrors.of(error, document)) from None
 
 
 def parse_query(schema: type[Parsed], query: bytes) -> Parsed:
+    """Only `column` may be given more than once."""
     try:
         pairs = parse_qsl(
             query.decode(), keep_blank_values=True, errors="strict", max_num_fields=_MAX_PARAMETERS
         )
     except ValueError:
-        raise ProblemError(
-            "invalid_input", f"Expected a query of at most {_MAX_PARAMETERS} parameters, in UTF-8."
+        raise InvalidInputError(
+            f"Expected a query of at most {_MAX_PARAMETERS} parameters, in UTF-8."
         ) from None
     given: dict[str, Any] = {}
     for name, value in pairs:
         if name == _REPEATABLE:
             given.setdefault(name, []).append(value)
         elif name in given:
-            raise invalid(FieldErrors({shortened(name, 100): "Give this query parameter only once"}))
+            raise DocumentError(FieldErrors({shortened(name, 100): "Give this query parameter only once"}))
         else:
             given[name] = value
     return _validated(schema, given)

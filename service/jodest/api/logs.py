@@ -26,6 +26,8 @@ def write(level: str, logger: str, message: str, fields: dict[str, Any]) -> None
 
 
 class JsonHandler(logging.Handler):
+    """Writes `logging`'s records, with the id of the request in hand."""
+
     def emit(self, record: logging.LogRecord) -> None:
         try:
             fields = {}

@@ -34,6 +34,8 @@ class _Families:
 
 
 class Metrics:
+    """One process's metrics. With several workers, prometheus-client keeps them in a shared folder."""
+
     def __init__(self) -> None:
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -67,16 +69,31 @@ class Metrics:
             multiprocess_mode="livesum",
             registry=registry,
         )
+        self.reserved_bytes = Gauge(
+            "jodest_reserved_bytes",
+            "Bytes of the memory budget that requests hold.",
+            multiprocess_mode="livesum",
+            registry=registry,
+        )
+        self.disk_full = Gauge(
+            "jodest_database_disk_full",
+            "1 from a write that failed for lack of space until the next that succeeds.",
+            multiprocess_mode="livemax",
+            registry=registry,
+        )
         self._detector_labels: set[str] = set()
 
     def count_request(self, method: str, route: str, status: int, seconds: float) -> None:
+        """`route` is the route's pattern, never the path."""
         self._requests[method if method in _METHODS else "other", route, status].inc()
         self._seconds[route,].observe(seconds)
 
     def count_problem(self, code: str) -> None:
+        """Counts a refusal."""
         self._problems[code,].inc()
 
     def count_results(self, detector: str, results: Sequence[Mapping[str, Any]]) -> None:
+        """Counts decisions and warnings."""
         # Detectors may come and go for ever, so the limit on their number does not bound their names.
         if len(self._detector_labels) < MAX_DETECTOR_LABELS:
             self._detector_labels.add(detector)
@@ -88,14 +105,15 @@ class Metrics:
             for warning in result["warnings"]:
                 self._warnings[label, warning["code"]].inc()
 
-    def render(self, ready: bool, database_up: bool, jobs: Mapping[str, int]) -> bytes:
+    def render(self, ready: bool, database_up: bool, loading: int, jobs: Mapping[str, int]) -> bytes:
         """The text format, summed over all workers."""
         by_status = GaugeMetricFamily("jodest_calibration_jobs", "Calibration jobs.", labels=["status"])
         for status, count in jobs.items():
             by_status.add_metric([status], count)
         state = [
-            GaugeMetricFamily("jodest_ready", "1 once the detectors are loaded.", ready),
+            GaugeMetricFamily("jodest_ready", "1 once the service is ready.", ready),
             GaugeMetricFamily("jodest_database_up", "1 while the database answers.", database_up),
+            GaugeMetricFamily("jodest_detectors_loading", "Detectors that are being built.", loading),
             by_status,
         ]
         return generate_latest(_Families([*self._measured(), *state]))
@@ -112,7 +130,7 @@ def _forget_dead_workers(folder: Path) -> None:
     """A killed worker leaves its last queue depth behind, and uvicorn has no hook for its death."""
     if os.name != "posix":
         return
-    for file in folder.glob("gauge_livesum_*.db"):
+    for file in folder.glob("gauge_live*.db"):
         pid = int(file.stem.rpartition("_")[2])
         try:
             os.kill(pid, 0)  # Signal 0 only asks whether the process exists.

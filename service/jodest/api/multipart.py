@@ -4,9 +4,9 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from jodest.core import InvalidInputError, LimitError
-from jodest.io import Part
-from jodest.io.types import Bytes
+from jodest.io import Bytes, Part
 
+MULTIPART = "multipart/form-data"
 MAX_FILES = 256
 _PIECE_BYTES = 2**20
 

@@ -1,7 +1,8 @@
-"""uvicorn's HTTP/1.1, mended in three ways.
+"""uvicorn's HTTP/1.1, corrected in three ways.
 
 It loses the body of a request that offers an upgrade, as every one from Java's client does; it buffers
-headers without a limit; and it refuses a malformed request in plain text.
+headers without a limit; and it refuses a malformed request in plain text. The corrections override
+private methods, so pyproject.toml holds uvicorn to one minor version.
 """
 
 import secrets
@@ -9,12 +10,16 @@ import secrets
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
-from jodest.api.problems import ProblemError
+from jodest.api.errors import ProblemError
 
 MAX_HEAD_BYTES = 2**16
+_TOO_LONG = f"The URL and headers may have at most {MAX_HEAD_BYTES:,} bytes. Shorten them."
+_NOT_HTTP = "The request is not valid HTTP/1.1. Check its headers, and use http://, not https://."
 
 
 class Protocol(HttpToolsProtocol):
+    """One connection."""
+
     _head_bytes = 0
 
     def data_received(self, data: bytes) -> None:
@@ -26,15 +31,20 @@ class Protocol(HttpToolsProtocol):
             self._decline_upgrade(data[offer.args[0] :])
             return
         except httptools.HttpParserError:
-            self._refuse(
-                "The request is not valid HTTP/1.1. Check its headers, and use http://, not https://."
-            )
+            self._refuse(_TOO_LONG if self._head_bytes > MAX_HEAD_BYTES else _NOT_HTTP)
             return
         # Only whole reads inside one head are counted: its first read may also hold the last request's body.
         still_unfinished = unfinished is self.scope and self._in_head()
         self._head_bytes = self._head_bytes + len(data) if still_unfinished else 0
         if self._head_bytes > MAX_HEAD_BYTES:
-            self._refuse(f"The URL and headers may have at most {MAX_HEAD_BYTES:,} bytes. Shorten them.")
+            self._refuse(_TOO_LONG)
+
+    def on_headers_complete(self) -> None:
+        size = len(self.url) + sum(len(name) + len(value) for name, value in self.headers)
+        if size > MAX_HEAD_BYTES:
+            self._head_bytes = size
+            raise ValueError(_TOO_LONG)  # Which stops the parser.
+        super().on_headers_complete()
 
     def _in_head(self) -> bool:
         return self.scope is not None and (self.cycle is None or self.cycle.scope is not self.scope)

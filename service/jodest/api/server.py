@@ -29,6 +29,8 @@ from jodest.core import InvalidInputError, JodestError
 KEEP_ALIVE_S = 75
 _WORKER_SILENCE_S = 60
 _START_UP_GC_THRESHOLD = 50_000
+# A request gives up the GIL tens of times, and waits this long each time behind a thread that runs Python.
+_SWITCH_INTERVAL_S = 0.0005
 
 _logger = logging.getLogger(__name__)
 
@@ -84,9 +86,9 @@ def _listen(settings: ServerSettings) -> socket.socket:
         listener.listen()
     except OSError as error:
         listener.close()
-        mend = "Choose another --host." if error.errno == errno.EADDRNOTAVAIL else "Choose another --port."
+        fix = "Choose another --host." if error.errno == errno.EADDRNOTAVAIL else "Choose another --port."
         raise InvalidInputError(
-            f"Cannot listen on {settings.host}, port {settings.port}: {error.strerror}. {mend}"
+            f"Cannot listen on {settings.host}, port {settings.port}: {error.strerror}. {fix}"
         ) from None
     return listener
 
@@ -122,7 +124,7 @@ def _application(settings: ServerSettings, url: str) -> Any:
 
     # Imported here, as a supervisor of workers needs none of it.
     from jodest.api.app import create_app
-    from jodest.api.runtime import Runtime
+    from jodest.api.dependencies import Runtime
 
     def start() -> None:
         with _or_exit():
@@ -130,6 +132,7 @@ def _application(settings: ServerSettings, url: str) -> Any:
         if runtime.service.ready:
             # What is loaded by now lives for ever, and a collection that scanned it would stall a request.
             gc.freeze()
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
             gc.set_threshold(*usual_thresholds)
             _logger.info("Ready. The console is at %s and the API reference at %sdocs", url, url)
 

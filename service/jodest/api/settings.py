@@ -1,7 +1,10 @@
 """The settings that only the HTTP server has."""
 
+import contextlib
 import os
 import re
+import sys
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, SecretStr, field_validator
@@ -9,6 +12,8 @@ from pydantic import BeforeValidator, Field, SecretStr, field_validator
 from jodest.service.settings import Settings
 
 _MIB = 2**20
+_USUAL_MEMORY_BYTES = 2048 * _MIB
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SEGMENTS = re.compile(r"(/[\w~-][\w.~-]*)*", re.ASCII)
 _OWN_SEGMENTS = ("v1", "docs", "console", "healthz", "readyz", "metrics", "openapi.json")
 
@@ -18,11 +23,29 @@ def _lower(value: object) -> object:
 
 
 def split_keys(keys: SecretStr | None) -> list[str]:
+    """The keys in a variable that lists them with commas."""
     listed = keys.get_secret_value().split(",") if keys else []
     return [key.strip() for key in listed if key.strip()]
 
 
+def _available_memory(workers: int) -> list[int]:
+    """Each limit on one worker's memory: its share of the machine's and of the container's, and its own."""
+    shared = []
+    for file in map(Path, _CONTAINER_LIMITS):
+        with contextlib.suppress(OSError, ValueError):  # "max" stands for no limit.
+            shared.append(int(file.read_bytes()))
+    own = []
+    if sys.platform != "win32":
+        import resource
+
+        shared.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        own = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return [limit // workers for limit in shared] + [limit for limit in own if limit > 0]
+
+
 class ServerSettings(Settings):
+    """Each is also a `JODEST_*` variable. docs/api.md and docs/limits.md explain them."""
+
     host: str = Field("127.0.0.1", min_length=1)
     port: int = Field(8000, ge=0, le=65535)
     workers: int = Field(1, ge=1, le=256)
@@ -36,6 +59,8 @@ class ServerSettings(Settings):
     log_level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = "info"
     access_log: bool = True
 
+    max_memory_bytes: int | None = Field(None, ge=16 * _MIB)
+    memory_wait_s: float = Field(10, ge=0)
     max_body_bytes: int = Field(256 * _MIB, ge=1024)
     max_json_bytes: int = Field(64 * _MIB, ge=1024)
     max_unpacked_bytes: int = Field(512 * _MIB, ge=1024)
@@ -69,7 +94,15 @@ class ServerSettings(Settings):
         return value
 
     @property
+    def memory_budget(self) -> int:
+        """What one process's requests may hold together. The other half is for its code and its detectors."""
+        return self.max_memory_bytes or min(
+            [_USUAL_MEMORY_BYTES, *(limit // 2 for limit in _available_memory(self.workers))]
+        )
+
+    @property
     def detection_threads(self) -> int:
+        """By default, one for each core that the process may use."""
         if self.threads:
             return self.threads
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,4 +1,4 @@
-"""Everything between the models and a transport: definitions, loaded detectors and their jobs."""
+"""Stored detectors and their calibration jobs, for the server and the command line."""
 
 from typing import TYPE_CHECKING
 
@@ -7,7 +7,13 @@ from jodest.definition import NAME_PATTERN, CostSpec, Definition, definition_typ
 from jodest.detector import Detector, NotCalibratedError
 from jodest.registry import model_kinds
 from jodest.service.standalone import load_detector
-from jodest.service.store.errors import ConflictError, DatabaseUnavailableError, NotFoundError, TooManyError
+from jodest.service.store.errors import (
+    ConflictError,
+    DatabaseUnavailableError,
+    LoadingError,
+    NotFoundError,
+    TooManyError,
+)
 
 __all__ = [
     "NAME_PATTERN",
@@ -17,6 +23,7 @@ __all__ = [
     "Definition",
     "Detector",
     "Job",
+    "LoadingError",
     "NotCalibratedError",
     "NotFoundError",
     "Service",

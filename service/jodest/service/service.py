@@ -3,56 +3,67 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Collection
 from typing import Self, get_args
 
 from jodest import builtin
 from jodest.calibration import MAX_TRIALS
 from jodest.detector import Detector
 from jodest.registry import load_plugins
-from jodest.service.calibrating import Calibrator
-from jodest.service.editing import Editor
-from jodest.service.job import bundled_outcome, definition_record
-from jodest.service.registry import Registry
-from jodest.service.runner import JobRunner
+from jodest.service.cache import DetectorCache
+from jodest.service.conversion import bundled_outcome, definition_record
+from jodest.service.detectors import Detectors
+from jodest.service.jobs import Jobs, TrialCache
 from jodest.service.settings import Settings
 from jodest.service.store.detectors import DetectorStore
 from jodest.service.store.errors import DatabaseUnavailableError
 from jodest.service.store.jobs import JobQueue, JobStore
 from jodest.service.store.opening import cannot_open, locate, prepare
 from jodest.service.store.records import Status
-from jodest.service.trials import TrialShelf
+from jodest.service.worker import Worker
 
 _log = logging.getLogger(__name__)
 _SHUTDOWN_S = 5
+_LOADING_POLL_S = 0.01
+STORED_GRACE_S = 3.0
+"""How long start-up waits for the stored detectors, not counting the time in which kernels compile."""
 
 
 class Service:
-    """`get`, `summaries`, `limits` and `job_counts` read memory alone. Every other call may block."""
+    """`get`, `listing`, `loading` and `limits` read memory alone. Every other call may block."""
 
     def __init__(self, settings: Settings) -> None:
         load_plugins(settings.plugins)
         self.settings, self.ready, self.database_up = settings, False, False
         self._stop = threading.Event()
         self._threads: list[threading.Thread] = []
-        self._job_counts = dict.fromkeys(get_args(Status), 0)
+        self.job_counts = dict.fromkeys(get_args(Status), 0)
+        """The whole database's, by status, as last polled."""
 
         self._database = database = locate(settings.secret_database_url(), settings.data_dir)
         self._detectors = DetectorStore(database, settings.max_detectors)
         self._jobs = JobStore(database, settings.max_queued_jobs)
-        self._registry = registry = Registry(self._detectors)
-        shelf = TrialShelf(self._jobs)
-        self._runner = JobRunner(
-            JobQueue(database, settings.job_lease_s), registry, shelf, settings, self._stop
-        )
-        editor = Editor(self._detectors, registry, shelf, settings.max_background_bytes)
-        calibrator = Calibrator(self._jobs, registry, shelf, self._runner.wake)
+        self._cache = cache = DetectorCache(self._detectors)
+        trials = TrialCache(self._jobs)
+        self._worker = Worker(JobQueue(database, settings.job_lease_s), cache, trials, settings, self._stop)
+        detectors = Detectors(self._detectors, cache, trials, settings.max_background_bytes)
+        jobs = Jobs(self._jobs, cache, trials, self._worker.wake)
 
-        self.get, self.summaries = registry.get, registry.summaries
-        self.put, self.set_background, self.delete = editor.put, editor.set_background, editor.delete
-        self.export, self.import_ = editor.export, editor.import_
-        self.submit, self.cancel, self.activate = calibrator.submit, calibrator.cancel, calibrator.activate
-        self.job, self.jobs = calibrator.job, calibrator.jobs
+        self.get, self.listing, self.loading = cache.get, cache.listing, cache.loading
+        self.put, self.delete = detectors.put, detectors.delete
+        self.set_background, self.check_background_size = (
+            detectors.set_background,
+            detectors.check_background_size,
+        )
+        self.export, self.import_ = detectors.export, detectors.import_
+        self.submit, self.cancel, self.activate = jobs.submit, jobs.cancel, jobs.activate
+        self.job, self.jobs = jobs.job, jobs.jobs
+
+    @property
+    def disk_full(self) -> bool:
+        """Whether this process's latest write to the database failed for lack of space."""
+        return self._database.disk_full
 
     def open(self) -> None:
         """Prepares the database and loads nothing: enough for a command that works on one detector."""
@@ -66,24 +77,32 @@ class Service:
         self.database_up = True
 
     def start(self) -> None:
-        """Loads and warms every detector, then follows the database and runs jobs until `close`."""
+        """Loads and warms the detectors, then follows the database and runs jobs until `close`.
+
+        It waits for the built-in detectors, and only briefly for the stored ones, which go on loading.
+        """
         self.open()
         builtin.import_models()
-        while not self._poll() and not self._stop.wait(self.settings.poll_interval_s):
-            pass
+        while not self._stop.is_set():
+            if self._poll(only=builtin.DEFINITIONS):
+                while self.loading() and not self._stop.wait(_LOADING_POLL_S):
+                    pass
+                if self._load_stored():
+                    break
+            self._stop.wait(self.settings.poll_interval_s)
         self._spawn(self._follow_database)
         self.run_jobs()
         self.ready = not self._stop.is_set()
 
     def run_jobs(self) -> None:
         """Starts running the jobs of the detectors loaded here."""
-        self._spawn(self._runner.run)
+        self._spawn(self._worker.run)
 
     def close(self) -> None:
         """A running job goes back to the queue."""
         self.ready = False
         self._stop.set()
-        self._runner.wake()
+        self._worker.wake()
         for thread in self._threads:
             thread.join(_SHUTDOWN_S)
         self._database.close()
@@ -95,25 +114,35 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def find(self, name: str) -> Detector:
-        """`get`, after catching up with the database if it is up."""
+    def find(self, name: str, *, wait: bool = True) -> Detector:
+        """`get`, after catching up with the database if it is up. See `DetectorCache.fresh` for `wait`."""
         if self.database_up:
             with contextlib.suppress(DatabaseUnavailableError):
-                self._registry.refresh(name)
+                return self._cache.fresh(name, wait=wait)
         return self.get(name)
 
     def catch_up(self) -> None:
+        """Looks for other processes' changes now, if the database is up."""
         if self.database_up:
             with contextlib.suppress(DatabaseUnavailableError):
-                self._registry.refresh_all()
-
-    def job_counts(self) -> dict[str, int]:
-        """The whole database's, by status, as last polled."""
-        return self._job_counts
+                self._cache.refresh_all()
 
     def limits(self) -> dict[str, int]:
+        """Those that the service itself enforces."""
         names = ("max_detectors", "max_queued_jobs", "max_background_bytes")
         return {**{name: getattr(self.settings, name) for name in names}, "max_trials": MAX_TRIALS}
+
+    def _load_stored(self) -> bool:
+        # Compiling is bounded, and is shared by all detectors of a kind. It is no sign of a slow one.
+        from numba.core import event
+
+        with event.install_recorder("numba:compile") as compilations:
+            waited, before, is_up = 0.0, time.monotonic(), self._poll()
+            while self.loading() and waited < STORED_GRACE_S and not self._stop.wait(_LOADING_POLL_S):
+                is_compiling = sum(1 if each.is_start else -1 for _, each in compilations.buffer) > 0
+                now = time.monotonic()
+                waited, before = waited + (0 if is_compiling else now - before), now
+        return is_up
 
     def _spawn(self, work: Callable[[], None]) -> None:
         thread = threading.Thread(target=work, name=f"jodest-{work.__name__.strip('_')}", daemon=True)
@@ -127,10 +156,10 @@ class Service:
             except Exception:
                 _log.exception("Polling the database failed, and goes on")
 
-    def _poll(self) -> bool:
+    def _poll(self, only: Collection[str] | None = None) -> bool:
         try:
-            self._job_counts = self._jobs.counts()
-            self._registry.refresh_all(self._stop.is_set)
+            self.job_counts = self._jobs.counts()
+            self._cache.refresh_all(only)
         except DatabaseUnavailableError as error:
             if self.database_up:
                 _log.error("The database is unavailable; detection goes on. %s", error.reason)

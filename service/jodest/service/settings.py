@@ -15,6 +15,8 @@ def _default_data_dir() -> Path:
 
 
 class Settings(BaseSettings):
+    """docs/deployment.md and docs/limits.md explain them."""
+
     model_config = SettingsConfigDict(
         env_prefix="JODEST_", env_ignore_empty=True, frozen=True, allow_inf_nan=False
     )
@@ -48,6 +50,7 @@ class Settings(BaseSettings):
         return Path(os.path.expanduser(folder))  # noqa: PTH111 (Path's own raises where there is no home)
 
     def secret_database_url(self) -> str | None:
+        """With its password."""
         return self.database_url.get_secret_value() if self.database_url else None
 
     @classmethod

@@ -1,5 +1,6 @@
 """One detector, for a command that runs with no server."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,11 +11,9 @@ from jodest.definition import is_name, read_definition
 from jodest.detector import Detector, from_export
 from jodest.export import read_export
 from jodest.registry import load_plugins
-from jodest.service.loading import Broken, load
 from jodest.service.settings import Settings
 from jodest.service.store.errors import NotFoundError
-from jodest.service.store.files import SQLITE_FILE, is_file
-from jodest.service.store.records import DetectorRecord
+from jodest.service.store.records import SQLITE_FILE, DetectorRecord
 
 
 def load_detector(reference: str, settings: Settings) -> Detector:
@@ -25,6 +24,8 @@ def load_detector(reference: str, settings: Settings) -> Detector:
         return jodest.load(reference)
     if not records:
         return _exported(Path(reference), settings)
+    from jodest.service.cache import Broken, load  # It imports SQLAlchemy, which a built-in can do without.
+
     detector = load(records[0], warm=False)
     if isinstance(detector, Broken):
         raise detector.error()
@@ -33,7 +34,7 @@ def load_detector(reference: str, settings: Settings) -> Detector:
 
 def stored_detectors(settings: Settings, name: str | None = None) -> Iterator[DetectorRecord]:
     """Every stored detector, or only the one of this name. Where there is no database, none is made."""
-    if settings.database_url is None and not is_file(settings.data_dir / SQLITE_FILE):
+    if settings.database_url is None and not _is_file(settings.data_dir / SQLITE_FILE):
         return
     from jodest.service.store.detectors import DetectorStore
     from jodest.service.store.opening import locate, open_existing
@@ -48,7 +49,7 @@ def stored_detectors(settings: Settings, name: str | None = None) -> Iterator[De
 
 
 def _exported(file: Path, settings: Settings) -> Detector:
-    if not is_file(file):
+    if not _is_file(file):
         raise NotFoundError(
             f"{str(file)[:200]!r} is neither a stored detector nor an export file. "
             f"The built-in ones are {', '.join(builtin.DEFINITIONS)}."
@@ -61,3 +62,8 @@ def _exported(file: Path, settings: Settings) -> Detector:
             f"your own limit on the estimates to trust, and then use the name {file.stem}."
         )
     return from_export(read_export(file, settings.max_background_bytes))
+
+
+def _is_file(path: Path) -> bool:
+    """`Path.is_file` raises for a folder that may not be entered, and for an overlong name."""
+    return os.path.isfile(path)  # noqa: PTH113

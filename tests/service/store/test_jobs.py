@@ -138,7 +138,7 @@ def test_any_unknown_id_is_not_found(jobs, job_id):
 
 def test_racing_runners_start_one_recalibration_with_the_stored_request(detectors, jobs, queue):
     old = jobs.submit("a", "hash-1", '{"alpha": 0.25}', None, outcome())
-    (claim,) = filter(None, together(4, lambda _: queue.claim_recalibration(old, 2)))
+    (claim,) = filter(None, together(4, lambda _: queue.claim_recalibration(old.id, 2)))
     assert (claim.job.status, claim.job.request) == ("running", '{"alpha": 0.25}')
     assert queue.claim(RUNNABLE) is None
     assert jobs.get(old.id).active
@@ -146,24 +146,24 @@ def test_racing_runners_start_one_recalibration_with_the_stored_request(detector
     assert queue.succeed(claim, outcome('{"new": 1}'))
     assert [(job.id, job.active) for job in jobs.of("a")] == [(claim.job.id, True), (old.id, False)]
     jobs.activate("a", old.id)
-    assert queue.claim_recalibration(old, 2) is None
+    assert queue.claim_recalibration(old.id, 2) is None
     assert detectors.states()["a"].calibration_id == claim.job.id
 
 
 def test_a_recalibration_that_failed_is_not_repeated(jobs, queue):
     old = submit(jobs, answer=outcome())
-    queue.fail(queue.claim_recalibration(old, 2), "No threshold meets that.")
-    assert queue.claim_recalibration(old, 2) is None
+    queue.fail(queue.claim_recalibration(old.id, 2), "No threshold meets that.")
+    assert queue.claim_recalibration(old.id, 2) is None
     assert jobs.get(old.id).active
-    assert queue.claim_recalibration(old, 3)
+    assert queue.claim_recalibration(old.id, 3)
 
 
 def test_a_recalibration_never_displaces_what_a_user_chose(jobs, queue):
     old, waiting = submit(jobs, answer=outcome()), submit(jobs)
-    assert queue.claim_recalibration(old, 2) is None
+    assert queue.claim_recalibration(old.id, 2) is None
     jobs.cancel(waiting.id)
-    claim = queue.claim_recalibration(old, 2)
+    claim = queue.claim_recalibration(old.id, 2)
     chosen = submit(jobs, answer=outcome('{"chosen": 1}'))
     assert queue.succeed(claim, outcome())
     assert [job.id for job in jobs.of("a") if job.active] == [chosen.id]
-    assert queue.claim_recalibration(old, 3) is None
+    assert queue.claim_recalibration(old.id, 3) is None

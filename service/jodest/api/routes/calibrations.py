@@ -4,11 +4,11 @@ from typing import Annotated
 
 from fastapi import APIRouter, Header, Path, Request, Response
 
-from jodest.api.documents import json_reply
+from jodest.api.dependencies import NO_QUERY, PATIENTLY_S, AnyName, OwnName, Running
+from jodest.api.operations import json_body, operation, reply
+from jodest.api.responses import json_reply
 from jodest.api.routes.detectors import THE_DETECTOR
-from jodest.api.routes.parameters import NO_QUERY, AnyName, OwnName, Running
-from jodest.api.spec.operations import json_body, operation, reply
-from jodest.api.spec.requests import Activation
+from jodest.api.schemas import Activation
 from jodest.calibration import CalibrationRequest
 
 router = APIRouter(prefix="/v1", tags=["Calibrations"], dependencies=NO_QUERY)
@@ -44,7 +44,8 @@ async def start_calibration(
     atomically; until then the earlier one serves. Where the trials of an earlier job can answer the request,
     the job has already succeeded."""
     asked = await runtime.document(request, CalibrationRequest)
-    job = await runtime.manage(runtime.service.submit, name, asked, key)
+    await runtime.current(name, PATIENTLY_S)
+    job = await runtime.build(name, lambda: runtime.service.submit(name, asked, key))
     location = f"{runtime.settings.root_path}/v1/calibrations/{job.id}"
     return json_reply(job.model_dump(mode="json"), 202, {"Location": location})
 
@@ -69,6 +70,7 @@ async def list_calibrations(name: AnyName, runtime: Running) -> Response:
 async def activate_calibration(request: Request, name: OwnName, runtime: Running) -> Response:
     """Makes an earlier calibration the active one. It must have succeeded for this very definition."""
     chosen = await runtime.document(request, Activation)
+    await runtime.current(name, PATIENTLY_S)
     return await runtime.manage(lambda: json_reply(runtime.service.activate(name, chosen.id).describe()))
 
 

@@ -2,36 +2,49 @@
 
 import asyncio
 import time
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
-from jodest.api.documents import JSON, json_reply, parse_query
-from jodest.api.intake import media_type
-from jodest.api.problems import ProblemError
-from jodest.api.routes.parameters import AnyName
-from jodest.api.runtime import Runtime, runtime_of
-from jodest.api.spec.operations import data_body, operation, reply
-from jodest.api.uploads import BINARY, NPY, decode
-from jodest.detection import runs
-from jodest.io import Options, read_batch, read_one
-from jodest.io.types import Bytes
-from jodest.service import Detector
+from jodest.api.dependencies import AnyName, Runtime, runtime_of
+from jodest.api.documents import parse_query
+from jodest.api.errors import ProblemError
+from jodest.api.operations import data_body, operation, reply
+from jodest.api.reader import Upload
+from jodest.api.requests import header
+from jodest.api.responses import JSON, LargeReply, encoded, json_list, json_reply
+from jodest.api.uploads import SMALL_BYTES
+from jodest.detection import check_max_detections, runs
+from jodest.detector import Detector
+from jodest.io import Item, Options
 
 DETECT_ROUTE = "/v1/detectors/{name}/detect"
+
+_FRAME_VALUES = 2**17  # A larger observation is bulk work, and must not hold up the detector's small ones.
+_UNCOUNTED_WORK_BYTES = 8 * 2**20  # Up to this, the number of threads is bound enough.
+_RUN_BYTES = 4 * 2**20  # Besides one item's working memory, for the others that are scored with it.
+_DETECTION_BYTES = 2048  # A detection in an encoded reply.
+_USUAL_DETECTIONS = 16  # Each costs milliseconds to find, so a batch of long lists is seldom a large one.
+_POSTERIOR_BYTES = 2**19  # A map and a range-Doppler picture in an encoded reply.
 
 router = APIRouter(tags=["Detection"])
 
 
 class BatchQuery(Options):
+    """The formats' options, and what to answer with."""
+
+    max_detections: int | None = Field(None, ge=1)
+    """Lists up to this many targets or changes, as `detections`. It needs no new calibration."""
     posterior: bool = False
     """Adds the posterior itself, at a bounded size."""
 
 
 class DetectQuery(BatchQuery):
+    """The same, with labels for the one frame."""
+
     frame_id: str | None = Field(None, max_length=256)
     """Your name for the frame, echoed as text. It takes the place of one in the body."""
     frame_time: str | None = Field(None, max_length=256)
@@ -56,27 +69,39 @@ async def detect(request: Request, name: AnyName) -> Response:
     estimate is not), under the detector's active calibration."""
     runtime, query_string = runtime_of(request), request.scope["query_string"]
     query = parse_query(DetectQuery, query_string) if query_string else _NO_QUERY
-    detector, body = await _admit(request, runtime, name)
-    kind = _kind_of_work(detector, media_type(request.scope), body, query)
+    detector, upload = await _receive(request, runtime, name, query, is_batch=False)
+    # Requests of one kind take about as long. A list's time depends too much on what is found.
+    kind = detector.definition.hash, upload.content_type, len(upload.body).bit_length(), query.posterior
 
-    def decide() -> dict[str, Any]:
+    def decide(item: Item) -> dict[str, Any]:
+        if query.frame_id is not None:
+            item = replace(item, frame_id=query.frame_id)
+        if query.frame_time is not None:
+            item = replace(item, frame_time=query.frame_time)
+        return detector.decider.answer(item, max_detections=query.max_detections, posterior=query.posterior)
+
+    def decide_if_small() -> dict[str, Any] | None:
         started = time.thread_time()
-        result = detector.decider.answer(
-            decode(read_one, request, body, detector.model, query), posterior=query.posterior
-        )
-        if kind is not None:
-            runtime.pace.record(kind, time.thread_time() - started)
+        items = runtime.uploads.read_small(upload, detector.model)
+        if items is None or _working_bytes(detector, items, query) > _UNCOUNTED_WORK_BYTES:
+            return None
+        result = decide(items[0])
+        runtime.timings.record(kind, time.thread_time() - started)
         return result
 
-    if runtime.pace.is_quick(kind):
+    result = None
+    if query.max_detections is None and runtime.timings.is_quick(kind):
         runtime.detection.admit_inline()
-        result = decide()
-    else:
-        result = await runtime.detection.run(decide)
-    if query.frame_id is not None:
-        result["frame_id"] = query.frame_id
-    if query.frame_time is not None:
-        result["frame_time"] = query.frame_time
+        result = decide_if_small()
+    elif len(upload.body) <= SMALL_BYTES:
+        result = await runtime.detection.run(name, decide_if_small)
+    if result is None:
+        memory = runtime.memory(request)
+        (item,) = await runtime.uploads.read(upload, detector.model, memory)
+        pool = runtime.detection if item.observation.values.size <= _FRAME_VALUES else runtime.bulk
+        with pool.admitted(name):
+            await memory.add(_working_bytes(detector, [item], query))
+            result = await pool.submit(name, partial(decide, item))
     asyncio.get_running_loop().call_soon(runtime.metrics.count_results, name, [result])
     return json_reply(result)
 
@@ -96,33 +121,50 @@ async def detect_batch(request: Request, name: AnyName) -> Response:
     problem's `item` gives its index."""
     runtime = runtime_of(request)
     query = parse_query(BatchQuery, request.scope["query_string"])
-    detector, body = await _admit(request, runtime, name)
-    pool = runtime.detection
+    detector, upload = await _receive(request, runtime, name, query, is_batch=True)
+    pool, memory = runtime.bulk, runtime.memory(request)
 
-    with pool.admitted():
-        items = await pool.submit(partial(decode, read_batch, request, body, detector.model, query))
+    def decide(run: range) -> tuple[bytes, list[dict[str, Any]]]:
+        """The run's results encoded, and what the metrics need of them."""
+        results = detector.decider.answer_run(
+            items, run, max_detections=query.max_detections, posterior=query.posterior
+        )
+        outcomes = [{"decision": result["decision"], "warnings": result["warnings"]} for result in results]
+        return encoded(results)[1:-1], outcomes
+
+    with pool.admitted(name):
+        items = await runtime.uploads.read(upload, detector.model, memory)
         if query.posterior and len(items) > (limit := runtime.settings.max_posterior_items):
             raise ProblemError(
                 "too_large", f"With `posterior=true` a batch may have at most {limit:,} items. Split it."
             )
-        decide = partial(detector.decider.answer_run, items, posterior=query.posterior)
-        results = list(chain.from_iterable(await pool.map(decide, runs(items, pool.threads))))
-    runtime.metrics.count_results(name, results)
-    return json_reply({"results": results})
+        listed = min(query.max_detections or 0, _USUAL_DETECTIONS)
+        reply_bytes = len(items) * ((1 + listed) * _DETECTION_BYTES + query.posterior * _POSTERIOR_BYTES)
+        thread_bytes = _working_bytes(detector, items, query) + _RUN_BYTES
+        # Large items get fewer threads, which leaves at least half of the memory to other requests.
+        threads = max(min(pool.threads, len(items), (memory.room // 2 - reply_bytes) // thread_bytes), 1)
+        await memory.add(reply_bytes + threads * thread_bytes)
+        decided = await pool.map(name, decide, runs(items, threads), threads)
+        memory.add_now(-threads * thread_bytes)
+    runtime.metrics.count_results(name, [outcome for _, outcomes in decided for outcome in outcomes])
+    pieces = [b'{"results":', *json_list([text] for text, _ in decided), b"}"]
+    return LargeReply(pieces, JSON, runtime.settings.body_timeout_s)
 
 
-async def _admit(request: Request, runtime: Runtime, name: str) -> tuple[Detector, Bytes]:
+async def _receive(
+    request: Request, runtime: Runtime, name: str, query: BatchQuery, *, is_batch: bool
+) -> tuple[Detector, Upload]:
     """Refuses what it can before the body takes any memory."""
     detector = await runtime.detector(name)
     detector.require_calibration()
-    runtime.detection.check_room()
-    return detector, await runtime.intake.read(request)
+    if query.max_detections is not None:
+        check_max_detections(detector.model, query.max_detections)
+    (runtime.bulk if is_batch else runtime.detection).check_room(name)
+    body = await runtime.bodies.read(request)
+    return detector, Upload(body, header(request.scope, b"content-type"), query, is_batch)
 
 
-def _kind_of_work(
-    detector: Detector, media: str, body: Bytes, query: DetectQuery
-) -> tuple[object, ...] | None:
-    """Requests of one kind take about as long. None where the body's size says little, as of an archive."""
-    if media in (NPY, JSON) or (media == BINARY and query.datatype):
-        return detector.definition.hash, media, len(body).bit_length(), query.posterior
-    return None
+def _working_bytes(detector: Detector, items: list[Item], query: BatchQuery) -> int:
+    """What examining the largest of the items takes."""
+    largest = max((item.observation.values for item in items), key=lambda values: values.size)
+    return detector.model.working_bytes(largest.shape, query.max_detections)

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from jodest.api.documents import json_reply
-from jodest.api.routes.parameters import NO_QUERY, Running
-from jodest.api.spec.operations import operation, reply
+from jodest.api.dependencies import NO_QUERY, Running
+from jodest.api.operations import operation, reply
+from jodest.api.responses import json_reply
 
 router = APIRouter(tags=["Monitoring"])
 
@@ -24,8 +24,9 @@ async def health() -> Response:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", **operation("Ready", {200: reply("It can detect.", "Readiness")}, problems=(503,)))
 async def readiness(runtime: Running) -> Response:
-    """200 once the detectors are loaded and their kernels warm. It stays so while the database is down, as
-    detection goes on. It needs no key."""
+    """200 once the built-in detectors are loaded and their kernels warm. A stored detector that is slow to
+    build does not hold it back. It stays 200 while the database is down, as detection goes on. It needs no
+    key."""
     runtime.require_ready()
     return json_reply({"status": "ready"})
 
@@ -34,7 +35,10 @@ async def readiness(runtime: Running) -> Response:
 async def metrics(runtime: Running) -> Response:
     """Requests, latency, decisions, warnings, queues and jobs, summed over this server's workers."""
     service = runtime.service
-    text = runtime.metrics.render(service.ready, service.database_up, service.job_counts())
+    runtime.metrics.disk_full.set(service.disk_full)
+    text = runtime.metrics.render(
+        service.ready, service.database_up, len(service.loading()), service.job_counts
+    )
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

@@ -39,6 +39,7 @@ async def _reference() -> Response:
 
 
 def add_pages(api: FastAPI) -> None:
+    """Adds the routes that the specification leaves out."""
     api.add_api_route("/", _console, methods=["GET", "HEAD"], include_in_schema=False)
     api.add_api_route("/docs", _reference, methods=["GET", "HEAD"], include_in_schema=False)
     api.add_api_route("/docs/", lambda: RedirectResponse("../docs"), include_in_schema=False)

@@ -1,30 +1,37 @@
 """Seeded data from a detector's own model."""
 
-import io
 import json
 import math
-import secrets
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from fastapi import APIRouter, Request, Response
 
-from jodest.api.documents import json_reply, parse_query
-from jodest.api.intake import header
-from jodest.api.routes.parameters import AnyName, Running
-from jodest.api.spec.operations import BYTES_SCHEMA, json_body, operation, reply
-from jodest.api.spec.requests import SimulationRequest
-from jodest.api.uploads import NPY
+from jodest.api.dependencies import AnyName, Running
+from jodest.api.documents import parse_query
+from jodest.api.operations import BYTES_SCHEMA, json_body, operation, reply
+from jodest.api.requests import header
+from jodest.api.responses import JSON, NPY, LargeReply, encoded, json_array, json_list, npy_array
+from jodest.api.schemas import SimulationRequest
 from jodest.core import Array, LimitError, Model
 from jodest.schema import Document
+from jodest.simulation import draw
 
-_CHUNK_VALUES = 2**20  # A simulator's working arrays are several times the size of what it returns.
+_VALUE_BYTES = 8  # A double, or a complex sample in single precision.
+_JSON_NUMBER_BYTES = 25
+_TRUTH_BYTES = 1024
+_CHUNK_VALUES = 2**20  # Small items are drawn together, in chunks of about this many values.
+_MAX_TRUTHS = 100_000  # They are encoded at once, in about 50 ms.
+_MAX_TRUTH_HEADER_BYTES = 2**15  # Within what Python's, Go's and Java's clients accept.
 
 router = APIRouter(tags=["Detection"])
 
 
 class SimulateQuery(Document):
+    """Chooses the format."""
+
     format: Literal["json", "npy"] | None = None
     """The reply's format; otherwise it follows the `Accept` header."""
 
@@ -34,7 +41,7 @@ _REPLY = reply(
     "Simulation",
     headers={
         "Jodest-Seed": "With .npy: the seed.",
-        "Jodest-Truth": "With .npy, under H1 and without `count`: the truth, as JSON.",
+        "Jodest-Truth": "With .npy, under H1 and without `count`: the truth as JSON, if it fits in 32 KiB.",
     },
 )
 _REPLY["content"][NPY] = {"schema": BYTES_SCHEMA}
@@ -57,48 +64,35 @@ async def simulate(request: Request, name: AnyName, runtime: Running) -> Respons
     as_npy = wanted == "npy" if wanted else NPY in header(request.scope, b"accept").lower()
     detector = await runtime.detector(name)
     asked = await runtime.document(request, SimulationRequest)
-    if (asked.count or 1) > runtime.caps.max_items:
-        raise LimitError(
-            f"`count` may be at most {runtime.caps.max_items:,}. Ask in parts, with other seeds."
-        )
-    if as_npy or asked.truth_only:
-        max_values = runtime.settings.max_simulated_values
-    else:
-        max_values = runtime.max_simulated_json_values
-    return await runtime.detection.run(partial(_simulate, detector.model, asked, as_npy, max_values))
+    if (asked.count or 1) > (limit := runtime.settings.max_batch_items):
+        raise LimitError(f"`count` may be at most {limit:,}. Ask in parts, with other seeds.")
+    as_json = not (as_npy or asked.truth_only)
+    max_values = runtime.max_simulated_json_values if as_json else runtime.settings.max_simulated_values
+    model, pool, patience_s = detector.model, runtime.bulk, runtime.settings.body_timeout_s
+
+    with pool.admitted(name):
+        need = await pool.submit(name, partial(_memory_needed, model, asked, as_json, max_values))
+        await runtime.memory(request).add(need)
+        return await pool.submit(name, partial(_simulate, model, asked, as_npy, patience_s))
 
 
-def _simulate(model: Model, asked: SimulationRequest, as_npy: bool, max_values: int) -> Response:
-    seed = secrets.randbits(32) if asked.seed is None else asked.seed
-    _check_size((asked.length or 1) * (asked.count or 1), max_values)
-    model = model.at_length(asked.length)
-    data, truths = _draw(model, asked, seed, max_values)
-    single = asked.count is None
-    truth = None if not truths else truths[0] if single else truths
+def _memory_needed(model: Model, asked: SimulationRequest, as_json: bool, max_values: int) -> int:
+    """Checks the request's size too, and draws nothing of that size."""
+    count, several = asked.count or 1, asked.targets or asked.changes
+    _check_size(count * (asked.length or 1), max_values)
+    if count * min(several or 1, model.max_detections) > _MAX_TRUTHS:
+        raise LimitError(f"One reply holds at most {_MAX_TRUTHS:,} targets or changes. Lower `count`.")
+    if (shape := model.at_length(asked.length).shape) is None:
+        usual = model.at_length(None).simulate(np.random.default_rng(0), 1, False).data.shape[1:]
+        shape = (asked.length or usual[0], *usual[1:])
+    size = math.prod(shape)
+    _check_size(count * size, max_values)
 
-    if as_npy and not asked.truth_only:
-        headers = {"Jodest-Seed": str(seed)}
-        if single and truth is not None:
-            headers["Jodest-Truth"] = json.dumps(truth, separators=(",", ":"))  # ASCII, as a header must be.
-        file = io.BytesIO()
-        np.save(file, data[0] if single else data, allow_pickle=False)
-        return Response(file.getvalue(), headers=headers, media_type=NPY)
-
-    document: dict[str, Any] = {"hypothesis": asked.hypothesis, "seed": seed, "truth": truth}
-    if not asked.truth_only:
-        items = [_as_json(model, values) for values in data]
-        document["data"] = items[0] if single else {"items": items}
-    return json_reply(document)
-
-
-def _draw(model: Model, asked: SimulationRequest, seed: int, max_values: int) -> tuple[Array, list[Any]]:
-    count, present = asked.count or 1, asked.hypothesis == "H1"
-    shape = model.shape or model.simulate(np.random.default_rng(0), 1, False).data.shape[1:]
-    _check_size(count * math.prod(shape), max_values)
-    rng, chunk = np.random.default_rng(seed), max(_CHUNK_VALUES // math.prod(shape), 1)
-    parts = [model.simulate(rng, min(chunk, count - start), present) for start in range(0, count, chunk)]
-    truths = [model.label(theta) for part in parts if part.truth is not None for theta in part.truth]
-    return np.concatenate([part.data for part in parts]), truths
+    drawing = model.working_bytes(shape, several) + 4 * _VALUE_BYTES * min((count - 1) * size, _CHUNK_VALUES)
+    joining = 2 * _VALUE_BYTES * count * size if count > 1 else 0
+    numbers = count * size * (2 if model.data_kind == "iq" else 1)
+    truths = count * min(several or 1, model.max_detections)
+    return drawing + joining + as_json * _JSON_NUMBER_BYTES * numbers + _TRUTH_BYTES * truths
 
 
 def _check_size(values: int, max_values: int) -> None:
@@ -109,7 +103,30 @@ def _check_size(values: int, max_values: int) -> None:
         )
 
 
-def _as_json(model: Model, values: Array) -> dict[str, Array]:
-    if model.data_kind == "iq":
-        return {"iq": np.stack([values.real, values.imag], axis=-1)}
-    return {"values": np.ascontiguousarray(values)}
+def _simulate(model: Model, asked: SimulationRequest, as_npy: bool, patience_s: float) -> Response:
+    data, truths, seed = draw(model, asked)
+    is_single = asked.count is None
+    truth = None if not truths else truths[0] if is_single else truths
+
+    if as_npy and not asked.truth_only:
+        headers = {"Jodest-Seed": str(seed)}
+        if is_single and truth is not None:
+            text = json.dumps(truth, separators=(",", ":"))  # ASCII, as a header must be.
+            if len(text) <= _MAX_TRUTH_HEADER_BYTES:
+                headers["Jodest-Truth"] = text
+        return LargeReply(npy_array(data[0] if is_single else data), NPY, patience_s, headers)
+
+    hypothesis = "H0" if 0 in (asked.targets, asked.changes) else asked.hypothesis
+    head = encoded({"hypothesis": hypothesis, "seed": seed, "truth": truth})
+    if asked.truth_only:
+        return LargeReply([head], JSON, patience_s)
+    items = (_as_json(model, values) for values in data)
+    body = next(items) if is_single else [b'{"items":', *json_list(items), b"}"]
+    return LargeReply([head[:-1], b',"data":', *body, b"}"], JSON, patience_s)
+
+
+def _as_json(model: Model, values: Array) -> Iterator[bytes]:
+    is_frame = model.data_kind == "iq"
+    yield b'{"iq":' if is_frame else b'{"values":'
+    yield from json_array(np.stack([values.real, values.imag], axis=-1) if is_frame else values)
+    yield b"}"

@@ -45,9 +45,7 @@ class LoadingError(JodestError):
     """The detector is stored, and this process is still building its model."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(
-            f"Detector {name!r} is still loading. Try again shortly."
-        )
+        super().__init__(f"Detector {name!r} is still loading. Try again shortly.")
 
 
 class DatabaseUnavailableError(JodestError):

@@ -137,14 +137,15 @@ class JobQueue:
                 )
         return None
 
-    def claim_recalibration(self, outdated: JobRecord, statistic_version: int) -> Claim | None:
+    def claim_recalibration(self, outdated_id: str, statistic_version: int) -> Claim | None:
         """Starts a job that repeats the request of an active but outdated calibration.
 
         There is one such job ever, whichever process asks. If it succeeded earlier, it becomes active again.
         The job is claimed as it is made, so a replica of the older release does not take it.
         """
-        name, key = outdated.detector, f"{_RECALIBRATION}{outdated.id}\t{statistic_version}"
+        key = f"{_RECALIBRATION}{outdated_id}\t{statistic_version}"
         with self._database.reading() as connection:
+            name = (outdated := rows.read_job(connection, outdated_id)).detector
             if (earlier := _with_key(connection, name, key)) and earlier.status != "succeeded":
                 return None
         with self._database.writing() as connection:

@@ -1,6 +1,7 @@
 """Opening a database and upgrading its schema. An error here is the operator's to fix."""
 
 import logging
+import os
 import threading
 import time
 from pathlib import Path
@@ -10,7 +11,7 @@ from sqlalchemy import URL, Connection, inspect
 from jodest.core import JodestError
 from jodest.service.store.database import Database
 from jodest.service.store.errors import ConflictError, DatabaseUnavailableError
-from jodest.service.store.files import SQLITE_FILE, is_file
+from jodest.service.store.records import SQLITE_FILE
 
 REVISION = "0001"
 SCRIPTS = Path(__file__).with_name("migrations")
@@ -45,7 +46,9 @@ def prepare(database: Database, wait_s: float, stop: threading.Event) -> None:
 def open_existing(database: Database) -> bool:
     """Whether anything was ever stored. It creates nothing, but does upgrade an older schema."""
     try:
-        if (database.is_sqlite and not is_file(_file(database))) or stored_revision(database) is None:
+        # `Path.is_file` would raise for a folder that may not be entered.
+        is_missing = database.is_sqlite and not os.path.isfile(_file(database))  # noqa: PTH113
+        if is_missing or stored_revision(database) is None:
             return False
         migrate(database)
     except DatabaseUnavailableError as error:

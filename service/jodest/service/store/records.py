@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jodest.calibration.schemas import Origin as Origin
 from jodest.calibration.schemas import Status as Status
 
+SQLITE_FILE = "jodest.sqlite3"
 UNFINISHED: tuple[Status, ...] = ("queued", "running")
 
 
@@ -18,6 +19,8 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class DefinitionRecord:
+    """A definition as it is stored, with its background as a .npy file."""
+
     definition: str
     definition_hash: str
     background: bytes | None = None
@@ -25,6 +28,8 @@ class DefinitionRecord:
 
 @dataclass(frozen=True, slots=True)
 class JobRecord:
+    """A row of the table of calibrations."""
+
     id: str
     detector: str
     definition_hash: str
@@ -44,10 +49,17 @@ class JobRecord:
 
 @dataclass(frozen=True, slots=True)
 class DetectorRecord:
+    """A detector with its active calibration."""
+
     name: str
     builtin: bool
     stored: DefinitionRecord
     calibration: JobRecord | None
+
+    @property
+    def state(self) -> State:
+        """What `DetectorStore.states` gives for it."""
+        return State(self.stored.definition_hash, self.calibration.id if self.calibration else None)
 
 
 @dataclass(frozen=True, slots=True)

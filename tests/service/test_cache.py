@@ -31,7 +31,7 @@ def tamper(settings, statement):
 
 
 def listed(service):
-    return {summary["name"]: summary["calibration_id"] for summary in service.summaries()}
+    return {summary["name"]: summary["calibration_id"] for summary in service.listing()}
 
 
 def test_a_result_has_the_contracts_fields_and_no_estimate_under_h0(service):
@@ -175,7 +175,7 @@ def test_one_definition_that_does_not_load_stops_no_other(start, settings, gate,
     assert calibrated(service, "b").active
     with pytest.raises(ConflictError, match=why):
         service.get("a")
-    assert "private detail" not in service.summaries()[0]["error"]
+    assert "private detail" not in service.listing()[0]["error"]
     assert service.put("a", toy(height=2))[0].model.spec.height == 2
 
 

@@ -5,17 +5,19 @@ import hmac
 import re
 from collections.abc import Sequence
 
-from jodest.api.problems import ProblemError
+from jodest.api.errors import ProblemError
 
 _OPEN_PATH = re.compile(r"|/(healthz|readyz|openapi\.json|docs(/.*)?|console/.*)?")
 _READ_ONLY_POST = re.compile(r"/v1/detectors/[^/]+/(detect|detect-batch|simulate)")
 
 
 def is_open(path: str) -> bool:
+    """Whether the path needs no key."""
     return _OPEN_PATH.fullmatch(path) is not None
 
 
 def changes_state(method: str, path: str) -> bool:
+    """Whether the request needs a key with full rights."""
     return method not in ("GET", "HEAD") and not (method == "POST" and _READ_ONLY_POST.fullmatch(path))
 
 
@@ -29,6 +31,8 @@ def _among(digest: bytes, known: list[bytes]) -> bool:
 
 
 class Keys:
+    """The service's API keys."""
+
     def __init__(self, full: Sequence[str], read_only: Sequence[str]) -> None:
         self._full = [_digest(key) for key in full]
         self._read_only = [_digest(key) for key in read_only]
@@ -36,6 +40,7 @@ class Keys:
         self.required = bool(full or read_only)
 
     def hidden_in(self, text: str) -> str:
+        """`text` with every key blanked out, for the log."""
         for key in self._longest_first:
             text = text.replace(key, "(key)")
         return text

@@ -11,8 +11,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from jodest.api.documents import JSON
-from jodest.api.uploads import MULTIPART
+from jodest.api.multipart import MULTIPART
+from jodest.api.responses import JSON
 from jodest.io import MEDIA_TYPES
 
 BYTES_SCHEMA = {"type": "string", "format": "binary"}
@@ -26,22 +26,28 @@ _FILES_SCHEMA = {
 }
 _DATA_DESCRIPTION = (
     "A radar takes {iq}. A series takes {series}. Either takes files as `multipart/form-data`. "
-    "A .npy array is complex (receivers, samples) or real (n,), with a leading axis in a batch. "
+    "A .npy array has the detector's `frame_shape`, which is (channels, samples) or (channels, pulses, "
+    "samples), or is a series (n,). A batch has a leading axis. "
     "Raw IQ needs `?datatype=`."
 ).format(**{kind: ", ".join(f"`{media}`" for media in types) for kind, types in MEDIA_TYPES.items()})
 
 
 @cache
 def stored_examples(file: str) -> dict[str, Any]:
-    examples: dict[str, Any] = json.loads(files(__package__).joinpath(f"{file}.json").read_bytes())
+    """The examples of `requests` or of `replies`, by operation."""
+    examples: dict[str, Any] = json.loads(
+        files(__package__).joinpath("examples", f"{file}.json").read_bytes()
+    )
     return examples
 
 
 def reference(schema: str) -> dict[str, str]:
+    """Points to a schema among the components."""
     return {"$ref": f"#/components/schemas/{schema}"}
 
 
 def reply(description: str, schema: str, headers: Mapping[str, str] | None = None) -> dict[str, Any]:
+    """A JSON reply, with the meanings of its headers."""
     document: dict[str, Any] = {"description": description, "content": {JSON: {"schema": reference(schema)}}}
     for name, meaning in (headers or {}).items():
         document.setdefault("headers", {})[name] = {"description": meaning, "schema": {"type": "string"}}
@@ -49,10 +55,12 @@ def reply(description: str, schema: str, headers: Mapping[str, str] | None = Non
 
 
 def json_body(schema: str, *, required: bool = True) -> dict[str, Any]:
+    """A body that is a JSON document."""
     return {"required": required, "content": {JSON: {"schema": reference(schema)}}}
 
 
 def data_body(*, batch: bool) -> dict[str, Any]:
+    """A body of frames or series, in any format."""
     content: dict[str, Any] = {
         media: {"schema": BYTES_SCHEMA} for types in MEDIA_TYPES.values() for media in types
     }
@@ -73,7 +81,7 @@ def _query_parameters(query: type[BaseModel]) -> list[dict[str, Any]]:
         parameters.append(
             {"name": name, "in": "query", "description": field["description"], "schema": schema}
         )
-    return sorted(parameters, key=lambda parameter: parameter["name"] != "posterior")
+    return sorted(parameters, key=lambda parameter: parameter["name"] not in ("max_detections", "posterior"))
 
 
 def operation(

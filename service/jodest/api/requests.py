@@ -1,4 +1,4 @@
-"""Reads request bodies, within limits on each one and on all of them together."""
+"""Receives request bodies, within limits on each one and on all of them together."""
 
 import asyncio
 
@@ -6,14 +6,16 @@ from prometheus_client import Gauge
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message, Scope
 
-from jodest.api.documents import JSON
-from jodest.api.problems import ProblemError
+from jodest.api.concurrency import MemoryBudget, Reservation
+from jodest.api.errors import ProblemError
+from jodest.api.responses import JSON
 from jodest.api.settings import ServerSettings
-from jodest.io.types import Bytes
+from jodest.io import Bytes
 from jodest.validation import shortened
 
 _HEADERS = "jodest.headers"
 _HELD = "jodest.held_bytes"
+_MEMORY = "jodest.memory"
 _UNCOUNTED_BYTES = 2**16  # The bound on the queue is bound enough for bodies this small.
 
 
@@ -24,55 +26,66 @@ def header(scope: Scope, name: bytes) -> str:
 
 
 def media_type(scope: Scope) -> str:
+    """The Content-Type without its parameters."""
     return header(scope, b"content-type").partition(";")[0].strip().lower()
 
 
-class Intake:
-    """Used from the event loop alone, so its count needs no lock."""
+class Bodies:
+    """Keeps count of what each request holds. It is used from the event loop alone, so it needs no lock."""
 
-    def __init__(self, settings: ServerSettings, gauge: Gauge) -> None:
-        self._max_body = settings.max_body_bytes
+    def __init__(self, settings: ServerSettings, budget: MemoryBudget, gauge: Gauge) -> None:
+        self._budget = budget
+        self._max_body = min(settings.max_body_bytes, budget.request_bytes)
         self._max_json = min(settings.max_json_bytes, self._max_body)
         self._max_held = max(settings.max_buffered_bytes, self._max_body)
         self._timeout_s = settings.body_timeout_s
         self._held, self._gauge = 0, gauge
 
     def limits(self) -> dict[str, int]:
+        """Those in force, which the memory budget may have lowered."""
         return {
             "max_body_bytes": self._max_body,
             "max_json_bytes": self._max_json,
             "max_buffered_bytes": self._max_held,
         }
 
-    async def read_as(self, request: Request, expected: str) -> Bytes:
+    async def read_as(self, request: Request, expected: str, limit: int | None = None) -> Bytes:
         """A body of one type. No form can send these types, so another site's page cannot change state."""
         sent = media_type(request.scope)
         if sent == expected or not _has_body(request.scope):
-            return await self.read(request)
+            return await self.read(request, limit)
         got = f"not {shortened(sent, 60)}" if sent else "which is missing"
         raise ProblemError("unsupported_media_type", f"Send the header `Content-Type: {expected}`, {got}.")
 
-    async def read(self, request: Request) -> Bytes:
+    async def read(self, request: Request, limit: int | None = None) -> Bytes:
         """The whole body, which counts as held until `release`."""
         scope = request.scope
         if header(scope, b"content-encoding").lower() not in ("", "identity"):
             raise ProblemError("unsupported_media_type", "Send the body as it is, with no Content-Encoding.")
-        is_json = media_type(scope) == JSON
+        limit = min(limit or self._max_body, self._max_json if media_type(scope) == JSON else self._max_body)
         declared = int(header(scope, b"content-length") or 0)
-        self._check(declared, declared, is_json)
+        self._check(scope, declared, declared, limit)
 
         # Until its first bytes come a request holds no memory, so the usual one is spared a timer.
         message = await request.receive()
         if not message.get("more_body") and 0 < declared <= _UNCOUNTED_BYTES and "body" in message:
             whole: bytes = message["body"]
             return whole
-        body = bytearray(self._take(message, scope, is_json))
+        body = bytearray(self._take(message, scope, limit))
         while message.get("more_body"):
             message = await self._next_piece(request)
-            body += self._take(message, scope, is_json)
+            body += self._take(message, scope, limit)
         return body
 
+    def memory_of(self, scope: Scope) -> Reservation:
+        """The request's share of the memory budget."""
+        memory: Reservation = scope.get(_MEMORY) or scope.setdefault(_MEMORY, Reservation(self._budget))
+        return memory
+
     def release(self, scope: Scope) -> None:
+        """Gives back all that the request holds."""
+        if memory := scope.pop(_MEMORY, None):
+            memory.add_now(-memory.size)
         if _HELD in scope:
             self._hold(-scope.pop(_HELD))
 
@@ -91,24 +104,23 @@ class Intake:
                 headers={"Connection": "close"},
             ) from None
 
-    def _take(self, message: Message, scope: Scope, is_json: bool) -> bytes:
+    def _take(self, message: Message, scope: Scope, limit: int) -> bytes:
         if message["type"] == "http.disconnect":
             raise ClientDisconnect
         piece: bytes = message.get("body", b"")
         total = scope.get(_HELD, 0) + len(piece)
-        self._check(total, len(piece), is_json)
+        self._check(scope, total, len(piece), limit)
+        # As they arrive, so that a sender who only announces a large body holds nothing.
+        self.memory_of(scope).add_now(len(piece))
         scope[_HELD] = total
         self._hold(len(piece))
         return piece
 
-    def _check(self, total: int, more: int, is_json: bool) -> None:
-        if is_json and total > self._max_json:
-            raise ProblemError(
-                "too_large",
-                f"A JSON body may have at most {self._max_json:,} bytes. Split it, or send arrays as .npy.",
-            )
-        if total > self._max_body:
-            raise ProblemError("too_large", f"A body may have at most {self._max_body:,} bytes. Split it.")
+    def _check(self, scope: Scope, total: int, more: int, limit: int) -> None:
+        if total > limit:
+            is_json_limit = limit == self._max_json and media_type(scope) == JSON
+            fix = "Split it, or send arrays as .npy." if is_json_limit else "Split it."
+            raise ProblemError("too_large", f"This body may have at most {limit:,} bytes. {fix}")
         if self._held + more > self._max_held:
             raise ProblemError("overloaded", "The service holds as many bodies as it may. Try again shortly.")
 

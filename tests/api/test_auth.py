@@ -3,7 +3,6 @@ import re
 import pytest
 
 from tests.api.stage import STEP, problem, serving, specification
-from tests.support.server import wait_until
 
 FULL, READ_ONLY = "full-4f1c9a", "reader-77b2e0"
 OPERATIONS = [
@@ -61,9 +60,10 @@ def test_the_scheme_may_be_in_any_case(keyed):
     assert keyed.get("/v1/limits", headers={"Authorization": f"bearer  {FULL}"}).status_code == 200
 
 
-def test_a_key_stays_out_of_the_log_wherever_it_is_sent(keyed, capsys):
-    keyed.get(f"/v1/detectors?key={FULL}", headers=bearer("mistyped-key"))
-    keyed.get(f"/v1/detectors/{READ_ONLY}", headers=bearer(FULL) | {"X-Request-ID": FULL})
-    pieces = []
-    wait_until(lambda: pieces.append(capsys.readouterr().err) or '"status":404' in "".join(pieces))
-    assert not re.search(f"{FULL}|{READ_ONLY}|mistyped", "".join(pieces))
+def test_a_key_stays_out_of_the_log_wherever_it_is_sent(service, capsys):
+    with serving(service, access_log=True, api_keys=FULL, read_only_api_keys=READ_ONLY) as keyed:
+        keyed.get(f"/v1/detectors?key={FULL}", headers=bearer("mistyped-key"))
+        keyed.get(f"/v1/detectors/{READ_ONLY}", headers=bearer(FULL) | {"X-Request-ID": FULL})
+    log = capsys.readouterr().err
+    assert '"status":404' in log
+    assert not re.search(f"{FULL}|{READ_ONLY}|mistyped", log)

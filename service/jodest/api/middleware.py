@@ -15,11 +15,11 @@ from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from jodest.api import logs
-from jodest.api.intake import header
-from jodest.api.keys import Keys
-from jodest.api.problems import ProblemError
+from jodest.api.auth import Keys
+from jodest.api.dependencies import SCOPE_KEY, Runtime
+from jodest.api.errors import ProblemError
+from jodest.api.requests import header
 from jodest.api.routes.detection import DETECT_ROUTE, detect
-from jodest.api.runtime import SCOPE_KEY, Runtime
 from jodest.api.settings import split_keys
 from jodest.validation import shortened
 
@@ -56,7 +56,9 @@ def _drop_tracebacks(error: BaseException | None) -> None:
         error.__traceback__, error = None, error.__context__
 
 
-class Front:
+class Middleware:
+    """Wraps the routes."""
+
     def __init__(self, api: ASGIApp, runtime: Runtime) -> None:
         self._api, self.runtime = api, runtime
         settings = runtime.settings
@@ -83,7 +85,7 @@ class Front:
             await self._refuse(ProblemError.of(error), exchange, scope, receive)
             _drop_tracebacks(error)
         finally:
-            self.runtime.intake.release(scope)
+            self.runtime.bodies.release(scope)
             logs.current_request_id.reset(token)
             exchange.seconds = time.perf_counter() - exchange.started
             exchange.route = getattr(scope.get("route"), "path", exchange.route)

@@ -13,6 +13,7 @@ from jodest.service.store.records import DefinitionRecord, DetectorRecord, JobRe
 
 
 def job_of(record: JobRecord) -> Job:
+    """The job as users read it."""
     result, error = None, record.error
     if record.calibration is not None:
         try:
@@ -41,25 +42,30 @@ def _time(seconds: float | None) -> datetime | None:
 
 
 def request_text(request: CalibrationRequest) -> str:
+    """A request as it is stored."""
     return request.model_dump_json(exclude_none=True)
 
 
 def read_request(text: str) -> CalibrationRequest:
+    """The inverse of `request_text`."""
     return CalibrationRequest.model_validate_json(text)
 
 
 def outcome_of(
     origin: Origin, calibration: Calibration, trials: bytes | None = None, trials_id: str | None = None
 ) -> Outcome:
+    """A finished calibration, ready to be stored."""
     return Outcome(origin, request_text(calibration.request), calibration.to_json(), trials, trials_id)
 
 
 def definition_record(definition: Definition) -> DefinitionRecord:
+    """A definition as it is stored."""
     document = json.dumps(definition.document())
     return DefinitionRecord(document, definition.hash, background_to_npy(definition.background))
 
 
 def read_definition_record(record: DefinitionRecord) -> Definition:
+    """The inverse of `definition_record`."""
     definition = stored_definition(json.loads(record.definition), background_from_npy(record.background))
     if definition.hash != record.definition_hash:
         raise InvalidInputError("The stored definition does not match its hash.")
@@ -67,6 +73,7 @@ def read_definition_record(record: DefinitionRecord) -> Definition:
 
 
 def bundled_outcome(bundled: Bundled) -> Outcome:
+    """A bundled calibration, ready to be stored."""
     return outcome_of("shipped", bundled.calibration, trials_id=bundled.id)
 
 

@@ -8,10 +8,12 @@ from typing import Any, Literal, TypeAlias
 import orjson
 from starlette.responses import Response
 
-from jodest import service
+from jodest.api.documents import DocumentError
 from jodest.api.logs import valid_unicode
 from jodest.core import JodestError, LimitError, UnreachableError
+from jodest.detector import NotCalibratedError
 from jodest.io import ItemError, UnsupportedFormatError
+from jodest.service.store import errors as stored
 from jodest.validation import shortened
 
 MEDIA_TYPE = "application/problem+json"
@@ -59,11 +61,12 @@ STATUS: dict[Code, int] = {
 }
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 _CODE_BY_ERROR: dict[type[JodestError], Code] = {
-    service.NotFoundError: "not_found",
-    service.NotCalibratedError: "not_calibrated",
-    service.ConflictError: "conflict",
-    service.TooManyError: "too_many",
-    service.DatabaseUnavailableError: "database_unavailable",
+    stored.NotFoundError: "not_found",
+    NotCalibratedError: "not_calibrated",
+    stored.ConflictError: "conflict",
+    stored.TooManyError: "too_many",
+    stored.LoadingError: "not_ready",
+    stored.DatabaseUnavailableError: "database_unavailable",
     UnsupportedFormatError: "unsupported_media_type",
     LimitError: "limit_exceeded",
     UnreachableError: "unreachable",
@@ -74,6 +77,8 @@ _logger = logging.getLogger(__name__)
 
 
 class ProblemError(Exception):
+    """A refusal. `members` are added to its document."""
+
     def __init__(
         self, code: Code, detail: str, *, headers: Mapping[str, str] | None = None, **members: Any
     ) -> None:
@@ -87,6 +92,12 @@ class ProblemError(Exception):
         """The problem that reports `error`. One that is not meant for the caller goes to the log instead."""
         if isinstance(error, ProblemError):
             return error
+        if isinstance(error, DocumentError):
+            errors = [{"field": field, "message": text} for field, text in error.fields.listed.items()]
+            return cls("invalid_input", str(error), errors=errors)
+        if isinstance(error, MemoryError):
+            _logger.error("The process ran out of memory. Lower JODEST_MAX_MEMORY_BYTES.", exc_info=error)
+            return cls("too_large", "The service ran out of memory on this request. Split it.")
         if not isinstance(error, JodestError):
             _logger.error("The request failed.", exc_info=error)
             return cls("internal", "The service failed. Its log has the cause, under this request's id.")
@@ -94,11 +105,12 @@ class ProblemError(Exception):
         problem = (
             cls(code, str(error), item=error.index) if isinstance(error, ItemError) else cls(code, str(error))
         )
-        if isinstance(error, service.TooManyError) and error.retry_after_s is not None:
+        if isinstance(error, stored.TooManyError) and error.retry_after_s is not None:
             problem.headers["Retry-After"] = str(error.retry_after_s)
         return problem
 
     def document(self, request_id: str) -> dict[str, Any]:
+        """The problem as JSON."""
         return {
             "type": "about:blank",
             "title": HTTPStatus(self.status).phrase,
@@ -110,4 +122,5 @@ class ProblemError(Exception):
         }
 
     def response(self, request_id: str) -> Response:
+        """The problem as a reply."""
         return Response(orjson.dumps(self.document(request_id)), self.status, self.headers, MEDIA_TYPE)

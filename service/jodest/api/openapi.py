@@ -8,11 +8,11 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from jodest import __version__
-from jodest.api import keys, problems
-from jodest.api.spec import replies, requests
-from jodest.api.spec.operations import reference, stored_examples
+from jodest.api import auth, errors, schemas
+from jodest.api.operations import reference, stored_examples
 from jodest.calibration import CalibrationRequest
-from jodest.service import definition_type, model_kinds
+from jodest.definition import definition_type
+from jodest.registry import model_kinds
 
 _DESCRIPTION = """\
 Send a radar frame or a series. The answer is `H0` (nothing there), `H1r` (something, and the estimate is
@@ -37,26 +37,29 @@ _PROBLEMS = {
     404: "There is no such detector or calibration.",
     408: "The body stalled.",
     409: "The detector's state forbids it: it has no calibration, is built in, or has another definition.",
-    413: "The body, or what it holds, is past a limit.",
+    413: "The body, what it holds, or the memory that it needs is past a limit.",
     415: "The body's type is not one that this route or detector takes.",
     422: "The input cannot be used as given, or asks for more than a limit allows.",
     429: "There are as many detectors or queued jobs as the limit allows.",
-    503: "The service is starting, overloaded or cut off from its database. Wait for `Retry-After`.",
+    503: "The service or this detector is loading, the service is overloaded, or its database is down "
+    "or full. Wait for `Retry-After`.",
 }
 _RETRY_AFTER = {"Retry-After": {"description": "Seconds to wait.", "schema": {"type": "integer"}}}
 _DOCUMENTS: tuple[type[BaseModel], ...] = (
-    requests.Activation,
-    requests.SimulationRequest,
+    schemas.Activation,
+    schemas.SimulationRequest,
     CalibrationRequest,
-    replies.Detector,
-    replies.Detectors,
-    replies.Health,
-    replies.Jobs,
-    replies.Limits,
-    replies.Problem,
-    replies.Readiness,
-    replies.Results,
-    replies.Simulation,
+    schemas.Detector,
+    schemas.Detectors,
+    schemas.Examples,
+    schemas.Health,
+    schemas.Jobs,
+    schemas.Limits,
+    schemas.Preview,
+    schemas.Problem,
+    schemas.Readiness,
+    schemas.Results,
+    schemas.Simulation,
 )
 
 
@@ -66,6 +69,8 @@ class _Untitled(GenerateJsonSchema):
 
 
 class Api(FastAPI):
+    """FastAPI with the completed specification."""
+
     def __init__(self) -> None:
         super().__init__(
             title="Jodest",
@@ -112,10 +117,10 @@ def _completed(document: dict[str, Any]) -> dict[str, Any]:
 
 def _add_problems(operation: dict[str, Any], method: str, path: str) -> None:
     statuses = {400, *operation.pop("x-problems")}
-    if keys.is_open(path):
+    if auth.is_open(path):
         operation["security"] = []
     else:
-        statuses |= {401, 403} if keys.changes_state(method, path) else {401}
+        statuses |= {401, 403} if auth.changes_state(method, path) else {401}
     if path.startswith("/v1/"):
         statuses |= {422, 503}
     if "requestBody" in operation:
@@ -127,16 +132,17 @@ def _add_problems(operation: dict[str, Any], method: str, path: str) -> None:
 def _problem(status: int) -> dict[str, Any]:
     response = {
         "description": _PROBLEMS[status],
-        "content": {problems.MEDIA_TYPE: {"schema": reference("Problem")}},
+        "content": {errors.MEDIA_TYPE: {"schema": reference("Problem")}},
     }
     return response | {"headers": _RETRY_AFTER} if status in (429, 503) else response
 
 
 def _add_examples(operation: dict[str, Any]) -> None:
     name = operation["operationId"]
-    for media, examples in stored_examples("request_examples").get(name, {}).items():
+    like = "put_detector" if name == "preview_definition" else name
+    for media, examples in stored_examples("requests").get(like, {}).items():
         operation["requestBody"]["content"][media]["examples"] = examples
-    for status, example in stored_examples("reply_examples").get(name, {}).items():
+    for status, example in stored_examples("replies").get(name, {}).items():
         operation["responses"][status]["content"]["application/json"]["example"] = example
 
 
@@ -147,21 +153,22 @@ def _schemas() -> dict[str, Any]:
         ref_template=reference("{model}")["$ref"],
         schema_generator=_Untitled,
     )
-    schemas: dict[str, Any] = found["$defs"]
-    schemas["Result"]["properties"]["estimate"]["anyOf"][:0] = [
-        reference(model.__name__) for model in estimates
-    ]
+    defined: dict[str, Any] = found["$defs"]
+    known = [reference(model.__name__) for model in estimates]
+    defined["Result"]["properties"]["estimate"]["anyOf"][:0] = known
+    estimate = defined["Detection"]["properties"]["estimate"]
+    estimate["anyOf"] = [*known, {"type": estimate.pop("type")}]
     # Replies may gain fields, and a client made from this file must not refuse them.
     closed = _reachable(
-        schemas, ["Definition", "CalibrationRequest", "SimulationRequest", "Activation", "Batch"]
+        defined, ["Definition", "CalibrationRequest", "SimulationRequest", "Activation", "Batch"]
     )
-    for name in schemas.keys() - closed:
-        schemas[name].pop("additionalProperties", None)
-    return schemas
+    for name in defined.keys() - closed:
+        defined[name].pop("additionalProperties", None)
+    return defined
 
 
-def _reachable(schemas: dict[str, Any], names: list[str]) -> set[str]:
+def _reachable(defined: dict[str, Any], names: list[str]) -> set[str]:
     for name in names:  # It grows as it is walked.
-        text = orjson.dumps(schemas[name]).decode()
-        names += [other for other in schemas if other not in names and f'/{other}"' in text]
+        text = orjson.dumps(defined[name]).decode()
+        names += [other for other in defined if other not in names and f'/{other}"' in text]
     return set(names)

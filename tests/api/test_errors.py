@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jodest.api.documents import parse_query
+from jodest.api.errors import ProblemError
 from jodest.api.multipart import split_files
-from jodest.api.problems import ProblemError
 from jodest.api.routes.detection import DetectQuery
 from jodest.core import InvalidInputError
 from tests.api.stage import SMALL_RADAR, problem
@@ -41,8 +41,8 @@ def test_a_flood_of_errors_is_only_counted(http):
 def test_any_query_is_read_or_refused_with_a_problem(pieces):
     try:
         outcome = parse_query(DetectQuery, b"".join(pieces))
-    except ProblemError as error:
-        outcome = error.response("id").status_code
+    except InvalidInputError as error:
+        outcome = ProblemError.of(error).response("id").status_code
     assert outcome == 422 or isinstance(outcome, DetectQuery)
 
 

@@ -2,31 +2,31 @@
 
 import contextlib
 import json
-import threading
 from collections.abc import Callable
 
-from jodest.core import Array, InvalidInputError, LimitError, Model
+from jodest.core import Array, InvalidInputError, LimitError
 from jodest.definition import Definition, check_name, is_name, stored_definition
 from jodest.detector import Detector
 from jodest.export import Export, background_from_npy
-from jodest.service.job import definition_record, outcome_of
-from jodest.service.registry import Registry
+from jodest.service.cache import Built, DetectorCache
+from jodest.service.conversion import definition_record, outcome_of
+from jodest.service.jobs import TrialCache
 from jodest.service.store.detectors import DetectorStore, builtin_conflict
-from jodest.service.store.errors import ConflictError, NotFoundError, StaleError
+from jodest.service.store.errors import ConflictError, LoadingError, NotFoundError, StaleError
 from jodest.service.store.records import DetectorRecord, Outcome
-from jodest.service.trials import TrialShelf
 
 _TRIES = 20
 _KEPT = " The detector keeps its background; delete that first if it does not fit the new definition."
 
 
-class Editor:
+class Detectors:
+    """Changes to the stored detectors. Each is built, then stored, then served."""
+
     def __init__(
-        self, store: DetectorStore, registry: Registry, shelf: TrialShelf, max_background_bytes: int
+        self, store: DetectorStore, cache: DetectorCache, trials: TrialCache, max_background_bytes: int
     ) -> None:
-        self._store, self._registry, self._shelf = store, registry, shelf
+        self._store, self._cache, self._trials = store, cache, trials
         self._max_background_bytes = max_background_bytes
-        self._building = threading.Lock()  # One at a time, so that memory is taken for one.
 
     def put(self, name: str, definition: Definition) -> tuple[Detector, bool]:
         """Returns the detector and whether it is new. Its background, if it has one, stays."""
@@ -42,12 +42,17 @@ class Editor:
 
         return self._save(name, plan)
 
-    def set_background(self, name: str, frames: Array | None) -> Detector:
-        if frames is not None and frames.nbytes > self._max_background_bytes:
+    def check_background_size(self, size: int) -> None:
+        """Refuses target-free frames of more bytes than the limit."""
+        if size > self._max_background_bytes:
             raise LimitError(
                 f"A background may take at most {self._max_background_bytes:,} bytes; these frames take "
-                f"{frames.nbytes:,}. Send fewer, or raise JODEST_MAX_BACKGROUND_BYTES."
+                f"{size:,}. Send fewer, or raise JODEST_MAX_BACKGROUND_BYTES."
             )
+
+    def set_background(self, name: str, frames: Array | None) -> Detector:
+        """Gives the detector target-free frames, or takes them away."""
+        self.check_background_size(0 if frames is None else frames.nbytes)
 
         def plan(held: DetectorRecord | None) -> tuple[Definition, str]:
             if held is None:
@@ -57,26 +62,28 @@ class Editor:
         return self._save(name, plan)[0]
 
     def delete(self, name: str) -> None:
+        """It need not have loaded."""
         if not is_name(name):
             raise NotFoundError.detector(name)
         self._store.delete(name)
-        self._registry.refresh(name)
+        self._cache.refresh(name)
 
     def export(self, name: str) -> bytes:
-        detector = self._registry.fresh(name)
-        return detector.export(self._shelf.of_active(detector)).to_bytes()
+        """The content of its export file."""
+        detector = self._cache.fresh(name)
+        return detector.export(self._trials.of_active(detector)).to_bytes()
 
     def import_(self, name: str | None, data: bytes, replace: bool = True) -> tuple[Detector, bool]:
         """With no `name`, the detector takes the one that it was exported under."""
-        archive = Export.from_bytes(data, self._max_background_bytes)
-        check_name(name := archive.name if name is None else name)
+        export = Export.from_bytes(data, self._max_background_bytes)
+        check_name(name := export.name if name is None else name)
 
         def plan(held: DetectorRecord | None) -> tuple[Definition, str]:
-            if held and not replace and held.stored.definition_hash != archive.definition.hash:
+            if held and not replace and held.stored.definition_hash != export.definition.hash:
                 raise ConflictError(f"Another detector is called {name!r}. Give --name, or --replace.")
-            return archive.definition, ""
+            return export.definition, ""
 
-        imported = outcome_of("import", archive.calibration, archive.trials) if archive.calibration else None
+        imported = outcome_of("import", export.calibration, export.trials) if export.calibration else None
         return self._save(name, plan, imported)
 
     def _save(
@@ -87,9 +94,9 @@ class Editor:
     ) -> tuple[Detector, bool]:
         """Builds before it stores, so a definition that fails leaves the old detector as it was.
 
-        `plan` gives the new planned from what is stored, and a note for the user should it fail to build.
+        `plan` gives the new definition from what is stored, and a note for the user should it fail to build.
         """
-        built: tuple[Definition, Model] | None = None
+        built: Built | None = None
         for _ in range(_TRIES):
             held = self._store.load(name) if is_name(name) else None
             planned, note = plan(held)
@@ -97,27 +104,29 @@ class Editor:
                 self._store.check_room()
             elif held.builtin and held.stored.definition_hash != planned.hash:
                 raise builtin_conflict(name)
-            if built is None or built[0].hash != planned.hash:
-                built = planned, self._model(name, planned, note)
-            with self._registry.changing(name):
-                try:
-                    replacing = held.stored.definition_hash if held else None
+            if built is None or built.definition.hash != planned.hash:
+                built = self._build(name, planned, note)
+            replacing = held.stored.definition_hash if held else None
+            try:
+                with self._cache.offering(name, built):
                     created = self._store.save(name, definition_record(planned), replacing, imported)
-                except StaleError:
-                    continue
-                self._registry.reload(name, built)
-                return self._registry.get(name), created
+            except StaleError:
+                continue
+            with contextlib.suppress(NotFoundError, LoadingError):
+                return self._cache.get(name), created
+            # It was stored, and another request has replaced or deleted it since.
+            return Detector.assemble(name, *built), created
         raise StaleError(name)
 
-    def _model(self, name: str, planned: Definition, note: str) -> Model:
-        with contextlib.suppress(NotFoundError, ConflictError):
-            loaded = self._registry.get(name)
+    def _build(self, name: str, planned: Definition, note: str) -> Built:
+        with contextlib.suppress(NotFoundError, ConflictError, LoadingError):
+            loaded = self._cache.get(name)
             if loaded.definition.hash == planned.hash:
-                return loaded.model
-        with self._building:
-            try:
-                return planned.build(warm=True)
-            except InvalidInputError as error:
-                if note:
-                    raise InvalidInputError(f"{error}{note}") from None
-                raise
+                return Built(loaded.definition, loaded.model)
+        try:
+            with self._cache.builds.turn():
+                return Built(planned, planned.build(warm=True))
+        except InvalidInputError as error:
+            if note:
+                raise InvalidInputError(f"{error}{note}") from None
+            raise

@@ -1,1 +1,0 @@
-"""The OpenAPI specification: schemas, examples, and what a route declares about itself."""
