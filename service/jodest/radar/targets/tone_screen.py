@@ -1,0 +1,121 @@
+"""The check of a detected frame for a radar that sends tones, in one kernel.
+
+Such a frame is searched in tens of microseconds, which the general check would exceed several times over. A tone's
+delay shows only at its edges, so all there is to check is whether an echo is left once the target's are subtracted.
+The matched filter of a tone is a running sum.
+"""
+
+import numpy as np
+
+from jodest._jit import allocating_kernel
+from jodest.core import Array, Floats
+from jodest.radar.preprocessing import FrontEnd
+from jodest.radar.signal_model import Scene
+from jodest.radar.targets.consistency import second_look_limits
+from jodest.radar.targets.echo_model import Layout
+from jodest.radar.targets.joint_fit import sweep
+from jodest.radar.waveforms import Chirp
+
+# Keeps the Gram matrix invertible where two transmitters send the same tone, or an echo misses the frame.
+_RIDGE = 1e-6
+
+
+class ToneScreen:
+    """Picks out the frames that `TargetFinder` would search again. It would leave the others as they are."""
+
+    def __init__(self, scene: Scene, front: FrontEnd, layout: Layout) -> None:
+        tones = [waveform for waveform in scene.waveforms if isinstance(waveform, Chirp)]
+        self._scene, self._sites = scene, layout.sites
+        self._phasors = np.exp(2j * np.pi * np.outer([tone.start for tone in tones], np.arange(scene.frame_samples)))
+        self._durations = np.array([tone.duration for tone in tones])
+        self._least_noise = 0.0 if front.estimates_noise else 1.0
+        self._limits = np.array(second_look_limits(scene.paths))
+
+    @staticmethod
+    def supports(scene: Scene, front: FrontEnd) -> bool:
+        """Whether the scene has tones alone, with no errors and nothing that reshapes an echo."""
+        tones = all(isinstance(waveform, Chirp) and waveform.start == waveform.stop for waveform in scene.waveforms)
+        return tones and not (scene.tolerances or scene.adaptive_noise or front.interference.basis.size)
+
+    def doubtful(self, frames: Array, peaks: Floats, indices: list[int]) -> list[int]:
+        """Those of the whitened frames at `indices` that hold more than the target at their peak."""
+        scene, flags = self._scene, np.zeros(len(frames), np.bool_)
+        flags[indices] = True
+        _screen(
+            frames,
+            np.ascontiguousarray(peaks),
+            self._sites,
+            scene.offsets,
+            scene.samples_per_metre,
+            self._phasors,
+            self._durations,
+            self._least_noise,
+            self._limits,
+            flags,
+        )
+        return [index for index in indices if flags[index]]
+
+
+@allocating_kernel
+def _screen(
+    frames: Array,
+    peaks: Floats,
+    sites: Floats,
+    offsets: Floats,
+    samples_per_metre: float,
+    phasors: Array,
+    durations: Floats,
+    least_noise: float,
+    limits: Floats,
+    flags: Array,
+) -> None:
+    """Clears the flag of each frame whose residual is plain noise. See `StrayEchoes.deserve_a_search`."""
+    (batch, receivers, samples), tones = frames.shape, len(durations)
+    distances, edges = np.empty(len(sites)), np.empty((tones, 2), np.int64)
+    products, sums = np.empty((tones + 1, tones + 1), np.complex128), np.zeros(samples + 1, np.complex128)
+    residual = np.empty(samples, np.complex128)
+    for b in range(batch):
+        largest = total = 0.0
+        for site in range(len(sites)):
+            square = 0.0
+            for axis in range(3):
+                square += (peaks[b, axis] - sites[site, axis]) ** 2
+            distances[site] = np.sqrt(square)
+        for n in range(receivers if flags[b] else 0):
+            x, energy = frames[b, n], 0.0
+            for k in range(samples):
+                residual[k] = x[k]
+                energy += x[k].real ** 2 + x[k].imag ** 2
+            products[tones, tones] = energy
+            for m in range(tones):
+                delay = offsets[n, m] + (distances[m] + distances[tones + n]) * samples_per_metre
+                edges[m, 0] = int(min(max(np.ceil(delay), 0), samples))
+                edges[m, 1] = int(min(max(np.ceil(delay + durations[m]), 0), samples))
+                for other in range(m + 1):
+                    begin, end = max(edges[m, 0], edges[other, 0]), min(edges[m, 1], edges[other, 1])
+                    products[m, other] = dot(phasors[m], begin, phasors[other], begin, end - begin)
+                    products[other, m] = products[m, other].conjugate()
+                products[m, m] += _RIDGE
+                products[m, tones] = dot(phasors[m], edges[m, 0], x, edges[m, 0], edges[m, 1] - edges[m, 0])
+                products[tones, m] = products[m, tones].conjugate()
+            sweep(products, tones)
+            noise = max(products[tones, tones].real / max(samples - tones, 1), least_noise, 1e-100)
+
+            for m in range(tones):
+                amplitude = products[m, tones]
+                for k in range(edges[m, 0], edges[m, 1]):
+                    residual[np.uint64(k)] -= amplitude * phasors[m, np.uint64(k)]
+            for m in range(tones):
+                length, strongest, running = min(int(np.ceil(durations[m])), samples), 0.0, 0j
+                for k in range(samples):
+                    running += phasors[m, k].conjugate() * residual[k]
+                    sums[k + 1] = running
+                later = sums[length:]
+                for k in range(len(later)):
+                    output = later[k] - sums[k]
+                    power = output.real * output.real + output.imag * output.imag
+                    strongest = power if power > strongest else strongest
+                chance = -np.expm1(-samples * np.exp(-min(strongest / (length * noise), limits[0] + samples)))
+                surprise = -np.log(max(chance, 1e-300))
+                largest, total = max(largest, surprise), total + surprise
+        flags[b] = largest > limits[0] or total > limits[1]
