@@ -1,6 +1,7 @@
 """The radar as a `Model`: front end, integrator and simulator put together."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -90,6 +91,7 @@ class RadarModel(Model):
         else:
             self._tail_trials = TailSampler(self.integrator, self.front, self._score).trials
         self._dimensions = scene.region.dimensions
+        self._centre = scene.region.centre[: self._dimensions]
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
         """Targets come from the continuous region, even where the detector uses a fixed grid."""
@@ -183,32 +185,40 @@ class RadarModel(Model):
         whitened, full_scales = searched.whitened, [observation.full_scale for observation in observations]
         caveats = self._inspector.caveats(levels, whitened, searched.integrals.explained, full_scales)
 
-        def passes(peak: Peak) -> bool:
-            cost = peak.covariance.trace()
-            return query is not None and query.detects(Finding(peak.log_ratio, peak.peak_log_ratio, cost, {}))
+        peaks = [searched.peak(index) for index in range(len(frames))]
+        # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
+        if self._search.has_errors and (query is None or query.rule == "single_step"):
+            peaks = [searched.with_stated_errors(index) for index in range(len(frames))]
+        findings = [
+            self._finding(peak, maximum_likelihood, self._caveats + caveats.get(index, []))
+            for index, peak in enumerate(peaks)
+        ]
 
-        findings = []
-        for index, frame in enumerate(frames):
-            peak, warnings, detections = searched.peak(index), caveats.get(index, []), None
-            # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
-            tested = (
-                searched.with_stated_errors(index) if query is None or query.rule == "single_step" else peak
-            )
-            shown, isolated = tested, None
-            if query is not None and passes(tested):
-                targets = searched.finder(index).find(frame, peak, passes, query.max_detections)
-                shown, isolated, warnings = targets.peaks[0], targets.isolated, targets.caveats + warnings
+        isolated: dict[int, Array | None] = {}
+        if query is not None:
+            detected = [index for index, finding in enumerate(findings) if query.detects(finding)]
+            for index in searched.doubtful(detected) if query.max_detections is None else detected:
+                finder, passes = searched.finder(index), partial(_passes, query)
+                targets = finder.find(frames[index], searched.peak(index), passes, query.max_detections)
+                if targets.residual is None and not targets.caveats:
+                    continue
+                peaks[index], isolated[index], left = (
+                    targets.peaks[0],
+                    targets.isolated,
+                    caveats.get(index, []),
+                )
                 if targets.residual is not None:
-                    detections = [self._finding(each, maximum_likelihood) for each in targets.peaks]
                     left = self._inspect(targets.residual, whitened, levels, full_scales, index)
-                    warnings = targets.caveats + left
-            posterior = None
-            if with_posterior:
-                cloud = searched.cloud(index, isolated)
-                cloud = cloud if shown is peak else matching(cloud, shown.mean, shown.covariance)
-                posterior = posterior_map(cloud, self.scene.region.centre)
-            findings.append(
-                self._finding(tested, maximum_likelihood, self._caveats + warnings, posterior, detections)
+                detections = [self._finding(peak, maximum_likelihood, []) for peak in targets.peaks]
+                warnings = self._caveats + targets.caveats + left
+                findings[index] = replace(findings[index], warnings=warnings, detections=detections)
+
+        for index, peak in enumerate(peaks if with_posterior else ()):
+            cloud = searched.cloud(index, isolated.get(index))
+            if index in isolated or self._search.has_errors:
+                cloud = matching(cloud, peak.mean, peak.covariance)
+            findings[index] = replace(
+                findings[index], posterior=posterior_map(cloud, self.scene.region.centre)
             )
         return findings
 
@@ -229,23 +239,14 @@ class RadarModel(Model):
         )
         return self._inspector.caveats(levels[one], left, np.zeros_like(energy), full_scales[one]).get(0, [])
 
-    def _finding(
-        self,
-        peak: Peak,
-        maximum_likelihood: bool,
-        warnings: list[Caveat] | None = None,
-        posterior: dict[str, Any] | None = None,
-        detections: list[Finding] | None = None,
-    ) -> Finding:
+    def _finding(self, peak: Peak, maximum_likelihood: bool, warnings: list[Caveat]) -> Finding:
         point, covariance = peak.mean, peak.covariance
         if maximum_likelihood:
             point, covariance = peak.peak, covariance + np.outer(peak.peak - point, peak.peak - point)
         estimate = self.label(self._positions(point))
         estimate["covariance_m2"] = rows = covariance.tolist()
         cost = sum([rows[axis][axis] for axis in range(self._dimensions)])
-        return Finding(
-            peak.log_ratio, peak.peak_log_ratio, cost, estimate, None, warnings or [], posterior, detections
-        )
+        return Finding(peak.log_ratio, peak.peak_log_ratio, cost, estimate, None, warnings)
 
     def _score(self, whitened: Whitened) -> Evidence:
         return self._evidence(self._search.run_whitened(whitened))
@@ -267,4 +268,8 @@ class RadarModel(Model):
         )
 
     def _positions(self, points: Floats) -> Floats:
-        return np.asarray(points[..., : self._dimensions] + self.scene.region.centre[: self._dimensions])
+        return np.asarray(points[..., : self._dimensions] + self._centre)
+
+
+def _passes(query: Query, peak: Peak) -> bool:
+    return query.detects(Finding(peak.log_ratio, peak.peak_log_ratio, peak.covariance.trace(), {}))

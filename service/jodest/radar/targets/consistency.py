@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, gammaincc, ndtr
+from scipy.special import chdtrc, gammaincc, gammainccinv, ndtr
 
 from jodest.core import Array, Floats
 from jodest.radar.geometry import Region
@@ -38,8 +38,8 @@ _FREE = 3.0
 # So many times the ranges that a position needs settle it, however many other paths lack the echo.
 _AMPLE = 4
 _PLAUSIBLE_LEVEL = 0.05
-# Any strength above this is certain, and its chance would underflow.
-_CERTAIN_STRENGTH = 500.0
+CERTAIN_STRENGTH = 500.0
+"""Any strength above this is certain, and its chance would underflow."""
 _SCALES = 10
 
 
@@ -65,7 +65,7 @@ class StrayEchoes(NamedTuple):
     def surprises(self) -> Floats:
         """−log of the chance that noise gives a path so strong an echo."""
         return np.asarray(
-            -np.log(-np.expm1(-self.cells * np.exp(-np.minimum(self.strengths, _CERTAIN_STRENGTH))))
+            -np.log(-np.expm1(-self.cells * np.exp(-np.minimum(self.strengths, CERTAIN_STRENGTH))))
         )
 
     @property
@@ -77,6 +77,12 @@ class StrayEchoes(NamedTuple):
     def deserve_a_search(self) -> bool:
         """Whether they are unusual enough for noise to be worth the time of a second search."""
         return _chance(self.surprises) < _SECOND_LOOK_LEVEL
+
+
+def second_look_limits(paths: int) -> tuple[float, float]:
+    """The largest of the `StrayEchoes.surprises`, and their sum, at which a frame deserves a second
+    search."""
+    return math.log(2 * paths / _SECOND_LOOK_LEVEL), float(gammainccinv(paths, _SECOND_LOOK_LEVEL / 2))
 
 
 def _chance(surprises: Floats) -> float:

@@ -227,7 +227,7 @@ def maximise(fit: Fit, errors: RangeErrors) -> Optimum:
 
 
 @step
-def _sweep(matrix: Array, count: int) -> float:
+def sweep(matrix: Array, count: int) -> float:
     """Goodnight's sweep of a Hermitian [[A, B], [Bᴴ, C]] on its first `count` rows, which leaves
     [[−A⁻¹, A⁻¹B], [BᴴA⁻¹, C − BᴴA⁻¹B]]. Returns log|A|."""
     size, log_determinant = len(matrix), 0.0
@@ -266,7 +266,7 @@ def _integrate_amplitudes(
         for i in range(echoes):
             matrix[i, i] += max(1 / prior[group, i], 1e-11)
             log_ratio -= np.log(prior[group, i])
-        log_ratio -= _sweep(matrix, echoes)
+        log_ratio -= sweep(matrix, echoes)
         floor = _DYNAMIC_RANGE * energy + 1e-100
         left = residual = matrix[last, last].real
         for i in range(echoes):
@@ -339,7 +339,7 @@ def _solve(
 
     for z in range(unknowns):
         normal[z, z] += prior_std[z % numbers] ** -2.0 if z < targets * numbers else 1.0
-    log_determinant += _sweep(normal, unknowns)
+    log_determinant += sweep(normal, unknowns)
     for k in range(targets):
         for d in range(numbers):
             for e in range(numbers):

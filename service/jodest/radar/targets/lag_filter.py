@@ -56,22 +56,24 @@ class LagFilter:
         """Each path's largest |R|², and its delay. For a filter of one phase."""
         outputs = self.outputs(frame)[:, :, 0]
         power, lag = np.empty((2, *outputs.shape[:2]))
-        _strongest(outputs.view(np.float32), power, lag)
+        _strongest(outputs.view(np.float32), np.empty(self.size, np.float32), power, lag)
         return power, self.first_delays + lag
 
 
 @finite_kernel
-def _strongest(outputs: Floats, power: Floats, lag: Floats) -> None:
+def _strongest(outputs: Floats, squares: Floats, power: Floats, lag: Floats) -> None:
     """Each row's largest power, and its place by a parabola through the magnitudes. Real and imaginary parts
     alternate in `outputs`."""
     receivers, transmitters, width = outputs.shape
     for n in range(receivers):
         for m in range(transmitters):
-            row, best, at = outputs[n, m], np.float32(0), 0
+            row, best = outputs[n, m], np.float32(0)
             for k in range(width // 2):
-                value = row[2 * k] * row[2 * k] + row[2 * k + 1] * row[2 * k + 1]
-                if value > best:
-                    best, at = value, 2 * k
+                squares[k] = row[2 * k] * row[2 * k] + row[2 * k + 1] * row[2 * k + 1]
+                best = squares[k] if squares[k] > best else best
+            at = 0
+            for k in range(width // 2):
+                at = max(at, 2 * k * (squares[k] == best))
             before = np.sqrt(row[at - 2] ** 2 + row[at - 1] ** 2)
             after = np.sqrt(row[(at + 2) % width] ** 2 + row[(at + 3) % width] ** 2)
             bend = max(2 * np.sqrt(best) - before - after, 1e-30)

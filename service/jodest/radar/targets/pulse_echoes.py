@@ -360,21 +360,22 @@ def _inner_products(columns: Array, windows: Array, signals: Array, products: Ar
             first, begin, end = windows[n, i, 0], windows[n, i, 1], windows[n, i, 2]
             for j in range(i + 1):
                 start, stop = max(begin, windows[n, j, 1]), min(end, windows[n, j, 2])
-                total = _dot(
+                total = dot(
                     columns[n, i], start - first, columns[n, j], start - windows[n, j, 0], stop - start
                 )
                 products[n, i, j], products[n, j, i] = total, total.conjugate()
             for r in range(signals.shape[1]):
-                products[n, count + r, i] = _dot(
+                products[n, count + r, i] = dot(
                     signals[n, r], begin, columns[n, i], begin - first, end - begin
                 )
                 products[n, count + r, count] = 0
             products[n, i, count] = products[n, count, i].conjugate()
-        products[n, count, count] = _dot(signals[n, 0], 0, signals[n, 0], 0, signals.shape[2])
+        products[n, count, count] = dot(signals[n, 0], 0, signals[n, 0], 0, signals.shape[2])
 
 
 @step
-def _dot(left: Array, left_start: int, right: Array, right_start: int, count: int) -> complex:
+def dot(left: Array, left_start: int, right: Array, right_start: int, count: int) -> complex:
+    """Σ left* · right over `count` values, from these starts."""
     real = imaginary = 0.0
     for k in range(count):
         a, b = left[np.uint64(left_start + k)], right[np.uint64(right_start + k)]
@@ -399,7 +400,7 @@ def _blank_edges(windows: Array, residual: Array) -> None:
     behind."""
     receivers, samples = residual.shape
     for n in range(receivers):
-        limit = _IMPULSE * _dot(residual[n], 0, residual[n], 0, samples).real / samples
+        limit = _IMPULSE * dot(residual[n], 0, residual[n], 0, samples).real / samples
         for i in range(windows.shape[1] // 2):
             for edge in (windows[n, i, 1], windows[n, i, 2]):
                 for k in range(max(edge - 1, 0), min(edge + 1, samples)):

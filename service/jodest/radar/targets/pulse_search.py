@@ -15,6 +15,7 @@ from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.finder import TargetFinder
 from jodest.radar.targets.pulse_echoes import PulseEchoes, layout_of
 from jodest.radar.targets.site_errors import SiteErrors, path_std_m
+from jodest.radar.targets.tone_screen import ToneScreen
 from jodest.radar.targets.widened_search import WidenedSearch, least_std_m, widened_search
 
 # Errors that lose less than this share of an echo's energy, 0.4 dB, leave the plain search's peak within
@@ -46,6 +47,7 @@ class PulseSearch:
         if widened:
             self.echoes = self.echoes.searched_by(widened.integrate, widened.std_m)
         self._finder = TargetFinder(self.echoes)
+        self.screen = ToneScreen(scene, front, self.layout) if ToneScreen.supports(scene, front) else None
         sites_err = self.layout.clock_std_m.any() or self.layout.position_std_m.any()
         self._direct = DirectPulses(self.echoes) if scene.cancel_direct_path and sites_err else None
 
@@ -109,6 +111,15 @@ class Searched:
     def peak(self, index: int) -> Peak:
         """One frame's posterior, as the search gave it."""
         return self.search.echoes.peak_of(self.integrals, index, self.whitened.excess.item(index))
+
+    def doubtful(self, indices: list[int]) -> list[int]:
+        """These frames, less any that a quick screen shows to hold one target that fits."""
+        screen = self.search.screen
+        return (
+            screen.doubtful(self.whitened.frames, self.integrals.peak, indices)
+            if screen and indices
+            else indices
+        )
 
     def finder(self, index: int) -> TargetFinder:
         """What looks further into one frame."""

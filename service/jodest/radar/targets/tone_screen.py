@@ -1,8 +1,8 @@
 """The check of a detected frame for a radar that sends tones, in one kernel.
 
-Such a frame is searched in tens of microseconds, which the general check would exceed several times over. A tone's
-delay shows only at its edges, so all there is to check is whether an echo is left once the target's are subtracted.
-The matched filter of a tone is a running sum.
+Such a frame is searched in tens of microseconds, which the general check would exceed several times over. A
+tone's delay shows only at its edges, so all there is to check is whether an echo is left once the target's
+are subtracted. The matched filter of a tone is a running sum.
 """
 
 import numpy as np
@@ -11,9 +11,10 @@ from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
-from jodest.radar.targets.consistency import second_look_limits
+from jodest.radar.targets.consistency import CERTAIN_STRENGTH, second_look_limits
 from jodest.radar.targets.echo_model import Layout
 from jodest.radar.targets.joint_fit import sweep
+from jodest.radar.targets.pulse_echoes import dot
 from jodest.radar.waveforms import Chirp
 
 # Keeps the Gram matrix invertible where two transmitters send the same tone, or an echo misses the frame.
@@ -26,7 +27,9 @@ class ToneScreen:
     def __init__(self, scene: Scene, front: FrontEnd, layout: Layout) -> None:
         tones = [waveform for waveform in scene.waveforms if isinstance(waveform, Chirp)]
         self._scene, self._sites = scene, layout.sites
-        self._phasors = np.exp(2j * np.pi * np.outer([tone.start for tone in tones], np.arange(scene.frame_samples)))
+        self._phasors = np.exp(
+            2j * np.pi * np.outer([tone.start for tone in tones], np.arange(scene.frame_samples))
+        )
         self._durations = np.array([tone.duration for tone in tones])
         self._least_noise = 0.0 if front.estimates_noise else 1.0
         self._limits = np.array(second_look_limits(scene.paths))
@@ -34,7 +37,9 @@ class ToneScreen:
     @staticmethod
     def supports(scene: Scene, front: FrontEnd) -> bool:
         """Whether the scene has tones alone, with no errors and nothing that reshapes an echo."""
-        tones = all(isinstance(waveform, Chirp) and waveform.start == waveform.stop for waveform in scene.waveforms)
+        tones = all(
+            isinstance(waveform, Chirp) and waveform.start == waveform.stop for waveform in scene.waveforms
+        )
         return tones and not (scene.tolerances or scene.adaptive_noise or front.interference.basis.size)
 
     def doubtful(self, frames: Array, peaks: Floats, indices: list[int]) -> list[int]:
@@ -115,7 +120,7 @@ def _screen(
                     output = later[k] - sums[k]
                     power = output.real * output.real + output.imag * output.imag
                     strongest = power if power > strongest else strongest
-                chance = -np.expm1(-samples * np.exp(-min(strongest / (length * noise), limits[0] + samples)))
-                surprise = -np.log(max(chance, 1e-300))
+                chance = -np.expm1(-samples * np.exp(-min(strongest / (length * noise), CERTAIN_STRENGTH)))
+                surprise = -np.log(chance)
                 largest, total = max(largest, surprise), total + surprise
         flags[b] = largest > limits[0] or total > limits[1]
