@@ -25,7 +25,7 @@ class Whitened(NamedTuple):
     scale: Floats
     """What each receiver's samples were multiplied by, shape (batch, receivers)."""
     energy: Floats
-    """‖x_n‖² after that, with `missing_energy` included."""
+    """‖x_n‖² after that. With adaptive noise it is what the frame would hold if no band had been cut."""
     excess: Floats
     """The factor by which each frame's power was turned down to fit the kernels; 1 for any real frame."""
     missing_energy: Floats
@@ -60,7 +60,9 @@ class FrontEnd:
         if scene.adaptive_noise:
             background = None if learning is None else learning[:, :, None]
             project = self._project_pulses if self.interference.basis.size else None
-            self.adaptive = AdaptiveNoise(scene.waveforms, scene.frame_samples, background, project=project)
+            self.adaptive = AdaptiveNoise(
+                scene.waveforms, scene.frame_samples, background, cut_echoes=_cuts(scene), project=project
+            )
 
     def caveats(self) -> list[Caveat]:
         """Warnings about the definition."""
@@ -82,14 +84,17 @@ class FrontEnd:
             return self.rescale(frames)
         cleaned = self.adaptive.clean(frames[:, :, None])
         frames[:] = cleaned.frames[:, :, 0]
-        whitened = self._normalised(frames, cleaned.missing_energy)
+        whitened = self._normalised(frames, cleaned.missing_energy - cleaned.unmatched_energy)
         if cleaned.gain is None and cleaned.kept.all():
             return whitened
 
         def shape_echoes(index: int, columns: Array) -> Array:
             return cleaned.shape_echoes(index, columns[:, :, None])[:, :, 0]
 
-        return whitened._replace(shape_echoes=shape_echoes, noise_gain=cleaned.noise_gain)
+        missing = cleaned.missing_energy * whitened.scale * whitened.scale
+        return whitened._replace(
+            missing_energy=missing, shape_echoes=shape_echoes, noise_gain=cleaned.noise_gain
+        )
 
     def rescale(self, frames: Array, missing_energy: Floats | None = None) -> Whitened:
         """Projects and scales in place, without adapting: for a whitened frame less some of its echoes."""
@@ -107,6 +112,12 @@ class FrontEnd:
 
     def _project_pulses(self, frames: Array) -> None:
         self.interference.remove_from(frames[:, :, 0])
+
+
+def _cuts(scene: Scene) -> bool:
+    """Whether some echo from the region has less than half of its samples in the frame."""
+    earliest, latest = (delays - scene.leads + scene.lengths / 2 for delays in scene.delay_range())
+    return bool(earliest.min() < 0 or latest.max() > scene.frame_samples)
 
 
 @kernel

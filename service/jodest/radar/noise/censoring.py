@@ -12,6 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
+from jodest._fastmath import power
+from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats, LimitError
 from jodest.radar.waveforms import Waveform
 
@@ -24,7 +26,12 @@ _THRESHOLD_MARGIN = 6.0
 # A waveform that occupies fewer bins than this leaves too few independent lags to judge a peak by.
 _FEWEST_BINS = 48
 _CORE_BINS = 64
-_RIDGE = 1e-9
+# A copy with less energy than this outside the span of the others adds nothing to it.
+_INDEPENDENT = 1e-9
+# Echoes with less than this share of the noise's energy hide no other that would distort its spectrum.
+_HIDING = 0.7
+# The lag of a tone's peak can be several samples off, so its fit leaves far more than a chirp's.
+_FIT_ERROR, _NARROW_FIT_ERROR = 0.003, 0.2
 # No bin is taken to have lost more than this share of its noise to the fit.
 _MOST_LEVERAGE = 0.8
 
@@ -33,7 +40,7 @@ class EchoCensor:
     """The waveforms as one row of `samples` sees them."""
 
     def __init__(self, waveforms: Sequence[Waveform], samples: int, real: bool) -> None:
-        self._samples, self._real = samples, real
+        self._samples = samples
         copies = len(waveforms) * len(_SHIFTS) * (1 + real)
         if copies * samples > _MAX_VALUES:
             raise LimitError(
@@ -53,11 +60,11 @@ class EchoCensor:
             for row, shift in zip(padded[m], _SHIFTS, strict=True):
                 first = math.ceil(shift)
                 row[samples + first :][: waveform.length] = waveform.at(np.array([first - shift]))[0]
-        self._copies = np.lib.stride_tricks.sliding_window_view(padded, samples, axis=2)
+        # A real echo is the sum of a complex one and its conjugate.
+        self._copies = np.concatenate([padded, padded.conj()], axis=1) if real else padded
 
-        self._size = size = scipy.fft.next_fast_len(samples + longest)
+        self._size = size = scipy.fft.next_fast_len(samples + longest, real=True)
         self._filters = scipy.fft.fft(pulses, size).conj()
-        self._lags = np.where(np.arange(size) < samples, np.arange(size), np.arange(size) - size)
         envelopes = scipy.fft.fft(np.abs(pulses) ** 2, size).conj()
         inside = scipy.fft.ifft(scipy.fft.fft(np.ones(samples), size) * envelopes).real
         # A cut echo is judged by the energy that it has in the frame, down to a few samples of it.
@@ -70,61 +77,146 @@ class EchoCensor:
         """Bins across the middle of each waveform's band, which any receiver for it must pass."""
         self.narrow = (self.spectra**2).sum(axis=1) > 1 / _FEWEST_BINS
         """Which waveforms occupy only a few bins, as tones do."""
+        in_core = np.array([np.bincount(core, minlength=samples) for core in self.cores]) / _CORE_BINS
+        self.gauges = np.where(self.narrow[:, None], in_core, self.spectra)
+        """For each waveform, weights that measure the noise in its band from enough bins."""
+        self.ambiguous = np.flatnonzero(in_core[self.narrow].any(axis=0))
+        """The bins about each narrow waveform, where one frame cannot tell coloured noise from a cut echo."""
+        self.fit_error = _NARROW_FIT_ERROR if self.narrow.any() else _FIT_ERROR
+        """Noise with less than this share of the echoes' energy may be only their fit's error."""
 
-    def periodograms(self, rows: Array, spectra: Array, passed: Array) -> Floats:
-        """|X|² of what is left of each row. `spectra` are the rows' unitary transforms, and the echoes are
-        fitted in the bins that are `passed`, since a receiver's filter may have cut the rest."""
-        powers = np.abs(spectra) ** 2
+    def censor(self, rows: Array, spectra: Array, passed: Array) -> tuple[Floats, Floats]:
+        """The periodograms of each row's noise and of its strong echoes.
+
+        `spectra` are the rows' unitary transforms. The echoes are fitted in the bins that are `passed`, since
+        a receiver's filter may have cut the rest.
+        """
+        noise, echoes = spectra.real**2 + spectra.imag**2, np.zeros(spectra.shape)
         for start in range(0, len(rows), self._chunk):
             part = slice(start, start + self._chunk)
-            self._censor(rows[part], spectra[part], passed[part], powers[part])
-        return np.asarray(powers)
+            self._censor(rows[part], spectra[part], passed[part], noise[part], echoes[part])
+        return noise, echoes
 
-    def _censor(self, rows: Array, spectra: Array, passed: Array, powers: Floats) -> None:
-        active, columns = np.arange(len(rows)), np.zeros((len(rows), 0, self._samples), np.complex128)
+    def _censor(self, rows: Array, spectra: Array, passed: Array, noise: Floats, echoes: Floats) -> None:
+        active, columns = np.arange(len(rows)), None
         for _ in range(self._rounds):
-            lags, strong = self._peaks(rows, powers[active])
-            going = strong.any(axis=1)
-            if not going.any():
+            filtered = scipy.fft.fft(rows, self._size)[:, None] * self._filters
+            outputs = scipy.fft.ifft(filtered, overwrite_x=True)
+            copies = np.zeros(
+                (len(active), self._copies.shape[0] * self._copies.shape[1], self._samples), complex
+            )
+            judges = self.narrow, self.cores, self._per_energy, self._threshold
+            found = np.zeros(len(active), bool)
+            if not _copy_peaks(outputs, noise, active, *judges, self._copies, copies, found):
                 return
-            active, lags, strong = active[going], lags[going], strong[going]
-            copies = self._copies[np.arange(lags.shape[1]), :, self._samples - lags] * strong[..., None, None]
-            copies = copies.reshape(len(active), -1, self._samples)
-            if self._real:
-                copies = np.concatenate([copies, copies.conj()], axis=1)
-            columns = np.concatenate([columns[going], scipy.fft.fft(copies, norm="ortho")], axis=1)
-            left, leverage = _less_fit(spectra[active], columns, passed[active])
-            powers[active] = np.abs(left) ** 2 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
-            rows = scipy.fft.ifft(left, norm="ortho")
-
-    def _peaks(self, rows: Array, powers: Floats) -> tuple[Array, Array]:
-        """The lag of each waveform's highest matched-filter output, and whether noise cannot explain it."""
-        outputs = scipy.fft.ifft(scipy.fft.fft(rows, self._size)[:, None] * self._filters)
-        outputs = outputs.real**2 + outputs.imag**2
-        noise = outputs.sum(axis=2) / self._samples
-        if self.narrow.any():
-            noise = np.where(self.narrow, middle(powers[:, self.cores]) / math.log(2), noise)
-        outputs *= self._per_energy
-        return self._lags[outputs.argmax(axis=2)], outputs.max(axis=2) > self._threshold * noise
+            copies = scipy.fft.fft(copies, norm="ortho", overwrite_x=True)
+            columns = copies if columns is None else np.concatenate([columns, copies], axis=1)
+            left = np.empty(rows.shape, np.complex128)
+            if not _fit(spectra, passed, active, columns, found, left, noise, echoes):
+                return
+            active, columns, rows = active[found], columns[found], scipy.fft.ifft(left[found], norm="ortho")
 
 
-def middle(values: Floats) -> Floats:
-    """The upper median along the last axis, which takes a third of the time of `np.median`."""
-    half = values.shape[-1] // 2
-    return np.partition(values, half)[..., half]
+@allocating_kernel
+def _copy_peaks(
+    outputs: Array,
+    periodograms: Floats,
+    active: Array,
+    narrow: Array,
+    cores: Array,
+    per_energy: Floats,
+    threshold: float,
+    pulses: Array,
+    copies: Array,
+    found: Array,
+) -> bool:
+    """Copies each waveform's `pulses` to the lag of its highest output, if noise cannot explain that."""
+    _, waveforms, size = outputs.shape
+    shifts, samples = pulses.shape[1], copies.shape[2]
+    for r in range(len(active)):
+        for m in range(waveforms):
+            total, highest, best = 0.0, 0.0, 0
+            for lag in range(size):
+                output = power(outputs[r, m, lag])
+                total += output
+                if output * per_energy[m, lag] > highest:
+                    highest, best = output * per_energy[m, lag], lag
+            strong = highest > threshold * total / samples
+            if narrow[m]:
+                # The noise is the median over the core, which is log 2 times its mean.
+                under = 0
+                for k in cores[m]:
+                    under += threshold * periodograms[active[r], k] < math.log(2) * highest
+                strong = 2 * under > cores.shape[1]
+            if strong:
+                found[r], start = True, samples - (best if best < samples else best - size)
+                for shift in range(shifts):
+                    for k in range(samples):
+                        copies[r, m * shifts + shift, k] = pulses[m, shift, start + k]
+    return bool(found.any())
 
 
-def _less_fit(spectra: Array, columns: Array, passed: Array) -> tuple[Array, Floats]:
-    """The spectra less their fit by `columns`, and the share of each bin's noise that went with it."""
-    conjugates = columns.conj() * passed[:, None]
-    gram = conjugates @ columns.mT + _RIDGE * np.eye(columns.shape[1])
-    solver = np.linalg.inv(gram) @ conjugates
-    fit = np.matvec(columns.mT, np.matvec(solver, spectra))
-    # In the other bins the echoes are either there or filtered away, so the fit has a factor of its own.
-    beyond = fit * ~passed
-    factor = np.vecdot(beyond, spectra) / (np.vecdot(beyond, beyond).real + 1e-300)
-    leverage = np.einsum("rck,rck->rk", columns, solver).real
-    return spectra - fit + (1 - factor[:, None]) * beyond, leverage
+@allocating_kernel
+def _fit(
+    spectra: Array,
+    passed: Array,
+    active: Array,
+    columns: Array,
+    found: Array,
+    left: Array,
+    noise: Floats,
+    echoes: Floats,
+) -> bool:
+    """Least squares by Gram–Schmidt, for the rows in which an echo was `found`. `left` takes the residual,
+    and `found` whether the echoes are strong enough to have hidden others."""
+    count, bins = columns.shape[1:]
+    # Real and imaginary parts lie apart, so that the loops vectorise. The last row is the spectrum.
+    basis, weights, leverage = np.empty((count + 1, 2, bins)), np.empty(bins), np.empty(bins)
+    for r in np.flatnonzero(found):
+        spectrum, rank = spectra[active[r]], 0
+        for k in range(bins):
+            weights[k], leverage[k] = passed[active[r], k], 0.0
+        for c in range(count + 1):
+            source, vector = spectrum if c == count else columns[r, c], basis[rank]
+            for k in range(bins):
+                vector[0, k], vector[1, k] = source[k].real, source[k].imag
+            energy = _orthogonalise(vector, basis[:rank], weights)
+            if c < count and energy > _INDEPENDENT:
+                scale, rank = 1 / math.sqrt(energy), rank + 1
+                for k in range(bins):
+                    vector[0, k], vector[1, k] = vector[0, k] * scale, vector[1, k] * scale
+                    leverage[k] += weights[k] * (vector[0, k] ** 2 + vector[1, k] ** 2)
+
+        # In the other bins the echoes are either there or filtered away, so the fit has a factor of its own.
+        overlap, energy, balance = 0j, 1e-300, 0.0
+        for k in range(bins):
+            left[r, k] = spectrum[k] - complex(basis[rank, 0, k], basis[rank, 1, k])
+            overlap += (1 - weights[k]) * left[r, k].conjugate() * spectrum[k]
+            energy += (1 - weights[k]) * power(left[r, k])
+        for k in range(bins):
+            fit = left[r, k] * (1 if weights[k] else overlap * (1 / energy))
+            left[r, k], echoes[active[r], k] = spectrum[k] - fit, power(fit)
+            noise[active[r], k] = power(left[r, k]) / (1 - min(leverage[k], _MOST_LEVERAGE))
+            balance += power(fit) - _HIDING * power(left[r, k])
+        found[r] = balance > 0
+    return bool(found.any())
+
+
+@allocating_kernel
+def _orthogonalise(vector: Floats, basis: Floats, weights: Floats) -> float:
+    """Takes the orthonormal `basis` out of `vector`, under a weighted product. Returns the energy left."""
+    x, y, energy = vector[0], vector[1], 0.0
+    for b in range(len(basis)):
+        u, v, real, imaginary = basis[b, 0], basis[b, 1], 0.0, 0.0
+        for k in range(len(weights)):
+            real += weights[k] * (u[k] * x[k] + v[k] * y[k])
+            imaginary += weights[k] * (u[k] * y[k] - v[k] * x[k])
+        for k in range(len(weights)):
+            x[k] -= real * u[k] - imaginary * v[k]
+            y[k] -= real * v[k] + imaginary * u[k]
+    for k in range(len(weights)):
+        energy += weights[k] * (x[k] * x[k] + y[k] * y[k])
+    return energy
 
 
 def _energy_spectra(pulses: Array, bins: int) -> Floats:

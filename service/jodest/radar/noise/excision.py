@@ -41,20 +41,21 @@ LONGEST_TONE_PULSE = 0.5
 _ROUNDING = 1e-13
 
 
-def excise(rows: Array, window: int, tone_rule: Array, real: bool) -> tuple[Array, bool]:
+def excise(rows: Array, window: int, tone_rule: Array, real: bool, cut_echoes: bool) -> tuple[Array, bool]:
     """Cleans complex `rows` in place. Returns which samples were kept, and whether anything changed.
 
-    `window` is how many samples on each side an impulse must stand out from; 0 keeps every sample.
+    `window` is how many samples on each side an impulse must stand out from; 0 keeps every sample. With
+    `cut_echoes`, strong samples that reach an end of the row may be an echo's, and are kept.
     """
     # A real sample's power has one degree of freedom, so noise reaches twice as far above its mean.
     margin = 2.0 if real else 1.0
     kept = np.ones(rows.shape, bool)
-    blanked = _find_impulses(rows, window, margin, kept) if window else 0
+    blanked = _find_impulses(rows, window, margin, cut_echoes, kept) if window else 0
     spectra = scipy.fft.fft(rows * kept if blanked else rows)
     tones = _subtract_tones(rows, spectra, kept, tone_rule)
     if tones and window:
         # Strong tones hide impulses, so they are looked for again.
-        blanked = _find_impulses(rows, window, margin, kept)
+        blanked = _find_impulses(rows, window, margin, cut_echoes, kept)
     if blanked:
         rows *= kept
     return kept, bool(blanked or tones)
@@ -77,7 +78,7 @@ def _stands_out(powers: Floats, k: int, window: int, least: float, circular: boo
 
 
 @allocating_kernel
-def _find_impulses(rows: Array, window: int, margin: float, kept: Array) -> int:
+def _find_impulses(rows: Array, window: int, margin: float, cut_echoes: bool, kept: Array) -> int:
     powers, found = np.empty(rows.shape[1]), 0
     for r in range(len(rows)):
         limit = 1e300
@@ -90,13 +91,26 @@ def _find_impulses(rows: Array, window: int, margin: float, kept: Array) -> int:
                 count += powers[k] <= limit
             limit = margin * _OVER_MEAN * total / count
         kept[r] = True
-        for k in range(len(powers)):
+        first, end = 0, len(powers)
+        if cut_echoes:
+            first, end = _run(powers, window, limit / 4), end - _run(powers[::-1], window, limit / 4)
+        for k in range(first, end):
             if powers[k] > limit and _stands_out(
                 powers, k, window, powers[k] / (margin * _OVER_SIDES), False
             ):
                 _blank(powers, k, window, limit / (margin * _OVER_MEAN) + 1e-300, kept[r])
                 found += 1
     return found
+
+
+@inlined
+def _run(powers: Floats, window: int, limit: float) -> int:
+    """The length of the longest start of the row, within `window`, that is mostly above `limit`."""
+    above = length = 0
+    for k in range(window):
+        above += powers[k] > limit
+        length = k + 1 if 2 * above > k + 1 else length
+    return length
 
 
 @inlined
