@@ -15,6 +15,7 @@ LIGHT_M_S = 299_792_458.0
 _ELLIPSE = {1: 10.828, 2: 13.816, 3: 16.266}
 _FILTER_TAPS = 63
 _SCATTERERS = 8
+_JAMMED_SHARE = 0.1
 
 
 def _chirp(start_hz, stop_hz):
@@ -97,6 +98,8 @@ class Conditions:
     dc_db: float | None = None
     """Over the noise power, as are the tone, each impulse and the sea clutter."""
     tone_db: float | None = None
+    jammer_db: float | None = None
+    """Noise in a tenth of the band, at a random place, over the receiver's own noise there."""
     impulse_share: float = 0.0
     impulse_db: float = 20.0
     filtered_interference: bool = False
@@ -234,6 +237,10 @@ class _Site:
         if real.tone_db is not None:
             cycles = self.rng.uniform(-0.5, 0.5, (receivers, 1)) * real.passband * np.arange(self.shape[1])
             interference += self._phasors(real.tone_db, (receivers, 1)) * np.exp(2j * np.pi * cycles)
+        if real.jammer_db is not None:
+            offsets = np.fft.fftfreq(self.shape[1]) - self.rng.uniform(-0.4, 0.4, (receivers, 1))
+            band = self._gaussian(self.shape) * (np.abs(offsets) < _JAMMED_SHARE / 2)
+            interference += 10 ** (real.jammer_db / 20) * np.fft.ifft(band, norm="ortho")
         if real.filtered_interference:
             frame = self._filtered(frame + interference)
         else:

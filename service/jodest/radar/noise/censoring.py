@@ -15,6 +15,7 @@ import scipy.fft
 from jodest._fastmath import power
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats, LimitError
+from jodest.radar.noise.weighting import CUT_BELOW
 from jodest.radar.waveforms import Waveform
 
 # These shifts, in samples, span a pulse anywhere within half a sample of a lag to about −35 dB.
@@ -167,39 +168,63 @@ def _fit(
     noise: Floats,
     echoes: Floats,
 ) -> bool:
-    """Least squares by Gram–Schmidt, for the rows in which an echo was `found`. `left` takes the residual,
-    and `found` whether the echoes are strong enough to have hidden others."""
+    """Fits the rows in which an echo was `found`. `left` takes the residual, and `found` whether the echoes
+    are strong enough to have hidden others."""
     count, bins = columns.shape[1:]
-    # Real and imaginary parts lie apart, so that the loops vectorise. The last row is the spectrum.
-    basis, weights, leverage = np.empty((count + 1, 2, bins)), np.empty(bins), np.empty(bins)
+    basis, fits = np.empty((count + 1, 2, bins)), np.empty((2, bins), np.complex128)
+    weights, leverage = np.ones((2, bins)), np.empty((2, bins))
     for r in np.flatnonzero(found):
-        spectrum, rank = spectra[active[r]], 0
+        spectrum, best = spectra[active[r]], 0
         for k in range(bins):
-            weights[k], leverage[k] = passed[active[r], k], 0.0
-        for c in range(count + 1):
-            source, vector = spectrum if c == count else columns[r, c], basis[rank]
-            for k in range(bins):
-                vector[0, k], vector[1, k] = source[k].real, source[k].imag
-            energy = _orthogonalise(vector, basis[:rank], weights)
-            if c < count and energy > _INDEPENDENT:
-                scale, rank = 1 / math.sqrt(energy), rank + 1
-                for k in range(bins):
-                    vector[0, k], vector[1, k] = vector[0, k] * scale, vector[1, k] * scale
-                    leverage[k] += weights[k] * (vector[0, k] ** 2 + vector[1, k] ** 2)
-
-        # In the other bins the echoes are either there or filtered away, so the fit has a factor of its own.
-        overlap, energy, balance = 0j, 1e-300, 0.0
+            weights[0, k] = passed[active[r], k]
+        inside, outside = _least_squares(spectrum, columns[r], weights[0], basis, fits[0], leverage[0])
+        # Bins that only looked cut beside a strong echo hold no less noise than the rest. All are then tried.
+        cut = bins - weights[0].sum()
+        if outside * (bins - cut) > CUT_BELOW * inside * cut:
+            whole, _ = _least_squares(spectrum, columns[r], weights[1], basis, fits[1], leverage[1])
+            best = int(whole < inside + outside)
+        balance = 0.0
         for k in range(bins):
-            left[r, k] = spectrum[k] - complex(basis[rank, 0, k], basis[rank, 1, k])
-            overlap += (1 - weights[k]) * left[r, k].conjugate() * spectrum[k]
-            energy += (1 - weights[k]) * power(left[r, k])
-        for k in range(bins):
-            fit = left[r, k] * (1 if weights[k] else overlap * (1 / energy))
-            left[r, k], echoes[active[r], k] = spectrum[k] - fit, power(fit)
-            noise[active[r], k] = power(left[r, k]) / (1 - min(leverage[k], _MOST_LEVERAGE))
-            balance += power(fit) - _HIDING * power(left[r, k])
+            left[r, k], echoes[active[r], k] = spectrum[k] - fits[best, k], power(fits[best, k])
+            noise[active[r], k] = power(left[r, k]) / (1 - min(leverage[best, k], _MOST_LEVERAGE))
+            balance += echoes[active[r], k] - _HIDING * power(left[r, k])
         found[r] = balance > 0
     return bool(found.any())
+
+
+@allocating_kernel
+def _least_squares(
+    spectrum: Array, columns: Array, weights: Floats, basis: Floats, fit: Array, leverage: Floats
+) -> tuple[float, float]:
+    """By Gram–Schmidt, in the bins of weight 1. Returns the energy left in those bins, and in the others.
+
+    `leverage` takes the share of each bin's noise that goes with the fit. In `basis` the real and imaginary
+    parts lie apart, so that the loops vectorise.
+    """
+    (count, bins), rank = columns.shape, 0
+    leverage[:] = 0.0
+    for c in range(count + 1):
+        source, vector = spectrum if c == count else columns[c], basis[rank]
+        for k in range(bins):
+            vector[0, k], vector[1, k] = source[k].real, source[k].imag
+        inside = _orthogonalise(vector, basis[:rank], weights)
+        if c < count and inside > _INDEPENDENT:
+            scale, rank = 1 / math.sqrt(inside), rank + 1
+            for k in range(bins):
+                vector[0, k], vector[1, k] = vector[0, k] * scale, vector[1, k] * scale
+                leverage[k] += weights[k] * (vector[0, k] * vector[0, k] + vector[1, k] * vector[1, k])
+
+    # In the other bins the echoes are either there or filtered away, so the fit has a factor of its own.
+    overlap, energy, outside = 0j, 1e-300, 0.0
+    for k in range(bins):
+        fit[k] = spectrum[k] - complex(basis[rank, 0, k], basis[rank, 1, k])
+        overlap += (1 - weights[k]) * fit[k].conjugate() * spectrum[k]
+        energy += (1 - weights[k]) * power(fit[k])
+    for k in range(bins):
+        if not weights[k]:
+            fit[k] *= overlap * (1 / energy)
+            outside += power(spectrum[k] - fit[k])
+    return inside, outside
 
 
 @allocating_kernel
