@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.field_conditions.simulator import HARBOUR, record
 from jodest.core import InvalidInputError, Observation
-from jodest.radar.frame_checks import _texture, checked_frames
+from jodest.radar.frame_checks import _texture, checked_frames, lacks_band_edge
 from jodest.radar.signal_model import complex_normal
 from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, build, direct_paths
 
@@ -256,3 +256,10 @@ def test_the_example_definition_takes_integer_recordings():
 def test_noise_that_is_not_white_draws_a_warning_that_names_adaptive(harbour, conditions):
     findings = harbour.examine_all([Observation(x) for x in record(30, 1, targets=0, **conditions).frames])
     assert sum(any('"adaptive"' in each.message for each in found.warnings) for found in findings) >= 29
+
+
+@pytest.mark.parametrize("part", [np.asarray, np.real])
+def test_a_cut_band_edge_shows_in_several_pulses_of_either_kind_of_sample(part):
+    frames = [part(record(8, 2, targets=0, passband=passband).frames[:, 0]) for passband in (1, 0.95)]
+    powers = (np.abs(frames) ** 2).mean(axis=(1, 2))
+    assert lacks_band_edge(np.array(frames), powers).tolist() == [False, True]

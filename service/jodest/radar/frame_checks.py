@@ -92,13 +92,52 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
             )
         frames[index] = frame
     levels = np.empty((len(values), shape[0], 4))
-    if not _measure(frames.view(np.float64), frames.view(np.int64), levels, levels.view(np.int64)):
+    most = _measure(frames.view(np.float64), frames.view(np.int64), levels, levels.view(np.int64))
+    if most < 0:
         _, receiver, column = np.argwhere(~(np.abs(frames.view(np.float64)) <= _LARGEST_SAMPLE))[0]
         raise InvalidInputError(
             f"Expected finite samples below {_LARGEST_SAMPLE:g}, but sample {column // 2} of receiver "
             f"{receiver} is NaN, infinite or larger."
         )
+    if most >= _FEWEST_PILED:
+        for index in map(tuple, np.argwhere(levels[..., _AT_PEAK] >= _FEWEST_PILED)):
+            levels[index][_PILED] = is_clipped(frames[index].view(np.float64))
     return frames, levels
+
+
+def is_clipped(values: Floats) -> bool:
+    """Whether one channel's real values pile up at an extreme: it is commoner than the level next to it.
+    Quiet, coarsely quantised noise also has many samples at its extreme, but more at each level inside it."""
+    rail = _SAME_RAIL * np.abs(values).max()
+    if np.count_nonzero(np.abs(values) >= rail) < max(_FEWEST_PILED, _PILED_SHARE * values.size):
+        return False
+    for side in values, -values:
+        inside = side[side < rail]
+        if not inside.size:
+            return True
+        second = inside.max()
+        at_rail, at_second = side.size - inside.size, np.count_nonzero(inside == second)
+        # A value that occurs once is no level of a quantiser, and its count has no Poisson error.
+        commoner = at_rail - at_second >= _FEWEST_PILED / 2 + _PILE_SIGMAS * math.sqrt(2 * (at_second - 1))
+        if commoner and rail - inside.min() > _FEWEST_STEPS * (rail - second):
+            return True
+    return False
+
+
+def lacks_band_edge(rows: Array, noise: Floats) -> Array:
+    """For `rows` of shape (groups, rows, samples), whether each group has less power at the edge of the band
+    than `noise`, its mean power per sample, allows. This is the test that `FrameInspector` compiles."""
+    blocks = rows[..., : rows.shape[2] // _BLOCK * _BLOCK].reshape(len(rows), -1, _BLOCK)
+    sums = blocks @ np.resize(np.array([1, -1], rows.dtype), _BLOCK)
+    count = blocks.shape[1] * (1 if np.iscomplexobj(rows) else 0.5)
+    return np.asarray(
+        np.vecdot(sums, sums).real < _least_edge(count, _EDGE_CHANCE / len(rows)) * blocks[0].size * noise
+    )
+
+
+def _least_edge(blocks: float, chance: float) -> float:
+    """The share of the noise's power that the mean of so many complex blocks falls below with this chance."""
+    return float(min(gammaincinv(blocks, chance) / blocks, _HARMLESS_EDGE)) if blocks else 0.0
 
 
 class _Limits(NamedTuple):
@@ -125,8 +164,7 @@ class FrameInspector:
         stretch, blocks = max(samples // _STRETCHES - (samples - fewest), 1), samples // _BLOCK
 
         def edge(count: int, chance: float) -> float:
-            share = min(gammaincinv(count, chance) / count, _HARMLESS_EDGE) if count else 0.0
-            return float(share * fewest / samples * count * _BLOCK * (not self._adapts))
+            return float(_least_edge(count, chance) * fewest / samples * count * _BLOCK * (not self._adapts))
 
         limits = _Limits(
             level=math.inf if front.estimates_noise else max(_LEVEL_TOLERANCE, 6 / math.sqrt(fewest)),
@@ -191,9 +229,10 @@ def _quietest(degrees: float) -> float:
 
 
 @kernel
-def _measure(frames: Floats, frame_bits: Array, levels: Floats, level_bits: Array) -> bool:
-    """For each receiver: the largest I or Q magnitude, how many values reach it, the power of its changes,
-    and whether they pile up there. False where a value is too large, or no number."""
+def _measure(frames: Floats, frame_bits: Array, levels: Floats, level_bits: Array) -> int:
+    """For each receiver: the largest I or Q magnitude, how many values reach it, and the power of its
+    changes. Returns the most that reach it at any, or −1 where a value is too large or no number."""
+    most = 0
     batch, receivers, width = frames.shape
     for b in range(batch):
         for n in range(receivers):
@@ -204,7 +243,7 @@ def _measure(frames: Floats, frame_bits: Array, levels: Floats, level_bits: Arra
                 bits = magnitude if magnitude > bits else bits
             level_bits[b, n, _PEAK] = bits
             if not levels[b, n, _PEAK] <= _LARGEST_SAMPLE:
-                return False
+                return -1
             rail = _SAME_RAIL * levels[b, n, _PEAK]
             at_peak, steps = 0, 0.0
             for k in range(width):
@@ -213,29 +252,9 @@ def _measure(frames: Floats, frame_bits: Array, levels: Floats, level_bits: Arra
                 change = frames[b, n, k + 2] - frames[b, n, k]
                 steps += change * change
             levels[b, n, _AT_PEAK], levels[b, n, _CHANGE] = at_peak, steps / width
-            many = at_peak >= max(_FEWEST_PILED, _PILED_SHARE * width)
-            levels[b, n, _PILED] = many and (
-                _piles_up(frames[b, n], 1.0, rail) or _piles_up(frames[b, n], -1.0, rail)
-            )
-    return True
-
-
-@kernel
-def _piles_up(values: Floats, sign: float, rail: float) -> bool:
-    """Whether the extreme value of this sign is commoner than the next. Quiet, coarsely quantised noise also
-    has many samples at its extreme, but more at each level inside it."""
-    lowest, second, at_rail, at_second = rail, -rail, 0, 0
-    for value in values:
-        at_rail += sign * value >= rail
-        second = max(second, sign * value if sign * value < rail else -rail)
-        lowest = min(lowest, sign * value)
-    for value in values:
-        at_second += sign * value == second
-    if at_second == 0:
-        return at_rail > 0
-    # A value that occurs once is no level of a quantiser, and its count has no Poisson error.
-    commoner = at_rail - at_second >= _FEWEST_PILED / 2 + _PILE_SIGMAS * math.sqrt(2 * (at_second - 1))
-    return commoner and rail - lowest > _FEWEST_STEPS * (rail - second)
+            levels[b, n, _PILED] = 0.0
+            most = at_peak if at_peak > most else most
+    return most
 
 
 @kernel
@@ -253,7 +272,8 @@ def _flag(
     flags: Array,
 ) -> bool:
     """Each receiver's faults. `log_noise` comes in as the explained energy, and `limits` are `_Limits`."""
-    level, stretch, filtered_stretch, least_edge, pooled_edge, impulse, pulse_peak = limits
+    level, stretch, filtered_stretch, least_edge = limits[0], limits[1], limits[2], limits[3]
+    pooled_edge, impulse, pulse_peak = limits[4], limits[5], limits[6]
     batch, receivers, width = frames.shape
     samples, any_flagged = width // 2, False
     for b in range(batch):
@@ -271,7 +291,9 @@ def _flag(
                 unexplained = quietest < filtered_stretch * (noise - excused[b, n] / degrees[n])
             else:
                 unexplained = quietest < stretch * noise
-                unexplained |= np.hypot(real, imaginary) > allowed + _CORRELATION_SIGMAS * chance
+                unexplained |= (
+                    np.sqrt(real * real + imaginary * imaginary) > allowed + _CORRELATION_SIGMAS * chance
+                )
                 unexplained |= np.sqrt(loudest) > np.sqrt(impulse * noise) + np.sqrt(pulse_peak * allowed)
 
             surely_noise = max(noise - _FIT_ERROR * explained / degrees[n], _LEAST_NOISE)
@@ -291,7 +313,7 @@ def _flag(
             faults |= flag
             edges += edge / surely_noise
             correlations += (real - allowed) / noise
-            variance += (chance / noise) ** 2 / 2
+            variance += chance * chance / (2 * noise * noise)
 
         # Receivers are usually built alike, and together they show a milder filter than each does alone.
         correlated = pooled_edge > 0 and correlations > _POOLED_SIGMAS * np.sqrt(variance)
