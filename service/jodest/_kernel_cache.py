@@ -22,6 +22,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, config, serialize
+from numba.core.runtime import rtsys
 
 _log = logging.getLogger("jodest")
 _TOOLCHAIN = sys.version, numba.__version__, llvmlite.__version__, np.__version__
@@ -116,7 +117,9 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         return folder / f"{self._kernel.py_func.__name__}-{digest}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # numba's own cache refreshes the whole context here, which imports every lowering: 0.2 s.
+        if self._kernel.targetoptions.get("_nrt", True):
+            rtsys.initialize(context)
         if self._store is not None:
             # A file that is missing or damaged is compiled again.
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):

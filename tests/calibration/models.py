@@ -31,6 +31,7 @@ class Gauge(Model):
     def __init__(self, spec, excess=1.0, background=None):
         self.spec, self.excess, self.background = spec, excess, background
         self.has_tail_trials = spec.proposal is not None
+        self.tail_covers_low_cost = spec.covers_low_cost
 
     def simulate(self, rng, count, present):
         sigma = rng.uniform(*NOISE_RANGE, count)
@@ -92,6 +93,7 @@ class GaugeSpec(ModelSpec):
     proposal: Literal["wide", "far", "idle", "blind"] | None = None
     sizes: tuple[int, ...] = ()
     nuisances: tuple[float, ...] = ()
+    covers_low_cost: bool = False
     claimed: float = 1.0
     fault: Literal["exit", "raise", "nan"] | None = None
     log: str | None = None

@@ -95,14 +95,15 @@ def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m):
 
     low, high = stats.poisson.interval(0.999, 1e-4 * count)
     assert low <= false_alarms(rule="two_step")[0] <= high
-    assert low <= false_alarms(rule="single_step", reliable_fraction=0.99)[0] <= high
     assert low <= false_alarms(rule="glrt")[0] <= high
 
-    # With a smaller λ part of α goes unspent, and the result must give the rate that is really reached.
-    for fraction in (0.9, 0.5):
+    # Theorem 1: either all of α is spent, or γ = 0 and a cost under λ is by itself rarer than α.
+    for fraction in (0.5, 0.7, 0.9, 0.99):
         found, result = false_alarms(rule="single_step", reliable_fraction=fraction)
-        assert "alpha_not_spent" in [warning.code for warning in result.warnings]
-        assert found <= min(high, stats.poisson.ppf(0.999, result.false_alarm_rate.high * count))
+        assert not result.warnings
+        assert found <= high
+        assert result.thresholds.log_gamma is None or found >= low
+        assert fraction < 0.9 or found >= low
 
 
 def test_recorded_frames_hold_alpha_in_noise_that_the_definition_understates():

@@ -83,8 +83,10 @@ def test_the_held_out_trials_are_not_those_that_set_the_thresholds():
 @pytest.mark.parametrize(
     ("spec", "fields", "code"),
     [
-        (GaugeSpec(), {"trials": 200}, "rough_threshold"),
-        (GaugeSpec(claimed=0.5), {}, "cost_understated"),
+        (GaugeSpec(), {"trials": 200, "max_cost": 9}, "rough_threshold"),
+        (GaugeSpec(claimed=0.5), {"max_cost": 9}, "cost_understated"),
+        (GaugeSpec(), {}, "no_limit"),
+        (GaugeSpec(), {"reliable_fraction": 1}, "no_limit"),
         (GaugeSpec(), {"max_cost": 0.01}, "nothing_reliable"),
         (GaugeSpec(), {"max_cost": 0.01, "rule": "single_step"}, "no_power"),
     ],

@@ -17,6 +17,7 @@ from jodest.calibration.sample_size import (
     make_plan,
     next_round,
     nulls_of,
+    plain_beside,
     trials_needed,
 )
 from jodest.calibration.schemas import CalibrationRequest
@@ -139,6 +140,7 @@ class _Run:
     ) -> None:
         self._sampler, self._strata, self._request, self._plan = sampler, strata, request, plan
         self.sampling = plan.sampling
+        self._floored = not plan.low_cost_trials
 
     def trials(self) -> tuple[StratumTrials, ...]:
         plan = self._plan
@@ -155,20 +157,22 @@ class _Run:
         """Draws in rounds until every stratum is precise enough."""
         plan, sampler = self._plan, self._sampler
         counts = present | self._each_null(Draw.TAIL, plan.null_trials)
-        few = min(max(plan.null_trials // 8, 500), 4_000)
+        few = plain_beside(plan.null_trials)
         sampler.draw(counts | self._each_null(Draw.NULL, few), later_seconds=2 * sampler.seconds(counts))
         while True:
             more: dict[Stream, int] = {}
-            for index, stratum in enumerate(self._strata):
+            for index in range(len(self._strata)):
                 streams = self._nulls(index, Draw.TAIL)
-                drawn, reached = (
-                    counts[streams[0]],
-                    self._sample(index).precision_for(self._request, stratum.size),
-                )
+                drawn, reached = counts[streams[0]], self._precision(index)
                 if plan.plain_instead and trials_needed(self._request, drawn, reached) > max(
                     plan.plain_instead, drawn
                 ):
                     return self._plain_instead(present, max(plan.plain_instead, few), few)
+                if not self._floored and trials_needed(self._request, drawn, reached) > max(
+                    plan.low_cost_trials, drawn
+                ):
+                    self._floored = True  # α is then held, but perhaps not spent.
+                    reached = self._precision(index)
                 more |= dict.fromkeys(
                     streams, max(next_round(self._request, plan, drawn, reached) - drawn, 0)
                 )
@@ -181,6 +185,9 @@ class _Run:
             replace(stratum, plain=tuple(map(sampler.null, self._nulls(index, Draw.NULL))))
             for index, stratum in enumerate(self._gathered_strata())
         )
+
+    def _precision(self, index: int) -> float:
+        return self._sample(index).precision_for(self._request, self._strata[index].size)
 
     def _plain_instead(self, present: dict[Stream, int], count: int, drawn: int) -> tuple[StratumTrials, ...]:
         self.sampling = "plain"
@@ -196,7 +203,10 @@ class _Run:
 
     def _sample(self, index: int, held: bool = False) -> Sample:
         draw = Draw.TAIL if self.sampling == "importance" else Draw.NULL
-        nulls = tuple(map(self._sampler.null, self._nulls(index, draw, held)))
+        floored = self._floored and draw is Draw.TAIL
+        nulls = tuple(
+            replace(self._sampler.null(stream), floored=floored) for stream in self._nulls(index, draw, held)
+        )
         return Sample(nulls, self._sampler.trials(Stream(index, 0, Draw.PRESENT, held)))
 
     def _gathered_strata(self) -> tuple[StratumTrials, ...]:

@@ -11,7 +11,7 @@ from jodest.core.rules import Rule, statistic
 
 # Equal statistics differ by rounding from one code path to another. A threshold clears them all.
 _TIE = 1e-6
-# Tilted trials are trusted down to the L that H0 exceeds `_REACH` times as often as α, provided that they
+# Floored trials are trusted down to the L that H0 exceeds `_REACH` times as often as α, provided that they
 # know its rate to a precision of `_DENSE`.
 _REACH = 10.0
 _DENSE = 0.5
@@ -24,9 +24,9 @@ class NullSample:
     trials: Trials
     weight: Floats
     count: int
-    """How many were drawn, of which `trials` may be a thinned few."""
-    tilted: bool = False
-    """Whether they come from importance sampling."""
+    """How many were drawn, of which `trials` may be a compressed few."""
+    floored: bool = False
+    """Whether they are importance-sampled and may overlook a modest L, so that `floors` limits γ."""
 
     def thresholds(self, rule: Rule, lambda_: float | None, levels: Floats) -> Floats:
         """For each level, the lowest log γ whose false-alarm rate is no higher; −∞ if any will do."""
@@ -34,12 +34,12 @@ class NullSample:
         return np.maximum(lowest, self.floors(rule, lambda_, levels))
 
     def floors(self, rule: Rule, lambda_: float | None, levels: Floats) -> Floats:
-        """The lowest log γ for which tilted trials can speak.
+        """The lowest log γ for which floored trials can speak.
 
         They are aimed at a high L, and so overlook false alarms that the single-step test raises on a low
         C_o alone. That test needs L > γ/λ, so γ/λ is kept where the trials are dense.
         """
-        if not self.tilted or rule != "single_step" or lambda_ is None:
+        if not self.floored or rule != "single_step" or lambda_ is None:
             return np.full(len(levels), -np.inf)
         log_ratio, reach = self.trials.log_likelihood_ratio, _REACH * levels
         dense = [self._error(log_ratio, level) <= _DENSE for level in reach]
@@ -59,7 +59,7 @@ class NullSample:
         return self._error(np.where(values > floor, values, -np.inf), alpha)
 
     def _quantiles(self, values: Floats, levels: Floats) -> Floats:
-        """The j-th largest of n plain trials is exceeded with chance j/(n + 1), whatever their law.
+        """The j-th largest of n plain trials is exceeded with chance j/(n + 1), whatever their distribution.
 
         An atom that straddles a level goes wholly to H0.
         """
@@ -80,53 +80,65 @@ class NullSample:
 
 
 def columns(trials: Trials) -> dict[str, Array]:
+    """The fields that are set, by name."""
     present = {field.name: getattr(trials, field.name) for field in fields(Trials)}
     return {name: column for name, column in present.items() if column is not None}
 
 
 def select(trials: Trials, rows: Array | slice) -> Trials:
+    """Some of the trials."""
     return Trials(**{name: column[rows] for name, column in columns(trials).items()})
 
 
 def joined(parts: list[Trials]) -> Trials:
+    """All the trials, in order."""
     return Trials(
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns(parts[0])}
     )
 
 
+# Trials are kept whole out to this many times α, in case another operating point needs them.
 _MARGIN = 2.0
+# Up to this many trials describe that tail, and this many each factor of e in probability beyond it.
 _TAIL_RESOLUTION = 20_000
 _BODY_RESOLUTION = 200
+# Trials gathered between compressions.
 _PENDING = 50_000
+# A log weight is capped here, far above any that matters, so that sums of squares stay finite.
+_LARGEST_LOG_WEIGHT = 100.0
 
 
 class NullCollector:
+    """Gathers H0 trials in bounded memory, by systematic resampling.
+
+    Only trials that some rule could call a false alarm matter exactly. The rest serve p-values, for which a
+    few will do, each weighted to stand for those dropped beside it.
+    """
+
     def __init__(self, alpha: float) -> None:
         self._alpha = alpha
         self._parts: list[Trials] = []
         self._weights: list[Floats] = []
         self._count = self._pending = 0
-        self._tilted = False
 
     def add(self, trials: Trials) -> None:
         log_weight = np.zeros(len(trials)) if trials.log_weight is None else trials.log_weight
-        self._tilted = trials.log_weight is not None
         self._parts.append(replace(trials, log_weight=None))
-        self._weights.append(np.exp(np.minimum(log_weight, 100.0)))
+        self._weights.append(np.exp(np.minimum(log_weight, _LARGEST_LOG_WEIGHT)))
         self._count += len(trials)
         self._pending += len(trials)
         if self._pending >= _PENDING:
             self.sample()
 
     def sample(self) -> NullSample:
-        sample = NullSample(joined(self._parts), np.concatenate(self._weights), self._count, self._tilted)
+        sample = NullSample(joined(self._parts), np.concatenate(self._weights), self._count)
         if self._pending:
-            sample = _thinned(sample, self._alpha)
+            sample = _compressed(sample, self._alpha)
         self._parts, self._weights, self._pending = [sample.trials], [sample.weight], 0
         return sample
 
 
-def _thinned(sample: NullSample, alpha: float) -> NullSample:
+def _compressed(sample: NullSample, alpha: float) -> NullSample:
     order = np.argsort(-sample.trials.log_likelihood_ratio, kind="stable")
     trials, weight = select(sample.trials, order), sample.weight[order]
     tail = _MARGIN * alpha * sample.count

@@ -7,6 +7,7 @@ from jodest.calibration.intervals import Z, rounded_up
 from jodest.calibration.schemas import MAX_TRIALS, CalibrationRequest, Sampling
 from jodest.core import Array, InvalidInputError, LimitError, Model, Stratum, UnreachableError
 
+# The 95% error of the false-alarm rate, over α: what is sought where it is cheap, and what is required.
 AIMED_PRECISION = 0.1
 DEFAULT_PRECISION = 0.2
 # Weighted trials misjudge their own error when few carry the weight; this asks for about 25.
@@ -21,10 +22,18 @@ _COMMON = 0.01  # Weights gain little on events this common.
 _NULL_BUDGET = 20.0
 _PRESENT_BUDGET = 6.0
 _MOST_PRESENT = 200_000
+# Under H1, and in a first round of weighted trials: enough for a steady figure, and no more than is useful.
+_USUAL_TRIALS = 2_000, 20_000
+# Importance sampling gives up at this many times its budget, and never before this many trials.
+_PATIENCE, _LEAST_PATIENCE = 20, 100_000
+# False alarms with a low C_o and a modest L are about one weighted trial in 5,000. Fewer might show none.
+_FEWEST_LOW_COST = 20_000
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """How one request is to be sampled."""
+
     sampling: Sampling
     null_trials: int
     """For each null distribution. Importance sampling starts here, and goes on until it is precise enough."""
@@ -36,13 +45,22 @@ class Plan:
     """Trials for each null distribution at which importance sampling gives up."""
     plain_instead: int | None = None
     """The plain trials to turn to, if weighted ones prove to be worth less; None where that is not open."""
+    low_cost_trials: int = 0
+    """The most weighted trials that the single-step test may take to spend all of α; 0 where it cannot."""
 
 
 def nulls_of(stratum: Stratum) -> tuple[Model, ...]:
+    """The null distributions under which α must hold."""
     return stratum.model, *stratum.other_nulls
 
 
+def plain_beside(weighted: int) -> int:
+    """How many plain trials go with weighted ones, to check them and to give the large p-values."""
+    return _within(weighted // 8, 500, 4_000)
+
+
 def held_out(trials: int) -> int:
+    """How many more are drawn to measure the result."""
     return trials // 2
 
 
@@ -70,6 +88,7 @@ def planned_seconds(model: Model, request: CalibrationRequest) -> float:
 
 
 def check_recorded(frames: int, alpha: float) -> None:
+    """Refuses an α that so few recorded frames cannot support."""
     if not frames:
         raise InvalidInputError(
             'This detector has no recorded frames for `"null": "recorded"`. Upload target-free frames as its '
@@ -105,6 +124,7 @@ def plain_trials(alpha: float, precision: float) -> int:
 
 
 def make_plan(strata: tuple[Stratum, ...], request: CalibrationRequest) -> Plan:
+    """Chooses the sampling and the counts, or raises if the request cannot be met."""
     nulls = [null for stratum in strata for null in nulls_of(stratum)]
     most = MAX_TRIALS // len(nulls)
     affordable = min(int(_NULL_BUDGET / sum(null.trial_cost for null in nulls)), most)
@@ -114,7 +134,7 @@ def make_plan(strata: tuple[Stratum, ...], request: CalibrationRequest) -> Plan:
             f"{most:,}."
         )
     present = request.trials or _within(
-        _PRESENT_BUDGET / sum(stratum.model.trial_cost for stratum in strata), 2_000, 20_000
+        _PRESENT_BUDGET / sum(stratum.model.trial_cost for stratum in strata), *_USUAL_TRIALS
     )
     present = min(present, _MOST_PRESENT, 2 * _MOST_PRESENT // len(strata))
 
@@ -133,10 +153,15 @@ def make_plan(strata: tuple[Stratum, ...], request: CalibrationRequest) -> Plan:
                 "sampling. Leave `trials` out, or ask for a few thousand."
             )
         is_open = request.sampling == "auto" and request.trials is None and plain <= most
+        patience = min(most, max(_PATIENCE * affordable, _LEAST_PATIENCE))
         if request.precision is None:
-            most = request.trials or min(most, max(20 * affordable, 100_000))
-        first = max(request.trials or _within(affordable / 2, 2_000, 20_000), _FEWEST_WEIGHTED)
-        return Plan("importance", first, present, affordable, most, plain if is_open else None)
+            most = request.trials or patience
+        first = max(request.trials or _within(affordable / 2, *_USUAL_TRIALS), _FEWEST_WEIGHTED)
+        low_cost = 0
+        is_covered = request.rule == "single_step" and all(null.tail_covers_low_cost for null in nulls)
+        if is_covered and most >= _FEWEST_LOW_COST:
+            first, low_cost = max(first, _FEWEST_LOW_COST), min(most, patience)
+        return Plan("importance", first, present, affordable, most, plain if is_open else None, low_cost)
     _check_plain(request, plain, most)
     return Plan("plain", plain, present, affordable, most)
 
@@ -184,6 +209,7 @@ def _within(value: float, low: int, high: int) -> int:
     return max(low, min(int(value), high))
 
 
+# A round overshoots what seems needed by this much, but grows no faster than its rough estimate warrants.
 _SPARE = 1.2
 _MOST_GROWTH = 3.0
 

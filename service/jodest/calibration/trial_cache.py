@@ -104,6 +104,7 @@ class CachedTrials:
             "format": format_for(self.request, self.statistic_version),
             "request": self.request.model_dump(mode="json", exclude_none=True),
             "sampling": self.sampling,
+            "floored": self.strata[0].setting.nulls[0].floored,
             "definition_hash": self.definition_hash,
             "version": self.version,
             "statistic_version": self.statistic_version,
@@ -127,13 +128,15 @@ class CachedTrials:
             header = json.loads(arrays["header"].tobytes())
             check_format(header["format"], "kept trials")
 
-            def nulls(entries: list[dict[str, Any]], tilted: bool) -> tuple[NullSample, ...]:
+            def nulls(entries: list[dict[str, Any]], floored: bool) -> tuple[NullSample, ...]:
                 matrices = [(arrays[entry["array"]], entry["count"]) for entry in entries]
-                return tuple(NullSample(Trials(*rows[:-1]), rows[-1], n, tilted) for rows, n in matrices)
+                return tuple(NullSample(Trials(*rows[:-1]), rows[-1], n, floored) for rows, n in matrices)
 
             def sample(entry: dict[str, Any]) -> Sample:
                 present = Trials(*arrays[entry["present"]].astype(np.float64))
-                return Sample(nulls(entry["nulls"], header["sampling"] == "importance"), present)
+                return Sample(
+                    nulls(entry["nulls"], header.get("floored", header["sampling"] == "importance")), present
+                )
 
             strata = tuple(
                 StratumTrials(

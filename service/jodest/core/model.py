@@ -64,6 +64,8 @@ class Model(ABC):
     sample_rate_hz: float | None = None
     """Recordings that state another rate are refused."""
     has_tail_trials: bool = False
+    tail_covers_low_cost: bool = False
+    """Whether `tail_trials` also makes a low C_o at a modest L common, as the single-step test needs."""
     trial_cost: float = 1e-4
     """Rough CPU seconds for one trial. It sets trial counts, so it comes from a formula, never a clock."""
     statistic_version: int = 1

@@ -49,6 +49,7 @@ class RadarModel(Model):
     detections_are = "targets"
     max_detections = MAX_TARGETS
     has_tail_trials = True
+    tail_covers_low_cost = True  # A low C_o takes a dominant peak, which the weaker tilts draw.
     estimates_position = True
     shape: tuple[int, int]
 

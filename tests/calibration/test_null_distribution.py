@@ -1,7 +1,6 @@
 """Thinning bounds the memory, and changes no threshold."""
 
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,14 +41,14 @@ def test_thresholds_are_those_of_the_whole_sample(seed, correlation, weighted, a
     collector = NullCollector(alpha)
     for part in (slice(4000), slice(4000, None)):
         collector.add(select(trials, part))
-        thinned = collector.sample()
+        compressed = collector.sample()
     for rule in ("two_step", "single_step", "glrt"):
-        found = replace(thinned, tilted=False).thresholds(rule, lambda_, np.array([alpha]))[0]
+        found = compressed.thresholds(rule, lambda_, np.array([alpha]))[0]
         expected = plain_threshold(
             statistic(rule, trials, lambda_).tolist(), np.exp(log_weight).tolist(), alpha
         )
         assert found == pytest.approx(expected, abs=2e-5)
-    assert thinned.weight.sum() == pytest.approx(np.exp(log_weight).sum(), rel=0.03)
+    assert compressed.weight.sum() == pytest.approx(np.exp(log_weight).sum(), rel=0.03)
 
 
 def test_one_heavy_trial_at_the_threshold_spoils_the_precision():

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from jodest.calibration import CachedTrials
 from jodest.core import UnreachableError
 from jodest.core.rules import Thresholds
 from tests.calibration.models import GaugeSpec, run, true_rates
@@ -34,6 +35,24 @@ def test_the_single_step_test_stays_where_weighted_trials_can_see():
     assert true_rates("two_step", ratio_alone)[0] == pytest.approx(1e-5, rel=0.3)
     assert true_rates("single_step", thresholds)[0] < 1e-6
     assert [warning.code for warning in calibration.result.warnings] == ["alpha_not_spent"]
+
+
+@pytest.mark.parametrize("max_cost", [0.28, 0.5])
+def test_the_single_step_test_spends_alpha_where_weighted_trials_cover_a_low_cost(max_cost):
+    spec = GaugeSpec(proposal="wide", covers_low_cost=True)
+    calibration, cached = run(spec, rule="single_step", alpha=1e-6, max_cost=max_cost)
+    result = calibration.result
+    rate = true_rates("single_step", calibration.thresholds())[0]
+    assert rate == pytest.approx(1e-6, rel=2 * result.precision)
+    assert (result.sampling, result.warnings) == ("importance", [])
+    assert CachedTrials.from_bytes(cached.to_bytes()).answer(cached.request).result == result
+
+
+def test_alpha_is_still_held_where_spending_it_would_take_too_many_trials():
+    spec = GaugeSpec(proposal="wide", covers_low_cost=True)
+    calibration, _ = run(spec, rule="single_step", alpha=1e-9, max_cost=0.2505, trials=20_000)
+    assert true_rates("single_step", calibration.thresholds())[0] < 1e-9
+    assert "alpha_not_spent" in [warning.code for warning in calibration.result.warnings]
 
 
 def test_sampling_goes_on_until_the_precision_is_met():
