@@ -1,8 +1,10 @@
 """Checks users' documents, and words pydantic's errors: few, short, and at the document's own paths."""
 
-from collections.abc import Mapping, Sequence
+import difflib
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -14,6 +16,8 @@ Checked = TypeVar("Checked", bound=BaseModel)
 
 MAX_LISTED = 5
 _MAX_READ = 20_000  # Reading an error takes a kilobyte, and a large document can hold millions.
+_LONGEST_NAME = 64  # Comparing names takes time that grows as the square of their length.
+_LENGTH = re.compile(r"(?:Tuple|List)( should have at .* items?) after validation, not \d+")
 _MESSAGES = {
     "extra_forbidden": "Unknown name. Check its spelling",
     "missing": "It is required",
@@ -29,7 +33,7 @@ def validated(schema: type[Checked], document: Any, preface: str = "") -> Checke
     try:
         return schema.model_validate(document)
     except ValidationError as error:
-        raise InvalidInputError(f"{preface}{FieldErrors.of(error, document)}") from None
+        raise InvalidInputError(f"{preface}{FieldErrors.of(error, document, schema)}") from None
 
 
 def shortened(text: str, length: int) -> str:
@@ -46,7 +50,10 @@ class FieldErrors:
     unlisted: int = 0
 
     @classmethod
-    def of(cls, error: ValidationError, document: Any) -> "FieldErrors":
+    def of(
+        cls, error: ValidationError, document: Any, schema: type[BaseModel] | None = None
+    ) -> "FieldErrors":
+        """With the `schema` that raised `error`, an unknown name is answered with the nearest valid one."""
         if error.error_count() > _MAX_READ:
             return cls({"": f"It has {error.error_count():,} errors. Try a small part of it first"})
         by_path: dict[_Path, list[Mapping[str, Any]]] = {}
@@ -54,14 +61,18 @@ class FieldErrors:
             by_path.setdefault(_real_path(detail["loc"], document, detail["type"]), []).append(detail)
         # A union fails once for each member. Where one member had the right type, the rest are noise.
         inner = {path[:depth] for path in by_path for depth in range(len(path))}
-        messages = {}
+        failures = {}
         for path, details in by_path.items():
-            telling = [detail for detail in details if not _is_mismatch(detail["type"])]
+            # A list is also called too short when its only member has failed.
+            telling = [d for d in details if not _is_mismatch(d["type"]) and d["type"] != "too_short"]
             if telling or path not in inner:
-                messages[path] = _message(telling or details)
-        first = list(messages.items())[:MAX_LISTED]
-        listed = {shortened(".".join(map(str, path)), 100): message for path, message in first}
-        return cls(listed, len(messages) - len(first))
+                failures[path] = telling or details
+        listed = {}
+        for path, details in list(failures.items())[:MAX_LISTED]:
+            nearest = schema and details[0]["type"] == "extra_forbidden" and _nearest(schema, document, path)
+            message = f"Unknown name. The nearest valid one is `{nearest}`" if nearest else _message(details)
+            listed[shortened(".".join(map(str, path)), 100)] = message
+        return cls(listed, max(len(failures) - MAX_LISTED, 0))
 
     def __str__(self) -> str:
         sentences = [f"`{field}`: {text}." if field else f"{text}." for field, text in self.listed.items()]
@@ -81,11 +92,40 @@ def _real_path(location: Sequence[str | int], document: Any, kind: str) -> _Path
     return tuple(path)
 
 
+def _nearest(schema: type[BaseModel], document: Any, path: _Path) -> str | None:
+    """The valid name that is most like the last step of `path`, if any is like it."""
+    schemas = [schema]
+    for step in path[:-1]:
+        document = document[step]
+        if isinstance(step, str):
+            fields = [each.model_fields[step] for each in schemas if step in each.model_fields]
+            schemas = [inner for field in fields for inner in _schemas_in(field.annotation)]
+        if isinstance(document, dict):  # Of a union's members, the one that the document names.
+            named = [each for each in schemas if document.get("kind") in _kinds_of(each)]
+            schemas = named or schemas
+    names = sorted({field.alias or name for each in schemas for name, field in each.model_fields.items()})
+    wrong = str(path[-1])[:_LONGEST_NAME].lower()
+    # A unit is the part most often left off, and it may be most of a short name.
+    completions = [name for name in names if name.startswith(f"{wrong}_")]
+    return next(iter(completions or difflib.get_close_matches(wrong, names, n=1)), None)
+
+
+def _schemas_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _schemas_in(argument)
+
+
+def _kinds_of(schema: type[BaseModel]) -> tuple[Any, ...]:
+    return get_args(schema.model_fields["kind"].annotation) if "kind" in schema.model_fields else ()
+
+
 def _is_mismatch(kind: str) -> bool:
     return kind.endswith(("_type", "_parsing")) or kind == "literal_error"
 
 
 def _message(details: Sequence[Mapping[str, Any]]) -> str:
     texts = (_MESSAGES.get(d["type"], d["msg"]).removeprefix("Value error, ").rstrip(".") for d in details)
-    first, *others = dict.fromkeys(texts)
+    first, *others = dict.fromkeys(_LENGTH.sub(r"The list\1", text) for text in texts)
     return shortened(", or ".join([first, *(text.removeprefix("Input should be ") for text in others)]), 300)

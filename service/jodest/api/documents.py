@@ -48,7 +48,7 @@ def _validated(schema: type[Parsed], document: dict[str, Any]) -> Parsed:
     try:
         return schema.model_validate(document)
     except ValidationError as error:
-        raise DocumentError(FieldErrors.of(error, document)) from None
+        raise DocumentError(FieldErrors.of(error, document, schema)) from None
 
 
 def parse_query(schema: type[Parsed], query: bytes) -> Parsed:
