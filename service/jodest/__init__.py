@@ -7,7 +7,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from jodest._version import __version__
+
 __all__ = ["Detector", "Result", "__version__", "detect", "load", "register_model"]
 
 if TYPE_CHECKING:

@@ -335,7 +335,7 @@ class Detector:
 def load(detector: str | os.PathLike[str]) -> Detector:
     """A built-in detector by its name, or a saved one by the path of its export file."""
     if isinstance(detector, str) and detector in builtin.DEFINITIONS:
-        return _load_builtin(detector)
+        return load_builtin(detector)
     if not isinstance(detector, str | os.PathLike):
         raise InvalidInputError("`load` takes a built-in's name or a path. Give a definition to `Detector`.")
     file = Path(detector)
@@ -365,7 +365,8 @@ def detect(detector: str | os.PathLike[str] | Detector, data: Any, **options: An
 
 
 @cache
-def _load_builtin(name: str) -> Detector:
+def load_builtin(name: str) -> Detector:
+    """A built-in detector with its bundled calibration. Each is built once."""
     bundled = builtin.bundled(name)
     job = _finished_job(bundled.id, name, bundled.calibration, "shipped")
     detector = Detector.assemble(name, bundled.definition, bundled.definition.build(), builtin=True)

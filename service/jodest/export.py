@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jodest import __version__
+from jodest._version import __version__
 from jodest.calibration import CachedTrials, Calibration
 from jodest.core import Array, InvalidInputError, LimitError
 from jodest.definition import Definition, check_name, read_file, stored_definition

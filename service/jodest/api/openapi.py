@@ -7,7 +7,7 @@ from fastapi import FastAPI, Response
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from jodest import __version__
+from jodest._version import __version__
 from jodest.api import auth, errors, schemas
 from jodest.api.operations import reference, stored_examples
 from jodest.calibration import CalibrationRequest

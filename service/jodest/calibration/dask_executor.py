@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from jodest import __version__
+from jodest._version import __version__
 from jodest.calibration.executors import HEARTBEAT_S, ExecutorError, Runner
 from jodest.calibration.tasks import Chunk, ModelFactory, Simulator
 from jodest.core import Model, Trials

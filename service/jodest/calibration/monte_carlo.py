@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jodest import __version__
+from jodest._version import __version__
 from jodest.calibration.executors import Executor, InlineExecutor, Runner
 from jodest.calibration.intervals import rounded_up
 from jodest.calibration.null_distribution import NullCollector, NullSample, columns, joined, select

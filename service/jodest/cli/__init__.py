@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jodest import __version__
+from jodest._version import __version__
 from jodest.cli.calibrate import calibrate
 from jodest.cli.detect import detect
 from jodest.cli.export import export

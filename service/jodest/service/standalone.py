@@ -4,11 +4,10 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import jodest
 from jodest import builtin
 from jodest.core import InvalidInputError
 from jodest.definition import is_name, read_definition
-from jodest.detector import Detector, from_export
+from jodest.detector import Detector, from_export, load_builtin
 from jodest.export import read_export
 from jodest.registry import load_plugins
 from jodest.service.settings import Settings
@@ -21,7 +20,7 @@ def load_detector(reference: str, settings: Settings) -> Detector:
     load_plugins(settings.plugins)
     records = list(stored_detectors(settings, reference)) if is_name(reference) else []
     if not records and reference in builtin.DEFINITIONS:
-        return jodest.load(reference)
+        return load_builtin(reference)
     if not records:
         return _exported(Path(reference), settings)
     from jodest.service.cache import Broken, load  # It imports SQLAlchemy, which a built-in can do without.
