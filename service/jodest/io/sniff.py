@@ -90,7 +90,7 @@ _SIGNATURES = {
 }
 # Three bytes are too few to tell gzip from raw samples, so this signature yields to `datatype`.
 _GZIP = b"\x1f\x8b\x08"
-_JSON_START = re.compile(rb'[\s\x00]*(\{[\s\x00]*["}]|\[[\s\x00]*([-\d\[{]|null|true|false))')
+_JSON_START = re.compile(rb'[\s\x00]*(\{[\s\x00]*["}]|\[[\s\x00]*([-\d\[{]|null|NaN|true|false))')
 _TOUCHSTONE_START = re.compile(
     rb"\s*(![ -~\t]*[\r\n]|![ -~]{8}|#\s*([kmg]?hz|s)\s|\[version\])", re.IGNORECASE
 )

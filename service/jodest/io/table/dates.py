@@ -169,13 +169,21 @@ def has_nanoseconds(column: Column) -> bool:
     )
 
 
+def plain_iso(cells: Sequence[Any]) -> Array | None:
+    """The usual timestamps, in ISO 8601 with no zone and no gap, which NumPy reads in bulk; else None."""
+    with suppress(TypeError, ValueError):
+        if _ISO.fullmatch(cells[0]) and _PLAIN_ISO_LINES.fullmatch("\n".join(cells) + "\n"):
+            return np.array(cells, "M8[us]")
+    return None
+
+
 def read_dates(column: Column, order: Order | None) -> Dates:
     """Settles the order of day and month for the whole column, unless `order` gives it."""
     if column.array is not None and column.array.dtype.kind == "M":
         return Dates.of(column.array, grain=_GRAIN_OF_UNIT.get(np.datetime_data(column.array.dtype), "day"))
+    if (moments := plain_iso(column.cells)) is not None:
+        return Dates.of(moments)
     with suppress(ValueError):
-        if _ISO.fullmatch(column.cells[0]) and _PLAIN_ISO_LINES.fullmatch("\n".join(column.cells) + "\n"):
-            return Dates.of(np.array(column.cells, "M8[us]"))
         if _ISO.fullmatch(column.cells[0]) and all(cell[4:5] == cell[7:8] == "-" for cell in column.cells):
             return _dates(list(map(datetime.fromisoformat, column.cells)), "day")
 

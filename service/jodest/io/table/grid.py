@@ -1,6 +1,7 @@
 """The two forms in which a reader hands over a table: rows of text, or columns that have names and types."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,9 @@ from jodest.io.types import Labels, quoted
 
 _T = TypeVar("_T")
 _SAMPLE = 150
-_TOP_ROWS = 200
+_TOP_ROWS, _MOST_COLUMNS = 200, 20_000
+# A plain number or an ISO date, which most cells are, needs none of the slower tests.
+_USUAL = re.compile(r"(-?\d++(?:\.\d++)?)|\d{4}-\d\d-\d\d(?:[T ][01]\d:[0-5]\d:[0-5]\dZ?)?", re.ASCII)
 
 
 class Look(Enum):
@@ -73,6 +76,7 @@ class Table:
         """From columns that a file stores with their names and types. None and NaN are gaps."""
         if not named or not len(named[0][1]):
             raise InvalidInputError("The table has no rows of data.")
+        check_width(len(named))
         columns = [_typed(column_label(name, place), values) for place, (name, values) in enumerate(named)]
         return cls(
             columns, list(map(commonest_look, columns)), [[name for name, _ in named]], indexes=indexes
@@ -101,6 +105,15 @@ class Table:
         return replace(self, columns=columns, looks=looks)
 
 
+def check_width(columns: int) -> None:
+    """Bounds the time that choosing among the columns takes."""
+    if columns > _MOST_COLUMNS:
+        raise InvalidInputError(
+            f"The table has more than {_MOST_COLUMNS:,} series or columns. Put each series down a column, or "
+            "split the table."
+        )
+
+
 def column_label(name: str, place: int) -> str:
     """A column in a message: its name in quotes, or else its position."""
     return quoted(name) if name else str(place + 1)
@@ -122,7 +135,7 @@ def _typed(label: str, values: Array | Sequence[Any]) -> Column:
     return Column(label, Labels(cell, range(len(array))), lines, array, "Row")
 
 
-def commonest_look(column: Column) -> Look:
+def commonest_look(column: Column, among: int = _SAMPLE) -> Look:
     """Of the cells that are no gaps."""
     if column.array is not None:
         return (
@@ -132,7 +145,7 @@ def commonest_look(column: Column) -> Look:
             if column.array.dtype.kind == "M"
             else Look.NUMBER
         )
-    looks = Counter(map(look_of, sample([cell for cell in column.cells if cell])))
+    looks = Counter(map(look_of, sample([cell for cell in column.cells if cell], among)))
     del looks[Look.GAP]
     return looks.most_common(1)[0][0] if looks else Look.GAP
 
@@ -140,6 +153,8 @@ def commonest_look(column: Column) -> Look:
 def look_of(cell: str) -> Look:
     """What one cell holds, whatever the cells around it do."""
     cell = cell.strip()
+    if usual := _USUAL.fullmatch(cell):
+        return Look.NUMBER if usual[1] else Look.DATE
     if is_gap(cell):
         return Look.GAP
     if is_number(cell):
@@ -157,9 +172,9 @@ def cell_of(row: Sequence[str], column: int) -> str:
     return row[column].strip() if column < len(row) else ""
 
 
-def sample(entries: Sequence[_T]) -> Sequence[_T]:
+def sample(entries: Sequence[_T], count: int = _SAMPLE) -> Sequence[_T]:
     """Entries from all through a long sequence. The step is odd, in case every other one is blank."""
-    return entries[:: len(entries) // _SAMPLE | 1]
+    return entries[:: len(entries) // count | 1]
 
 
 def is_blank(row: Sequence[str]) -> bool:

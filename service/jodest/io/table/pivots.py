@@ -10,7 +10,18 @@ from jodest.core import Caveat, InvalidInputError
 from jodest.io.native import CELL_BYTES
 from jodest.io.table import words
 from jodest.io.table.cells import Column, cell_text, is_number
-from jodest.io.table.grid import TIMES, Look, Rows, Table, cell_of, column_label, is_blank, look_of, sample
+from jodest.io.table.grid import (
+    TIMES,
+    Look,
+    Rows,
+    Table,
+    cell_of,
+    check_width,
+    column_label,
+    is_blank,
+    look_of,
+    sample,
+)
 from jodest.io.types import Wanted, listed, quoted
 
 # R puts an X before a name that is a number, and the World Bank writes `1960 [YR1960]`.
@@ -226,6 +237,7 @@ def _periods_across(rows: Rows, index: int, header: list[str], wanted: Wanted) -
         ]
         return replace(_long_table(entries, [], rows), caveats=_about_year(periods[0], parts))
 
+    check_width(len(below))
     columns = [Column("of periods", periods, [rows.lines[index]] * len(places), None, rows.line_noun)]
     names = _row_names(labels, header, len(below), wanted)
     for place, (name, (row, line)) in enumerate(zip(names[0], below, strict=True), 1):

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import numpy as np
 
 from jodest.core import Array, Caveat, Floats, InvalidInputError, Observation
 from jodest.io.table.cells import Column, decimal_mark, numbers
-from jodest.io.table.grid import Look, Rows, Table, sample
+from jodest.io.table.grid import Look, Rows, Table, check_width, sample
 from jodest.io.table.layout import find_table
 from jodest.io.table.pivots import turned, turned_table, upright
 from jodest.io.table.roles import Groups, Roles, assign_roles, find_groups
@@ -17,9 +18,10 @@ from jodest.io.table.words import GROUP, NUMERIC_DATE, bare
 from jodest.io.types import LONGEST_LABEL, Item, Items, Label, Labels, Wanted, listed, quoted
 
 _GAP_CODES = -99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0
+# Fewer values than this may add up to the next by chance, and are too few for a group.
 _FEWEST_TERMS = 8
+# How many other columns may prove the decimal mark.
 _MOST_WITNESSES = 20
-_MOST_COLUMNS = 20_000
 
 
 def series_of_rows(rows: Rows, wanted: Wanted) -> Items:
@@ -27,10 +29,7 @@ def series_of_rows(rows: Rows, wanted: Wanted) -> Items:
     table = turned(rows, wanted)
     if table is None:
         rows = upright(rows)
-        if max(map(len, rows.cells), default=0) > _MOST_COLUMNS:
-            raise InvalidInputError(
-                f"The table has more than {_MOST_COLUMNS:,} columns. Put each series down a column."
-            )
+        check_width(max(map(len, rows.cells), default=0))
         table = find_table(rows, wanted)
         if table.has_empty_rows and not _plan(table, wanted)[1].times:
             table = find_table(rows, wanted, empty_rows_are_gaps=True)
@@ -155,10 +154,14 @@ def _about_labels(table: Table, timeline: Timeline | None) -> Sequence[Caveat]:
 
 def _possible_groups(table: Table, roles: Roles) -> list[Caveat]:
     """Rows that share no time show no groups, but a column such as `sensor` suggests them."""
+    values = set(chain.from_iterable(roles.series))
     for position, column in enumerate(table.columns):
-        is_free = all(position not in columns for columns in roles.series)
         is_named_so = bare(table.name(position)).removesuffix("id").strip(" _") in GROUP
-        if is_free and is_named_so and 1 < len(set(column.cells)) <= table.count / _FEWEST_TERMS:
+        if (
+            is_named_so
+            and position not in values
+            and 1 < len(set(column.cells)) <= table.count / _FEWEST_TERMS
+        ):
             message = (
                 f"The rows were read as one series, though column {column.label} has several labels. If each "
                 "is "

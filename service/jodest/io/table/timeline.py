@@ -10,7 +10,7 @@ import numpy as np
 from jodest.core import Array, Caveat, Floats, InvalidInputError, Observation
 from jodest.io.table import words
 from jodest.io.table.cells import Column, numbers
-from jodest.io.table.dates import Dates, has_nanoseconds, read_dates, split_clock
+from jodest.io.table.dates import Dates, has_nanoseconds, plain_iso, read_dates, split_clock
 from jodest.io.table.grid import Look, Table, commonest_look
 from jodest.io.types import Item, Label, Options, quoted
 
@@ -25,6 +25,10 @@ _UNIX_SECONDS = 4.7e8, 4.2e9
 _YEARS = 1600, 2200
 # Floats hold every whole number below this.
 _EXACT = 2**53
+# Powers of a larger time would overflow in a regression.
+_LARGEST_TIME = 1e30
+# Enough to tell what a program's timestamps are, since it writes them all alike.
+_FEW_CELLS = 5
 
 _AS_SENT = "Indices count the values as they were sent. Set `row_order=file` to analyse them in that order."
 _NEWEST_FIRST = Caveat(
@@ -64,8 +68,9 @@ def series_item(
     if labels is None or len(labels) != len(values) or not len(values):
         return Item(Observation(values, labels))
     warnings: tuple[Caveat, ...] = ()
+    moments = plain_iso(labels) if moments is None else moments
     if moments is not None:
-        times, dated = Dates.of(moments).seconds(), True
+        times, dated = Dates(moments, None, None).seconds(), True
     elif str not in set(map(type, labels)):
         times, dated = _numeric_times(np.array(labels, np.float64))
     else:
@@ -83,7 +88,7 @@ def _times_of_text(labels: Sequence[Label], options: Options) -> tuple[Floats, b
     column = Column(
         "timestamps", ["" if label is None else str(label).strip() for label in labels], range(len(labels))
     )
-    unknown, look = np.full(len(labels), np.nan), commonest_look(column)
+    unknown, look = np.full(len(labels), np.nan), commonest_look(column, _FEW_CELLS)
     try:
         timeline = _timeline(column, look, "", options, partial(numbers, mark=options.decimal or "point"))
     except InvalidInputError:
@@ -111,13 +116,11 @@ def _wraps_round(times: Floats) -> bool:
 
 def time_axis(times: Floats) -> Floats | None:
     """Finite times, or None where they tell nothing. A row with no time lies between its neighbours."""
-    rows = np.flatnonzero(np.isfinite(times))
-    known = times[rows]
-    if len(known) < 2 or known.min() == known.max() or np.abs(known).max() > _EXACT**2:
-        return None
-    if len(known) == len(times):
+    if len(times) > 1 and -_LARGEST_TIME < times.min() < times.max() < _LARGEST_TIME:
         return times
-    if not _is_monotonic(known):
+    rows = np.flatnonzero(np.abs(times) < _LARGEST_TIME)
+    known = times[rows]
+    if len(known) < 2 or known.min() == known.max() or not _is_monotonic(known):
         return None
     # Rows before the first time or after the last go on at the mean step.
     every, step = np.arange(len(times)), (known[-1] - known[0]) / (rows[-1] - rows[0])
