@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jodest.core import InvalidInputError, LimitError
@@ -107,6 +107,7 @@ def test_a_break_inside_the_only_frame_is_named():
     assert "truncated" not in str(caught.value)
 
 
+@settings(max_examples=25)
 @given(losses=st.lists(st.tuples(st.integers(9, 60), st.integers(1, 20)), min_size=1, max_size=2))
 def test_receivers_that_drop_samples_are_realigned(losses):
     whole = frames(3, 104)

@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jodest
 from jodest.core import InvalidInputError
 from tests.io.writers import batch, frames, front_end, one, radar, stacked, touchstone
 
@@ -95,3 +98,19 @@ def test_a_bad_sweep_is_explained(body, complaint):
 def test_a_sweep_needs_a_stepped_waveform():
     with pytest.raises(InvalidInputError, match="`stepped`"):
         one(SWEEP, radar())
+
+
+@pytest.mark.acceptance
+def test_a_real_scan_saved_as_one_file_of_24_ports(shared):
+    folder = shared / "data/sweep-phantom"
+    frame, paths = (
+        np.load(folder / "frame.npy"),
+        json.loads((folder / "detector.json").read_text())["model"]["paths"],
+    )
+    s = np.ones((76, 24, 24), complex)
+    for (transmitter, receiver), sweep in zip(paths, frame, strict=True):
+        s[:, receiver, transmitter] = sweep
+    files = {"scan.s24p": touchstone(s, 1.5e9 + 40e6 * np.arange(76))}
+    assert np.array_equal(
+        one(files, jodest.Detector(folder / "detector.json").model).observation.values, frame
+    )

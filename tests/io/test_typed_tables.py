@@ -154,7 +154,14 @@ PARQUET = {
 }
 
 
-@pytest.mark.parametrize("name", PARQUET)
+# Each file is read by a process of its own, which must import Arrow.
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("index", "zoned") else pytest.param(name, marks=pytest.mark.acceptance)
+        for name in PARQUET
+    ],
+)
 def test_parquet_as_pandas_writes_it(name):
     table, timestamps = PARQUET[name]
     assert_is_the_series(one(table.to_parquet(row_group_size=5), series()), timestamps)

@@ -181,8 +181,8 @@ def read_dates(column: Column, order: Order | None) -> Dates:
     """Settles the order of day and month for the whole column, unless `order` gives it."""
     if column.array is not None and column.array.dtype.kind == "M":
         return Dates.of(column.array, grain=_GRAIN_OF_UNIT.get(np.datetime_data(column.array.dtype), "day"))
-    if (moments := plain_iso(column.cells)) is not None:
-        return Dates.of(moments)
+    if (plain := plain_iso(column.cells)) is not None:
+        return Dates.of(plain)
     with suppress(ValueError):
         if _ISO.fullmatch(column.cells[0]) and all(cell[4:5] == cell[7:8] == "-" for cell in column.cells):
             return _dates(list(map(datetime.fromisoformat, column.cells)), "day")
