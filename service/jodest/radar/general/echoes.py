@@ -8,6 +8,7 @@ for them.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -64,6 +65,11 @@ class GeneralEchoes:
 
     def __init__(self, engine: Engine, layout: Layout, whitened: Whitened) -> None:
         self.layout, self._engine, self._scene, self._whitened = layout, engine, engine.scene, whitened
+        # Along an echo that the adaptive filter has shaped, the noise is stronger by up to this factor.
+        self._noise_gain = np.ones(len(whitened.frame))
+        if whitened.gain is not None:
+            self._noise_gain = whitened.gain.max(axis=(1, 2)) ** 2
+            self.layout = replace(layout, degrees=layout.degrees / self._noise_gain)
         self._arrays = engine.beams.arrays
         self._last: tuple[Floats, tuple[Array, Array]] | None = None
 
@@ -111,7 +117,7 @@ class GeneralEchoes:
         products[:, -1, -1] = self._engine.front.energy(frame).sum(axis=1) + self._whitened.missing
         # Single precision could otherwise let the echoes explain more than the frame holds.
         products[:, -1, -1] *= 1 + 1e-6
-        return products
+        return products / self._noise_gain[:, None, None]
 
     def subtract(self, frame: Array, coordinates: Floats, amplitudes: Array, extent_m: Floats) -> Array:
         slow, fast = self._factors(coordinates)
@@ -131,10 +137,7 @@ class GeneralEchoes:
         return residual
 
     def search(self, frame: Array) -> Peak:
-        front = self._engine.front
-        if front.estimates_noise:
-            frame = front.scale(frame.copy(), self._whitened.missing, None).frame
-        return peak_of(self._engine.posterior(self._engine.maps(frame)))
+        return peak_of(self._engine.posterior(self._engine.maps_of_residual(frame, self._whitened.missing)))
 
     def strongest_echoes(self, frame: Array) -> tuple[Floats, Floats, float]:
         beams, shape = self._engine.beams, self._scene.kind.shape

@@ -36,16 +36,23 @@ class Engine:
             scene, self.grid, front.basis, front.degrees * front.estimates_noise, self.search_energy
         )
         self.beams = Beams(scene, self.grid, self._likelihood.energies_at_rest(), self.search_energy)
-        self._search = Search(
-            scene, self.grid, self.beams, lambda rng: self.maps(front.whiten(self.noise(rng)).frame)
-        )
         pool = scene.sample(np.random.default_rng(0), pool_size(scene.paths))
+        overlap = self._likelihood.greatest_overlap(scene.trace(pool))
+        self._search = Search(
+            scene, self.grid, self.beams, overlap, lambda rng: self.maps(front.whiten(self.noise(rng)).frame)
+        )
         self.diffuse = Diffuse(scene, pool, self.energies(pool), self.search_energy, self.cells)
         self._integrator = Integrator(scene, self.diffuse)
 
     def noise(self, rng: np.random.Generator) -> Array:
         """A frame under H0, in the recording's units."""
         return self.front.as_received(rng, simulation.noise(self.scene, rng))
+
+    def maps_of_residual(self, frame: Array, missing: Floats) -> Array:
+        """For a whitened frame less some echoes. An unknown noise level is estimated afresh."""
+        return self.maps(
+            self.front.scale(frame.copy(), missing, None).frame if self.front.estimates_noise else frame
+        )
 
     def score(self, maps: Array, paths: Paths) -> Scores:
         """The likelihood of those paths, in the frame that has these maps."""
@@ -59,7 +66,8 @@ class Engine:
 
     def posterior(self, maps: Array, samples: int | None = None) -> Posterior:
         """Of the frame that has these maps."""
-        return self._integrator.integrate(self._likelihood.of_frame(maps), self._search.seeds(maps), samples)
+        likelihood = self._likelihood.of_frame(maps)
+        return self._integrator.integrate(likelihood, self._search.seeds(maps, likelihood), samples)
 
 
 def resolution_cells(scene: GeneralScene) -> float:

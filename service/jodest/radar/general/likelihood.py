@@ -122,6 +122,7 @@ class Likelihood:
             scene, Grid(grid.oversampling, grid.starts, grid.width, coarse.step_hz, coarse.middle), basis
         )
 
+        self._overlaps = _cross_ambiguities(scene, coarse)
         per_metre = scene.samples_per_metre.ravel() * grid.oversampling
         offsets = scene.delay_offsets.ravel() * grid.oversampling - 0.5 - grid.starts
         self._tables = Tables(
@@ -133,7 +134,7 @@ class Likelihood:
             element_counts=scene.element_counts,
             by_delay=np.stack([self.in_frame, scene.path_gains(grid.ranges(scene))], axis=2),
             leaks=_as_rows(self._leaks),
-            overlaps=_as_rows(_cross_ambiguities(scene, coarse)),
+            overlaps=_as_rows(self._overlaps),
             overlap_start=_REFERENCE_DELAY * grid.oversampling - 0.5 - float(coarse.starts[0]),
             oversampling=float(grid.oversampling),
             bins_per_hz=1 / grid.step_hz,
@@ -153,6 +154,18 @@ class Likelihood:
         leaked = (np.abs(self._leaks[..., self._leaks.shape[3] // 2]) ** 2).sum(axis=1)
         counts = np.repeat(self._scene.element_counts, self._scene.transmitter.shape[1])[:, None]
         return np.asarray(np.maximum(counts * self.in_frame - leaked, 0) + _GRAM_ERROR * leaked)
+
+    def greatest_overlap(self, paths: Paths) -> float:
+        """The largest squared correlation of two echoes of one target on a channel, at any Doppler shifts."""
+        scene, tables = self._scene, self._tables
+        if paths.sharing == 1:
+            return 0.0
+        tabulated = (np.abs(self._overlaps) ** 2).max(axis=3)
+        delays = (scene.delay_offsets + scene.samples_per_metre * paths.ranges) * tables.oversampling
+        lags = np.rint(delays[..., :, None] - delays[..., None, :] + tables.overlap_start)
+        lags = np.clip(lags, 0, tabulated.shape[2] - 1).astype(np.int64)
+        overlaps = tabulated[scene.kind[:, :, None], scene.kind[:, None], lags]
+        return min(float(np.tril(overlaps, -1).max()), 1.0)
 
     def of_frame(self, maps: Array) -> FrameLikelihood:
         """For the frame that has these range–Doppler maps."""

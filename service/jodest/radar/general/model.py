@@ -185,15 +185,17 @@ class GeneralRadarModel(Model):
         recorded = frame_checks.checked_frame(scene, observation.values)
         whitened = self.front.whiten(recorded)
         maps = engine.maps(whitened.frame)
-        first = stated = peak_of(engine.posterior(maps))
-        if scene.tolerances:
-            stated = self._finder(whitened).with_stated_errors(whitened.frame, first)
+        first = peak_of(engine.posterior(maps))
 
         def passes(peak: Peak) -> bool:
             return query is not None and query.detects(self._finding(peak, at_peak))
 
-        detected = passes(stated)
-        targets = Targets([stated], [])
+        # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
+        detected = query is not None and query.rule != "single_step" and passes(first)
+        targets = Targets([first], [])
+        if scene.tolerances and not detected:
+            targets = Targets([self._finder(whitened).with_stated_errors(whitened.frame, first)], [])
+        detected = detected or passes(targets.peaks[0])
         if query is not None and detected:
             targets = self._finder(whitened).find(whitened.frame, first, passes, query.max_detections)
 
@@ -207,13 +209,16 @@ class GeneralRadarModel(Model):
         checks = frame_checks.caveats(scene, self.front, recorded, whitened, residual, explained)
         warnings += [check for check in checks if all(check.code != other.code for other in warnings)]
         findings = [self._finding(peak, at_peak, with_state=True) for peak in targets.peaks]
+        posterior = None
+        if with_posterior:
+            maps = (
+                maps
+                if targets.isolated is None
+                else engine.maps_of_residual(targets.isolated, whitened.missing)
+            )
+            posterior = pictures(engine, maps, None if targets.peaks[0] is first else targets.peaks[0])
         return replace(
-            findings[0],
-            warnings=warnings,
-            posterior=pictures(engine, maps, None if targets.peaks[0] is first else targets.peaks[0])
-            if with_posterior
-            else None,
-            detections=findings if detected else None,
+            findings[0], warnings=warnings, posterior=posterior, detections=findings if detected else None
         )
 
     def _finding(self, peak: Peak, at_peak: bool, with_state: bool = False) -> Finding:

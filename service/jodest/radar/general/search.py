@@ -20,6 +20,7 @@ from jodest._jit import finite_kernel, inlined, step
 from jodest.core import Array, Floats
 from jodest.radar import simd
 from jodest.radar.general.beams import Beams
+from jodest.radar.general.likelihood import FrameLikelihood
 from jodest.radar.general.range_doppler import Grid
 from jodest.radar.general.scene import NEAREST_M, GeneralScene
 
@@ -65,13 +66,15 @@ class _Windows(NamedTuple):
 
 
 class Search:
-    """`search_energy` is the E at which scores are taken, and `noise_maps` draws the maps of noise alone."""
+    """`overlap` is the most that two echoes on one channel can share of their energy, and `noise_maps` draws
+    the maps of noise alone."""
 
     def __init__(
         self,
         scene: GeneralScene,
         grid: Grid,
         beams: Beams,
+        overlap: float,
         noise_maps: Callable[[np.random.Generator], Array],
     ) -> None:
         self._scene, self._grid, self._beams = scene, grid, beams
@@ -79,6 +82,10 @@ class Search:
         self._bins = np.stack([scene.samples_per_metre, scene.delay_offsets], axis=2) * grid.oversampling
         self._bins[..., 1] -= grid.starts.reshape(scene.kind.shape)
         """Each path's delay bins for each metre, and the bin in which a range of 0 would fall."""
+
+        # Where echoes overlap, a ghost can count one echo on several paths, and outscore the target.
+        self._overlaps = overlap > _RIVAL_SHARE
+        self._rival_share = 1 - (1 - _RIVAL_SHARE) / (1 + overlap * (scene.kind.shape[1] - 1))
 
         steps, self._same_position = _lattice_steps(scene)
         extent = 2 * scene.region.half_extent[:dimensions]
@@ -101,13 +108,20 @@ class Search:
         # The best score of each stage in noise alone. Until it is known, nothing stands above it.
         self._noise = np.full(depth + 2, np.inf)
         rng = np.random.default_rng(0)
-        self._noise = np.mean([self._run(noise_maps(rng))[1] for _ in range(_NOISE_FRAMES)], axis=0)
+        self._noise = np.mean([self._best_cells(noise_maps(rng))[2] for _ in range(_NOISE_FRAMES)], axis=0)
 
-    def seeds(self, maps: Array) -> Seeds:
+    def seeds(self, maps: Array, likelihood: FrameLikelihood) -> Seeds:
         """For a frame's range–Doppler maps. There is at least one."""
-        return self._run(maps)[0]
+        states, rivals, bests = self._best_cells(maps)
+        if self._overlaps:
+            log_ratios = likelihood.scores(self._scene.trace(states)).log_ratio
+            order, still_rivals = self._best(log_ratios, -np.inf, len(states), len(states))
+            states, rivals = states[order], min(rivals, still_rivals)
+        states, windows = self._distinct(states, _SAME_PEAK, rivals, _KEPT_SEEDS, _MOST_SEEDS)
+        return Seeds(states, windows, like_noise=bests[-1] < self._noise[-1])
 
-    def _run(self, maps: Array) -> tuple[Seeds, list[float]]:
+    def _best_cells(self, maps: Array) -> tuple[Floats, int, list[float]]:
+        """Their states, best first; how many rival the best; and the best score of each stage."""
         scores, best_shift = self._beams.scores(maps)
         cells, windows, bests = self._first, self._first_windows, []
         for level, half in enumerate(self._halves):
@@ -125,19 +139,17 @@ class Search:
 
         states = self._scene.nearest(cells)
         if self._scene.moves:
-            distinct = self._distinct(states, self._same_position, rivals, _KEPT_POSITIONS, _MOST_POSITIONS)
-            states, bounds = self._velocities(scores, distinct.states)
+            distinct = self._distinct(states, self._same_position, rivals, _KEPT_POSITIONS, _MOST_POSITIONS)[
+                0
+            ]
+            states, bounds = self._velocities(scores, distinct)
             order, rivals = self._best(bounds, self._noise[-1] - _BELOW_NOISE, _KEPT_POSITIONS, _MOST_CELLS)
             states = self._scene.nearest(states[order])
-        seeds, best = (
-            self._distinct(states, _SAME_PEAK, rivals, _KEPT_SEEDS, _MOST_SEEDS),
-            float(bounds.max()),
-        )
-        return seeds._replace(like_noise=best < self._noise[-1]), [*bests, best]
+        return states, rivals, [*bests, float(bounds.max())]
 
     def _best(self, bounds: Floats, noise: float, kept: int, most: int) -> tuple[Array, int]:
         """The indices of those that go on, best first, and how many of them rival the best."""
-        least = max(_rival(float(bounds.max()), self._beams.empty_score), noise)
+        least = max(_rival(float(bounds.max()), self._beams.empty_score, self._rival_share), noise)
         rivals = int(np.count_nonzero(bounds >= least))
         count = min(max(rivals, kept), len(bounds))
         order = (bounds >= np.partition(bounds, -count)[-count]).nonzero()[0]
@@ -146,8 +158,11 @@ class Search:
             order = order[np.r_[: most // 2, np.linspace(most // 2, rivals - 1, most // 2).astype(int)]]
         return order, min(rivals, len(order))
 
-    def _distinct(self, states: Floats, loss: float, rivals: int, kept: int, most: int) -> Seeds:
-        """Drops each state that a better one stands for. After the `rivals` it stops at `kept` states."""
+    def _distinct(
+        self, states: Floats, loss: float, rivals: int, kept: int, most: int
+    ) -> tuple[Floats, Floats]:
+        """The states that no better one stands for, and their windows. After the `rivals` it stops at `kept`
+        states."""
         scene = self._scene
         positions = np.ascontiguousarray(states[:, : scene.dimensions])
         phases = scene.phases(scene.trace(states))
@@ -158,7 +173,7 @@ class Search:
         while True:
             count = _thin(positions, phases, windows, loss * scene.paths, rivals, kept, chosen)
             if count < most or windows.min() > scene.region.diameter:
-                return Seeds(states[chosen[:count]], windows[chosen[:count]], like_noise=False)
+                return states[chosen[:count]], windows[chosen[:count]]
             windows *= 2
 
     def _velocities(self, scores: Array, positions: Floats) -> tuple[Floats, Floats]:
@@ -175,7 +190,12 @@ class Search:
             np.empty((scene.paths, scores.shape[3]), np.float32),
             np.empty((_DEEPEST, 1 + 2 * dimensions)),
         )
-        limits = scene.max_speed_m_s, self._beams.empty_score, min(self._noise[-1], -_NOTHING)
+        limits = (
+            scene.max_speed_m_s,
+            self._beams.empty_score,
+            self._rival_share,
+            min(self._noise[-1], -_NOTHING),
+        )
         windows = self._windows(positions, self._halves[-1] / 2)
         found = _search_velocities(scores, *windows, axes.mT @ slopes, *limits, *scratch, leaves)
         which = leaves[:found, 0].astype(np.int64)
@@ -222,9 +242,9 @@ def _lattice_steps(scene: GeneralScene) -> tuple[Floats, float]:
 
 
 @finite_kernel
-def _rival(best: float, empty: float) -> float:
+def _rival(best: float, empty: float, share: float) -> float:
     """The least score that rivals `best`, where `empty` is the score of a frame of zeros."""
-    return best - max(_RIVAL_NATS, _RIVAL_SHARE * (best - empty))
+    return best - max(_RIVAL_NATS, share * (best - empty))
 
 
 @finite_kernel
@@ -351,6 +371,7 @@ def _search_velocities(
     slopes: Floats,
     speed: float,
     empty: float,
+    share: float,
     noise: float,
     rows: Array,
     stack: Floats,
@@ -393,7 +414,7 @@ def _search_velocities(
                     axis, widest = i, steepest[i] * cell[1 + dimensions + i]
             if widest < 0.75:
                 best = max(best, cell[0])
-                least = max(_rival(best, empty), min(best, noise) - _BELOW_NOISE)
+                least = max(_rival(best, empty, share), min(best, noise) - _BELOW_NOISE)
                 slot = found
                 if found == full:
                     slot = first
