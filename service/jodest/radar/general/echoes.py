@@ -15,7 +15,6 @@ from scipy import fft
 
 from jodest.core import Array, Floats
 from jodest.radar.general.engine import Engine
-from jodest.radar.general.posterior import Posterior
 from jodest.radar.general.preprocessing import Whitened
 from jodest.radar.general.signals import phasors
 from jodest.radar.targets.echo_model import Echoes, Layout, Peak
@@ -50,13 +49,7 @@ def layout_of(engine: Engine) -> Layout:
         degrees=engine.front.degrees,
         estimates_noise=engine.front.estimates_noise,
         smooth=all(signal.delay_std < _SMOOTH_DELAY_STD for signal in scene.signals),
-    )
-
-
-def peak_of(posterior: Posterior) -> Peak:
-    """A posterior's summary."""
-    return Peak(
-        posterior.log_ratio, posterior.peak_log_ratio, posterior.mean, posterior.covariance, posterior.peak
+        search_std_m=None if engine.widened is None else engine.widened.std_m,
     )
 
 
@@ -137,7 +130,7 @@ class GeneralEchoes:
         return residual
 
     def search(self, frame: Array) -> Peak:
-        return peak_of(self._engine.posterior(self._engine.maps_of_residual(frame, self._whitened.missing)))
+        return self._engine.peak(self._engine.maps_of_residual(frame, self._whitened.missing))
 
     def strongest_echoes(self, frame: Array) -> tuple[Floats, Floats, float]:
         beams, shape = self._engine.beams, self._scene.kind.shape

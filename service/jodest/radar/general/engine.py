@@ -1,7 +1,6 @@
 """From a whitened frame to its posterior: the maps, the likelihood, the search and the integral put
 together."""
 
-import math
 
 import numpy as np
 from scipy import special
@@ -13,13 +12,15 @@ from jodest.radar.general.likelihood import Likelihood, Scores
 from jodest.radar.general.posterior import Diffuse, Integrator, Posterior
 from jodest.radar.general.preprocessing import FrontEnd
 from jodest.radar.general.range_doppler import Grid, RangeDopplerMaps
-from jodest.radar.general.scene import GeneralScene, Paths
+from jodest.radar.general.scene import RESOLUTION_PHASE, GeneralScene, Paths
 from jodest.radar.general.search import Search
+from jodest.radar.general.widened_search import WidenedSearch, needs_widening
 from jodest.radar.importance_sampling import pool_size
+from jodest.radar.targets.echo_model import Peak
 
-# A resolution cell is this wide in φ: the first null of a flat spectrum, 2π/√12.
-_RESOLUTION_PHASE = 2 * math.pi / math.sqrt(12)
 _SURVEY_STATES = 256
+# Below this log of L(X) over its diffuse part, a frame has no one place for the widened search to find.
+_STANDS_OUT = 3.0
 
 
 class Engine:
@@ -39,14 +40,13 @@ class Engine:
         pool = scene.sample(np.random.default_rng(0), pool_size(scene.paths))
         overlap = self._likelihood.greatest_overlap(scene.trace(pool))
         self._search = Search(
-            scene, self.grid, self.beams, overlap, lambda rng: self.maps(front.whiten(self.noise(rng)).frame)
+            scene, self.grid, self.beams, overlap, lambda rng: self.beams.scores(self._noise_maps(rng))
         )
         self.diffuse = Diffuse(scene, pool, self.energies(pool), self.search_energy, self.cells)
         self._integrator = Integrator(scene, self.diffuse)
-
-    def noise(self, rng: np.random.Generator) -> Array:
-        """A frame under H0, in the recording's units."""
-        return self.front.as_received(rng, simulation.noise(self.scene, rng))
+        self.widened = None
+        if needs_widening(scene):
+            self.widened = WidenedSearch(scene, self.grid, self.beams, self.diffuse, self._noise_maps)
 
     def maps_of_residual(self, frame: Array, missing: Floats) -> Array:
         """For a whitened frame less some echoes. An unknown noise level is estimated afresh."""
@@ -69,10 +69,24 @@ class Engine:
         likelihood = self._likelihood.of_frame(maps)
         return self._integrator.integrate(likelihood, self._search.seeds(maps, likelihood), samples)
 
+    def peak(self, maps: Array) -> Peak:
+        """The calibrated test's statistics, and the posterior before the joint fit of any stated errors."""
+        found = self.posterior(maps)
+        if self.widened is not None and found.log_ratio > self.diffuse.log_ratio + _STANDS_OUT:
+            return self.widened.peak(maps, found)
+        offsets_m = None if self.widened is None else np.zeros(self.scene.kind.shape)
+        covariance = found.covariance + found.survey_covariance
+        return Peak(found.log_ratio, found.peak_log_ratio, found.mean, covariance, found.peak, offsets_m)
+
+    def _noise_maps(self, rng: np.random.Generator) -> Array:
+        return self.maps(
+            self.front.whiten(self.front.as_received(rng, simulation.noise(self.scene, rng))).frame
+        )
+
 
 def resolution_cells(scene: GeneralScene) -> float:
     """Roughly how many states the prior holds that can be told apart."""
     states = scene.sample(np.random.default_rng(0), _SURVEY_STATES)
     slopes = scene.phases(scene.linearise(states))[:, 1:]
-    slopes *= np.sqrt(12 * scene.prior_variances / scene.paths)[:, None] / _RESOLUTION_PHASE
+    slopes *= np.sqrt(12 * scene.prior_variances / scene.paths)[:, None] / RESOLUTION_PHASE
     return float(np.sqrt(np.prod(1 + np.maximum(np.linalg.eigvalsh(slopes @ slopes.mT), 0), axis=1)).mean())

@@ -24,7 +24,7 @@ from jodest.core import (
 from jodest.radar.clutter import split_background
 from jodest.radar.coverage import Coverage
 from jodest.radar.general import definition_checks, frame_checks, simulation
-from jodest.radar.general.echoes import GeneralEchoes, layout_of, peak_of
+from jodest.radar.general.echoes import GeneralEchoes, layout_of
 from jodest.radar.general.engine import Engine
 from jodest.radar.general.pictures import pictures
 from jodest.radar.general.preprocessing import FrontEnd, Whitened
@@ -165,12 +165,13 @@ class GeneralRadarModel(Model):
         frame, paths = simulation.noise(scene, rng), scene.trace(states)
         if scene.tolerances and len(states):
             paths.ranges[...] += draw_range_errors(self._layout, rng, states[None])[0].swapaxes(0, 1)
+            paths.offsets[...] += simulation.draw_offset_errors(scene, rng, states) if scene.has_arrays else 0
         simulation.add_targets(scene, rng, frame, paths)
         return self.front.as_received(rng, frame)
 
     def _peak(self, whitened: Whitened, maps: Array | None = None) -> Peak:
         """The calibrated test's posterior, with the stated errors."""
-        peak = peak_of(self.engine.posterior(self.engine.maps(whitened.frame) if maps is None else maps))
+        peak = self.engine.peak(self.engine.maps(whitened.frame) if maps is None else maps)
         return (
             self._finder(whitened).with_stated_errors(whitened.frame, peak) if self.scene.tolerances else peak
         )
@@ -185,7 +186,7 @@ class GeneralRadarModel(Model):
         recorded = frame_checks.checked_frame(scene, observation.values)
         whitened = self.front.whiten(recorded)
         maps = engine.maps(whitened.frame)
-        first = peak_of(engine.posterior(maps))
+        first = engine.peak(maps)
 
         def passes(peak: Peak) -> bool:
             return query is not None and query.detects(self._finding(peak, at_peak))

@@ -57,6 +57,8 @@ class Posterior:
     states: Floats
     probability: Floats
     """Of each of `states`. They leave out the part below the cut, so they may sum to less than 1."""
+    survey_covariance: Floats | float = 0.0
+    """What the arrays' survey errors add, by turning the directions that they measure."""
 
 
 class Diffuse:
@@ -137,7 +139,29 @@ class Integrator:
         covariance += float(probability @ probability) ** 2 * laplace
         errors = laplace @ (peaks.slopes[best] * (peaks.weights[best] * self._phase_errors))
         covariance += errors @ errors.T
-        return Posterior(top + math.log(total), mean, covariance, peak, peak_log_ratio, states, probability)
+        return Posterior(
+            top + math.log(total),
+            mean,
+            covariance,
+            peak,
+            peak_log_ratio,
+            states,
+            probability,
+            self._survey_covariance(peaks, best),
+        )
+
+    def _survey_covariance(self, peaks: Peaks, best: int) -> Floats | float:
+        """Moving an array turns a direction as moving the target the other way does."""
+        scene, deviations = self._scene, self._scene.tolerances.receiver_position_m
+        if not scene.has_arrays or not deviations.any():
+            return 0.0
+        shape, first = (scene.state_size, *scene.kind.shape, -1), 1 + scene.moves
+        slopes = peaks.slopes[best].reshape(shape)[..., first:]
+        weighted = (peaks.slopes[best] * peaks.weights[best]).reshape(shape)[..., first:]
+        pulls = np.zeros((len(deviations), scene.state_size, scene.dimensions))
+        np.add.at(pulls, scene.receiver, np.einsum("igmf,jgmf->gij", weighted, slopes[: scene.dimensions]))
+        shifts = peaks.roots[best] @ peaks.roots[best].T @ pulls * deviations[:, None, None]
+        return np.asarray((shifts @ shifts.mT).sum(axis=0))
 
     def _sample(
         self, likelihood: FrameLikelihood, peaks: Peaks, samples: int

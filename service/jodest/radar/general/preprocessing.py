@@ -155,13 +155,11 @@ def _interference(scene: GeneralScene, background: Array | None) -> tuple[Array,
 
 def _direct_paths(scene: GeneralScene, g: int, e: int) -> Array:
     """Orthonormal rows that span each direct pulse of one channel, wherever the stated errors may put it."""
-    tolerances, n, copies = scene.tolerances, scene.receiver[g], []
+    deviations_m, n, copies = scene.site_std_m[g], scene.receiver[g], []
     for column, m in enumerate(scene.transmitter[g]):
         length = np.linalg.norm(scene.receivers[n] + scene.elements[g, e] - scene.transmitters[m])
-        clocks_s = np.hypot(tolerances.transmitter_start_s[m], tolerances.receiver_delay_s[n])
-        survey_m = np.hypot(tolerances.transmitter_position_m[m], tolerances.receiver_position_m[n])
         per_metre = scene.samples_per_metre[g, column]
-        deviation = abs(per_metre) * np.hypot(clocks_s * scene.propagation_speed_m_s, survey_m)
+        deviation = abs(per_metre) * deviations_m[column]
         lags = max(_DIRECT_DEVIATIONS * deviation, _LEAST_DIRECT_SPAN) * np.linspace(-1, 1, _DIRECT_COPIES)
         delays = scene.delay_offsets[g, column] + per_metre * length + lags
         copies.append(

@@ -19,6 +19,10 @@ from jodest.radar.general.signals import Signal
 from jodest.radar.geometry import Region
 from jodest.radar.signal_model import BaseScene
 
+RESOLUTION_PHASE = 2 * math.pi / math.sqrt(12)
+"""A resolution cell's width in φ: the first null of a flat spectrum."""
+ERROR_DEVIATIONS = 3.5
+"""Echoes are looked for this many standard deviations of the stated errors away."""
 # With many paths a finer set of energies costs time, and only sharpens the estimate of a nuisance.
 _MOST_ENERGIES = 24
 # A direction is undefined at the site itself.
@@ -221,13 +225,22 @@ class GeneralScene(BaseScene):
         return self.trace(points[:, : self.dimensions]).ranges
 
     def range_limits(self) -> tuple[Floats, Floats]:
-        """Bounds on each path's bistatic range over the region, at any element."""
+        """Bounds on each path's bistatic range over the region, at any element and with the stated errors."""
         (tx_near, tx_far), (rx_near, rx_far) = map(
             self.region.distance_range, (self.transmitters, self.receivers)
         )
         reach = np.linalg.norm(self.elements, axis=2).max(axis=1, keepdims=True)
+        reach = reach + ERROR_DEVIATIONS * np.hypot(self.site_std_m, self.tolerances.target_size_m)
         shortest = np.maximum(tx_near[self.transmitter] + rx_near[self.receiver, None], self.baselines)
         return shortest - reach, tx_far[self.transmitter] + rx_far[self.receiver, None] + reach
+
+    @property
+    def site_std_m(self) -> Floats:
+        """The standard deviation that the sites' clocks and surveys give each path's bistatic range."""
+        errors, speed = self.tolerances, self.propagation_speed_m_s
+        outward = np.hypot(errors.transmitter_position_m, speed * errors.transmitter_start_s)
+        back = np.hypot(errors.receiver_position_m, speed * errors.receiver_delay_s)
+        return np.asarray(np.hypot(outward[self.transmitter], back[self.receiver, None]))
 
     @property
     def baselines(self) -> Floats:

@@ -66,8 +66,8 @@ class _Windows(NamedTuple):
 
 
 class Search:
-    """`overlap` is the most that two echoes on one channel can share of their energy, and `noise_maps` draws
-    the maps of noise alone."""
+    """`overlap` is the most that two echoes on one channel can share of their energy, and `noise_scores`
+    draws what `Beams.scores` gives for noise alone."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Search:
         grid: Grid,
         beams: Beams,
         overlap: float,
-        noise_maps: Callable[[np.random.Generator], Array],
+        noise_scores: Callable[[np.random.Generator], tuple[Array, Array]],
     ) -> None:
         self._scene, self._grid, self._beams = scene, grid, beams
         dimensions = scene.dimensions
@@ -108,11 +108,11 @@ class Search:
         # The best score of each stage in noise alone. Until it is known, nothing stands above it.
         self._noise = np.full(depth + 2, np.inf)
         rng = np.random.default_rng(0)
-        self._noise = np.mean([self._best_cells(noise_maps(rng))[2] for _ in range(_NOISE_FRAMES)], axis=0)
+        self._noise = np.mean([self.best_cells(*noise_scores(rng))[3] for _ in range(_NOISE_FRAMES)], axis=0)
 
     def seeds(self, maps: Array, likelihood: FrameLikelihood) -> Seeds:
         """For a frame's range–Doppler maps. There is at least one."""
-        states, rivals, bests = self._best_cells(maps)
+        states, _, rivals, bests = self.best_cells(*self._beams.scores(maps))
         if self._overlaps:
             log_ratios = likelihood.scores(self._scene.trace(states)).log_ratio
             order, still_rivals = self._best(log_ratios, -np.inf, len(states), len(states))
@@ -120,9 +120,8 @@ class Search:
         states, windows = self._distinct(states, _SAME_PEAK, rivals, _KEPT_SEEDS, _MOST_SEEDS)
         return Seeds(states, windows, like_noise=bests[-1] < self._noise[-1])
 
-    def _best_cells(self, maps: Array) -> tuple[Floats, int, list[float]]:
-        """Their states, best first; how many rival the best; and the best score of each stage."""
-        scores, best_shift = self._beams.scores(maps)
+    def best_cells(self, scores: Array, best_shift: Array) -> tuple[Floats, Floats, int, list[float]]:
+        """Their states and bounds, best first; how many rival the best; and the best score of each stage."""
         cells, windows, bests = self._first, self._first_windows, []
         for level, half in enumerate(self._halves):
             if level:
@@ -144,8 +143,8 @@ class Search:
             ]
             states, bounds = self._velocities(scores, distinct)
             order, rivals = self._best(bounds, self._noise[-1] - _BELOW_NOISE, _KEPT_POSITIONS, _MOST_CELLS)
-            states = self._scene.nearest(states[order])
-        return states, rivals, [*bests, float(bounds.max())]
+            states, bounds = self._scene.nearest(states[order]), bounds[order]
+        return states, bounds, rivals, [*bests, float(bounds[0])]
 
     def _best(self, bounds: Floats, noise: float, kept: int, most: int) -> tuple[Array, int]:
         """The indices of those that go on, best first, and how many of them rival the best."""

@@ -36,6 +36,16 @@ def noise(scene: GeneralScene, rng: np.random.Generator) -> Array:
     return frame
 
 
+def draw_offset_errors(scene: GeneralScene, rng: np.random.Generator, states: Floats) -> Floats:
+    """What a target's size and the receivers' survey errors add to `Paths.offsets`, by turning its
+    direction."""
+    size, tolerances = scene.dimensions, scene.tolerances
+    scatterers = rng.standard_normal((len(states), size, 1)) * tolerances.target_size_m / math.sqrt(size)
+    sites = rng.standard_normal((size, len(scene.receivers))) * tolerances.receiver_position_m
+    slopes = scene.linearise(states).offsets[:, 1 : 1 + size]
+    return np.asarray(((scatterers - sites[:, scene.receiver])[..., None] * slopes).sum(axis=1))
+
+
 def add_targets(scene: GeneralScene, rng: np.random.Generator, frame: Array, paths: Paths) -> None:
     """Adds a Swerling I echo on each path: its reflectivity is CN(0, 1), and holds over the train."""
     for index, ranges in enumerate(paths.ranges):
