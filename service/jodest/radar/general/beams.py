@@ -90,11 +90,11 @@ class Beams:
             passed -= np.cos(2 * np.pi * np.outer(grid.shifts_hz, scene.pulse_times_s)).mean(axis=1) ** 2
         strength = search_energy * scene.path_gains(ranges).reshape(scene.paths, -1, 1) ** 2
         growth = 1 + strength * energies[..., None] * passed
-        self._slopes, self._penalties = (
+        self._slopes, self.penalties = (
             (strength / growth).astype(np.float32),
             np.log(growth, dtype=np.float32),
         )
-        self.empty_score = -float(np.median(self._penalties, axis=(1, 2)).sum())
+        self.empty_score = -float(np.median(self.penalties, axis=(1, 2)).sum())
         """The usual score of a state in a frame of zeros."""
 
     @property
@@ -105,14 +105,14 @@ class Beams:
     def scores(self, maps: Array) -> tuple[Array, Array]:
         """E|R|²/(1 + E·Q) − log(1 + E·Q) everywhere, and its largest value over the Doppler shifts."""
         scores, best = np.empty(self.shape, np.float32), np.empty(self.shape[:3], np.float32)
-        _score(maps, self._sources, self._weights, self._slopes, self._penalties, scores, best)
+        _score(maps, self._sources, self._weights, self._slopes, self.penalties, scores, best)
         return scores, best
 
     def powers(self, scores: Array, index: tuple[Array | int | slice, ...]) -> Floats:
         """|R|² for a steering vector of unit energy, from the scores at (path, beam, delay, shift)."""
         path, _, *place = index
         cell = (path, *place)
-        return np.asarray((scores[index] + self._penalties[cell]) / self._slopes[cell] / self._elements[path])
+        return np.asarray((scores[index] + self.penalties[cell]) / self._slopes[cell] / self._elements[path])
 
 
 def count_beams(scene: GeneralScene) -> int:

@@ -9,7 +9,7 @@ from jodest.core import Caveat, Floats, InvalidInputError, LimitError
 from jodest.radar.coverage import Network, Reception, effective_energy
 from jodest.radar.general.beams import Arrays, count_beams
 from jodest.radar.general.range_doppler import Grid
-from jodest.radar.general.scene import GeneralScene
+from jodest.radar.general.scene import RESOLUTION_PHASE, GeneralScene
 from jodest.radar.general.signals import Pulse, phasors
 from jodest.radar.waveforms import Chirp
 
@@ -40,7 +40,7 @@ def map_values(scene: GeneralScene) -> int:
 
 def check(scene: GeneralScene) -> None:
     """Raises where no echo can be recorded, or the maps would not fit in memory."""
-    earliest, latest = _delay_limits(scene)
+    earliest, latest = scene.delay_limits()
     reach = np.array([signal.reach(scene.frame_samples) for signal in scene.distinct_signals])[scene.kind]
     if scene.dechirped:
         # The delay in samples is the number of cycles of the beat frequency in a sweep.
@@ -78,6 +78,7 @@ def caveats(scene: GeneralScene) -> list[Caveat]:
         "range_ambiguous": _range_ambiguity(scene),
         "angle_ambiguous": _angle_ambiguity(scene, states),
     }
+    messages["errors_too_large"] = _large_errors(scene)
     if scene.moves:
         slopes = (
             scene.linearise(states)
@@ -131,17 +132,11 @@ def network_of(scene: GeneralScene) -> Network:
     )
 
 
-def _delay_limits(scene: GeneralScene) -> Floats:
-    return np.sort(
-        [scene.delay_offsets + scene.samples_per_metre * limit for limit in scene.range_limits()], 0
-    )
-
-
 def _range_ambiguity(scene: GeneralScene) -> str:
     """A sweep's echo repeats every `frame_samples` samples of delay, and a real one is mirrored halfway."""
     if scene.signals[0].moves_in_frame:
         return ""
-    earliest, latest = _delay_limits(scene)
+    earliest, latest = scene.delay_limits()
     period = scene.frame_samples / (2 if scene.real_samples else 1)
     beyond = np.maximum(-earliest, latest) > period if scene.dechirped else latest - earliest > period
     if not beyond.any():
@@ -177,6 +172,16 @@ def _angle_ambiguity(scene: GeneralScene, states: Floats) -> str:
                 "and space its elements by half a wavelength or less."
             )
     return ""
+
+
+def _large_errors(scene: GeneralScene) -> str:
+    if scene.paths == 1 or (scene.site_std_m * scene.phase_scales[..., 0]).max() < RESOLUTION_PHASE:
+        return ""
+    return (
+        "The stated errors move an echo by more than the range resolution. The test for a target does not "
+        "allow for them, so weak targets may be missed, or placed by the wrong echoes. Survey and "
+        "synchronise the sites better, or use less bandwidth."
+    )
 
 
 def _speed_ambiguity(scene: GeneralScene, slopes: Floats) -> str:

@@ -1,7 +1,6 @@
 """From a whitened frame to its posterior: the maps, the likelihood, the search and the integral put
 together."""
 
-
 import numpy as np
 from scipy import special
 
@@ -73,7 +72,7 @@ class Engine:
         """The calibrated test's statistics, and the posterior before the joint fit of any stated errors."""
         found = self.posterior(maps)
         if self.widened is not None and found.log_ratio > self.diffuse.log_ratio + _STANDS_OUT:
-            return self.widened.peak(maps, found)
+            return self.widened.peak(maps, self._likelihood.of_frame(maps), found)
         offsets_m = None if self.widened is None else np.zeros(self.scene.kind.shape)
         covariance = found.covariance + found.survey_covariance
         return Peak(found.log_ratio, found.peak_log_ratio, found.mean, covariance, found.peak, offsets_m)

@@ -1,18 +1,17 @@
 """Checks on a user's frames: errors where one cannot be scored, warnings where it contradicts the model."""
 
-import math
-
 import numpy as np
 
 from jodest.core import Array, Caveat, Floats, InvalidInputError
+from jodest.radar.frame_checks import is_clipped, lacks_band_edge
 from jodest.radar.general.preprocessing import FrontEnd, Whitened
 from jodest.radar.general.scene import GeneralScene
 
 _LARGEST_SAMPLE = 1e100
 # A channel with less than this share of its noise's energy is dead.
 _DEAD_BELOW_NOISE = 1e-3
-# A channel is clipped where this many values, and this share of them, equal its largest.
-_LEAST_CLIPPED, _CLIPPED_SHARE = 6, 1 / 400
+# A channel may be clipped where this many values equal its largest or its least.
+_LEAST_CLIPPED = 6
 # 1 dB moves the false-alarm rate by orders of magnitude; 6σ keeps chance from raising a warning.
 _NOISE_TOLERANCE, _DEVIATIONS = 0.23, 6.0
 # The fitted echoes may leave this share of their energy behind.
@@ -20,7 +19,10 @@ _UNFITTED = 0.1
 _MOST_NAMED = 8
 
 _ADVICE = {
-    "dead_channel": "is silent or constant. Check its cable, or define the detector without it.",
+    "dead_channel": (
+        "is silent, constant or far below noise_power. Check its cable, and the scale: noise_power is in the "
+        "samples' units, squared, and integer formats are scaled to ±1."
+    ),
     "clipping": "is clipped: many samples sit at one extreme value. Lower its gain.",
     "noise_level": (
         "is far from noise_power, so α and C_o may not hold. Correct noise_power or set it to "
@@ -76,7 +78,8 @@ def caveats(
     that the best remaining one accounts for in each group."""
     values = recorded.view(recorded.real.dtype).reshape(*recorded.shape[:2], -1)
     highest, lowest = values.max(axis=2, keepdims=True), values.min(axis=2, keepdims=True)
-    at_rails = np.count_nonzero((values == highest) | (values == lowest), axis=2)
+    clipped = np.count_nonzero((values == highest) | (values == lowest), axis=2) >= _LEAST_CLIPPED
+    clipped[clipped] = [is_clipped(channel) for channel in values[clipped]]
     constant = (recorded[:, :, 0] == recorded[:, :, :1, 0]).all(axis=2)
     constant |= whitened.energy < _DEAD_BELOW_NOISE * front.channel_degrees * (not front.estimates_noise)
     dead = constant | (whitened.energy == 0)
@@ -98,12 +101,14 @@ def caveats(
     correlated = np.zeros(len(flat), bool)
     for lag in lags:
         correlated |= np.abs(np.vecdot(flat[:, :-lag], flat[:, lag:])) * share > most
+    if front.adaptive is None:
+        rows, least = residual[:, 0], np.maximum(energy - explained - unfitted, 0) / front.degrees
+        correlated |= lacks_band_edge(rows, least * (1 - projected / (projected + front.degrees)))
 
     sound = ~dead.all(axis=1)
     flags = {
         "dead_channel": dead,
-        "clipping": ~dead
-        & (at_rails >= 2 * max(_LEAST_CLIPPED, math.ceil(_CLIPPED_SHARE * values.shape[2]))),
+        "clipping": clipped & ~dead,
         "noise_level": (off_level & sound)[:, None],
         "unexplained_signal": (correlated & sound & ~off_level)[:, None],
     }

@@ -94,6 +94,12 @@ class FrameLikelihood(NamedTuple):
         score(self, paths.values, scores)
         return scores
 
+    def with_range_errors(self, errors_m: Floats) -> "FrameLikelihood":
+        """The likelihood if each path were so much longer than its geometry says."""
+        paths = self.tables.paths.copy()
+        paths[:, _BIN_OFFSET] += paths[:, _BINS_PER_METRE] * errors_m.ravel()
+        return self._replace(tables=self.tables._replace(paths=paths))
+
     def empty_scores(self, count: int) -> Scores:
         """Room for the kernel `score` to fill."""
         paths, groups = (count, len(self.maps)), (count, len(self.tables.degrees))

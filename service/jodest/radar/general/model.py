@@ -28,7 +28,7 @@ from jodest.radar.general.echoes import GeneralEchoes, layout_of
 from jodest.radar.general.engine import Engine
 from jodest.radar.general.pictures import pictures
 from jodest.radar.general.preprocessing import FrontEnd, Whitened
-from jodest.radar.general.scene import GeneralScene
+from jodest.radar.general.scene import NEAREST_M, GeneralScene
 from jodest.radar.general.signals import Sweep
 from jodest.radar.general.tail_sampling import TailSampler
 from jodest.radar.geometry import geodetic_position
@@ -232,6 +232,8 @@ class GeneralRadarModel(Model):
         estimate = {}
         if with_state:
             covariance = (covariance + covariance.T) / 2
+            if scene.moves and scene.tolerances:
+                covariance[size:, size:] += self._turning_variance(state, covariance) * np.eye(size)
             estimate = self.label(self._absolute(state)) | {
                 "covariance_m2": covariance[:size, :size].tolist()
             }
@@ -241,6 +243,14 @@ class GeneralRadarModel(Model):
         return Finding(
             peak.log_ratio, peak.peak_log_ratio, float(np.trace(covariance[:size, :size])), estimate
         )
+
+    def _turning_variance(self, state: Floats, covariance: Floats) -> float:
+        """An error in direction turns an unobserved component of the velocity into the observed one. It is a
+        product of two errors, which the linear fit of the stated errors leaves out."""
+        size = self.scene.dimensions
+        distance = np.linalg.norm(np.pad(state[:size], (0, 3 - size)) - self.scene.sites, axis=1).min()
+        angle = np.trace(covariance[:size, :size]) * (size - 1) / size / max(distance**2, NEAREST_M)
+        return float(min(angle, 1.0) * np.trace(covariance[size:, size:]) / max(size - 1, 1))
 
     def _range_rates(self, state: Floats, peak: Floats) -> Floats:
         """The estimate's, unless it lies between the peaks of an ambiguity, where no target would be."""

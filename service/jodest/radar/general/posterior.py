@@ -43,6 +43,8 @@ _PHASE_ERROR = 1.5e-3
 
 # The peaks above the cut in a frame of noise, on average.
 _NOISE_PEAKS = 6.0
+# Probabilities sum to 1 within this.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +95,14 @@ class Diffuse:
         self.mean: Floats = self.probability @ states
         self.covariance: Floats = ((states - self.mean).T * self.probability) @ (states - self.mean)
 
+    def moments_with(self, states: Floats, probability: Floats) -> tuple[Floats, Floats]:
+        """The mean and covariance of these states, with this part taking whatever probability they leave."""
+        rest = 1 - float(probability.sum())
+        rest *= rest > _ROUNDING
+        mean = probability @ states + rest * self.mean
+        offsets, apart = states - mean, self.mean - mean
+        return mean, (offsets.T * probability) @ offsets + rest * (self.covariance + apart[:, None] * apart)
+
 
 def _gamma_distribution(means: Floats) -> Callable[[Floats], Floats]:
     """The distribution of each row's sum of exponentials, as the gamma with the same mean and variance."""
@@ -129,12 +139,7 @@ class Integrator:
         probability, rest = np.exp(log_weights - top), math.exp(diffuse.log_ratio - top)
         total = float(probability.sum()) + rest
         probability /= total
-        rest /= total
-        mean = probability @ states + rest * diffuse.mean
-        offsets, apart = states - mean, diffuse.mean - mean
-        covariance = (offsets.T * probability) @ offsets + rest * (
-            diffuse.covariance + apart[:, None] * apart
-        )
+        mean, covariance = diffuse.moments_with(states, probability)
         # Where a few samples carry the weight, their spread says too little.
         covariance += float(probability @ probability) ** 2 * laplace
         errors = laplace @ (peaks.slopes[best] * (peaks.weights[best] * self._phase_errors))

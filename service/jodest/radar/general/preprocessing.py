@@ -61,6 +61,7 @@ class FrontEnd:
                 None if background is None else background[:, scene.is_element],
                 pulses=scene.pulses,
                 real=scene.real_samples,
+                cut_echoes=_cuts(scene),
                 project=self._project_channels if scene.cancel_stationary or self.basis.size else None,
             )
 
@@ -124,6 +125,12 @@ class FrontEnd:
             frames -= frames.mean(axis=-2, keepdims=True)
         if basis.size:
             frames -= frames @ basis.conj().mT @ basis
+
+
+def _cuts(scene: GeneralScene) -> bool:
+    """Whether some echo from the region has less than half of its samples in the frame."""
+    middles = scene.delay_limits() + scene.of_paths("middle")
+    return scene.signals[0].moves_in_frame and bool(middles.min() < 0 or middles.max() > scene.frame_samples)
 
 
 def _interference(scene: GeneralScene, background: Array | None) -> tuple[Array, Floats]:

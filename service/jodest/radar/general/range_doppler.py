@@ -72,9 +72,8 @@ class Grid:
             for signal in scene.distinct_signals
         ]
         oversampling = min(max(math.ceil(2 * (max(bands) - _BAND_SLACK)), 1), _MOST_OVERSAMPLING)
-        limits = np.sort([scene.delay_offsets + scene.samples_per_metre * r for r in scene.range_limits()], 0)
         reach = np.array([signal.reach(scene.frame_samples) for signal in scene.distinct_signals])[scene.kind]
-        low, high = np.clip(limits, reach[..., 0], reach[..., 1]).reshape(2, -1)
+        low, high = np.clip(scene.delay_limits(), reach[..., 0], reach[..., 1]).reshape(2, -1)
         return cls.covering(low, high, oversampling, most_hz, scene.duration_s)
 
     @property

@@ -234,6 +234,10 @@ class GeneralScene(BaseScene):
         shortest = np.maximum(tx_near[self.transmitter] + rx_near[self.receiver, None], self.baselines)
         return shortest - reach, tx_far[self.transmitter] + rx_far[self.receiver, None] + reach
 
+    def delay_limits(self) -> Floats:
+        """The least and the greatest delay of each path, in samples, with shape (2, G, M)."""
+        return np.sort(self.delay_offsets + self.samples_per_metre * np.array(self.range_limits()), axis=0)
+
     @property
     def site_std_m(self) -> Floats:
         """The standard deviation that the sites' clocks and surveys give each path's bistatic range."""

@@ -12,16 +12,21 @@ import numpy as np
 
 from jodest.core import Array, Floats
 from jodest.radar.general.beams import Beams
+from jodest.radar.general.likelihood import FrameLikelihood
+from jodest.radar.general.peaks import climb
 from jodest.radar.general.posterior import Diffuse, Posterior
 from jodest.radar.general.range_doppler import Grid
 from jodest.radar.general.scene import ERROR_DEVIATIONS, RESOLUTION_PHASE, GeneralScene
-from jodest.radar.general.search import Search
+from jodest.radar.general.search import Search, Seeds
 from jodest.radar.targets.echo_model import Peak
 
 TOLERABLE_LOSS = 0.15
 """Errors that lose less than this share of an echo's energy leave the ordinary search good enough."""
-# Cells that are further apart than this share of the region's diameter lie on a ridge, whatever their φ.
-_FAR_SHARE = 0.2
+# The log of the mean of a path's likelihood over noise alone, above its least score, for a window of a few
+# cells.
+_NOISE_SCORE = 1.5
+# A component of the velocity that moves the rates by less than this share of the most is left as it is.
+_UNOBSERVED = 0.03
 
 
 def needs_widening(scene: GeneralScene) -> bool:
@@ -44,37 +49,46 @@ class WidenedSearch:
         self.std_m: Floats = np.maximum(scene.site_std_m, scene.tolerable_range_error(TOLERABLE_LOSS))
         """The error that each path is allowed, with shape (G, M)."""
         self._std_bins = (self.std_m * np.abs(scene.samples_per_metre) * grid.oversampling).ravel()
+        # A peak about one bin wide takes this log share of the errors' density.
+        self._log_share = -np.log(np.maximum(math.sqrt(2 * math.pi) * self._std_bins, 1), dtype=np.float32)
         self._search = Search(
             scene, grid, beams, 0.0, lambda rng: self._widened(beams.scores(noise_maps(rng))[0])
         )
 
-    def peak(self, maps: Array, posterior: Posterior) -> Peak:
-        """The calibrated test's statistics, with this search's state. The covariance holds only what lies
-        away from that state, since the joint fit gives the rest."""
-        scene, scores = self._scene, self._beams.scores(maps)[0]
+    def peak(self, maps: Array, likelihood: FrameLikelihood, posterior: Posterior) -> Peak:
+        """The calibrated test's statistics, with the moments of this search's best cells."""
+        scene, scores, diffuse = self._scene, self._beams.scores(maps)[0], self._diffuse
         states, bounds, *_ = self._search.best_cells(*self._widened(scores))
-        phases = scene.phases(scene.trace(states)).reshape(len(states), scene.paths, -1)
-        phases -= phases[0]
-        phases[..., 0] /= np.hypot(1, (self.std_m * scene.phase_scales[..., 0]).ravel() * ERROR_DEVIATIONS)
-        offsets = states - states[0]
-        far = (phases**2).sum(axis=2).max(axis=1) > RESOLUTION_PHASE**2
-        far |= np.linalg.norm(offsets[:, : scene.dimensions], axis=1) > _FAR_SHARE * scene.region.diameter
-        weights = np.exp(bounds - bounds[0])
-        covariance = (offsets.T * (weights * far / weights.sum())) @ offsets
-
-        diffuse, apart = self._diffuse, self._diffuse.mean - states[0]
-        rest = math.exp(diffuse.log_ratio - posterior.log_ratio)
-        covariance += rest * (diffuse.covariance + np.outer(apart, apart)) + posterior.survey_covariance
         errors_m = self._errors_m(scores, states[0])
-        return Peak(posterior.log_ratio, posterior.peak_log_ratio, states[0], covariance, states[0], errors_m)
+        seed = Seeds(states[:1], np.array([scene.region.diameter]), like_noise=False)
+        peak = climb(scene, likelihood.with_range_errors(errors_m), seed).states[0]
+        if scene.moves:
+            # The lattice's steps in velocity are far coarser than the peak, so nearby cells take its rates.
+            rates = scene.linearise(np.vstack([peak, states])).rates.reshape(len(states) + 1, -1, scene.paths)
+            misses = rates[1:, 0] - rates[0, 0]
+            near = np.abs(misses * scene.phase_scales[..., 2].ravel()).max(axis=1) < RESOLUTION_PHASE
+            inverse = np.linalg.pinv(rates[0, 1 + scene.dimensions :], rtol=_UNOBSERVED)
+            states[near, scene.dimensions :] -= misses[near] @ inverse
+
+        weights, rest = np.exp(bounds - bounds[0]), math.exp(diffuse.log_ratio - posterior.log_ratio)
+        weights *= (1 - rest) / weights.sum()
+        mean, covariance = diffuse.moments_with(states, weights)
+        covariance += posterior.survey_covariance
+        return Peak(posterior.log_ratio, posterior.peak_log_ratio, mean, covariance, peak, errors_m)
 
     def _widened(self, scores: Array) -> tuple[Array, Array]:
-        """Each bin's best score over the errors, and the largest of those over the Doppler shifts."""
+        """Each bin's score averaged over the errors, as its best term and what noise gives, and the largest
+        of those over the Doppler shifts."""
         widened, reach = scores.copy(), math.ceil(ERROR_DEVIATIONS * self._std_bins.max())
         for lag in range(1, min(reach + 1, scores.shape[2])):
             moved = scores - (0.5 * (lag / self._std_bins) ** 2).astype(np.float32)[:, None, None, None]
             np.maximum(widened[:, :, lag:], moved[:, :, :-lag], out=widened[:, :, lag:])
             np.maximum(widened[:, :, :-lag], moved[:, :, lag:], out=widened[:, :, :-lag])
+        peaks, noise = (
+            widened + self._log_share[:, None, None, None],
+            _NOISE_SCORE - self._beams.penalties[:, None],
+        )
+        widened = np.maximum(peaks, noise) + np.log1p(np.exp(-np.abs(peaks - noise)))
         return widened, widened.max(axis=3)
 
     def _errors_m(self, scores: Array, state: Floats) -> Floats:
