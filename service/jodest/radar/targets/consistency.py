@@ -25,6 +25,8 @@ _PATH_TEST_LEVEL = 1e-3
 _STRAY_ECHO_LEVEL = 5e-4
 _OUTSIDE_LEVEL = 5e-4
 _LOST_PATH_LEVEL = 3e-3
+_EXTENT_LEVEL = 5e-4
+_NEIGHBOUR_LEVEL = 3e-3
 # The share of frames that fit which are nonetheless searched again, at the cost of time alone.
 _SECOND_LOOK_LEVEL = 0.02
 _FEW_PATHS_LEVEL = 0.05
@@ -35,6 +37,12 @@ FOUND_STRENGTH = 6.0
 _SIDELOBE_RATIO = 8.0
 # An error with a standard deviation of so many resolutions is as good as free.
 _FREE = 3.0
+NEIGHBOUR_SHIFTS = (-1.0, -0.4, -0.12, 0.12, 0.4, 1.0)
+"""Where a tone's hidden neighbour is looked for, in resolutions."""
+_CURVED = 0.25
+# Two equal scatterers Δ apart in range give a spread of Δ/3 in quadrature, and each lies Δ/2 from their
+# centre.
+_EXTENT_PER_SPREAD = 1.5
 # So many times the ranges that a position needs settle it, however many other paths lack the echo.
 _AMPLE = 4
 _PLAUSIBLE_LEVEL = 0.05
@@ -112,6 +120,49 @@ def delays_disagree(fit: Fit, errors: RangeErrors, solution: Solution) -> bool:
         return False
     site_gain = max(fit.solve(errors.with_clock_errors(layout, free_m)).quadratic - solution.quadratic, 0.0)
     return bool(chdtrc(site_freedom, site_gain) < _SITE_TEST_LEVEL)
+
+
+def extents_m(fit: Fit) -> Floats:
+    """How far each target's scatterers seem to lie from its estimate; 0 for one whose echoes are those of a
+    point, or where a size is stated. This is how two targets within one main lobe show."""
+    layout = fit.model.layout
+    if not layout.smooth or layout.target_size_m:
+        return np.zeros(len(fit.placement.states))
+    squares, information = fit.spreads()
+    excess = (squares - layout.transmitter.size) * (chdtrc(layout.transmitter.size, squares) < _EXTENT_LEVEL)
+    return np.asarray(_EXTENT_PER_SPREAD * np.sqrt(np.abs(excess) / (information + np.finfo(float).tiny)))
+
+
+def hidden_neighbour_m(fit: Fit, target: int) -> float:
+    """How far in range from a target a second one seems to lie, or 0 if none does.
+
+    Two tones that overlap by most of their length are fitted as one between them, which leaves only slivers
+    at its edges. No search of the residual finds those, but a copy of the target's echoes at a nearby delay
+    fits them.
+    """
+    layout, (states, offsets_m) = fit.model.layout, fit.placement
+    plain, doubled = Fit(fit.model, fit.frame, fit.placement), np.vstack([states, states[target]])
+    gains = {}
+    for share in NEIGHBOUR_SHIFTS:
+        shifted = offsets_m[:, target, None] + share * layout.resolution_m
+        both = Fit(fit.model, fit.frame, Placement(doubled, np.hstack([offsets_m, shifted])))
+        gains[share] = float(((plain.residual_energy - both.residual_energy) / both.noise).sum())
+    best = max(gains, key=gains.__getitem__)
+    is_significant = len(gains) * gammaincc(layout.transmitter.size, max(gains[best], 0.0)) < _NEIGHBOUR_LEVEL
+    return abs(best) * layout.resolution_m * bool(is_significant)
+
+
+def unresolved_covariance(
+    fit: Fit, errors: RangeErrors, target: int, apart_m: float, estimate: Floats
+) -> Floats:
+    """The mean squared error of an estimate whose paths may each be those of a neighbour so far away in
+    range."""
+    prior_std = fit.model.layout.prior_std
+    covariance: Floats = fit.solve(errors.with_path_errors(apart_m)).covariance[target]
+    # A posterior this long curves round the sites, so no ellipse short of the prior's holds it.
+    if (np.diag(covariance) > (_CURVED * prior_std) ** 2).any():
+        return np.asarray(np.diag(prior_std**2) + outer(estimate))
+    return covariance
 
 
 def with_free_delays(fit: Fit, errors: RangeErrors) -> Optimum:

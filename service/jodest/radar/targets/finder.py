@@ -61,6 +61,11 @@ _DISAGREEMENT = Caveat(
     "position_std_m, start_std_s and delay_std_s. A target outside the region does this too, and so does a "
     "fast one, which needs carrier_hz and max_speed_m_s.",
 )
+_EXTENDED = Caveat(
+    "paths_disagree",
+    "A target's echoes are not those of one point, so its covariance was widened. It may be two targets too "
+    "close to resolve, or have multipath. If it is one large target, state target_size_m.",
+)
 _OUTSIDE = Caveat(
     "outside_region",
     "A target seems to lie outside the region, so its covariance was widened. Enlarge the region.",
@@ -188,6 +193,8 @@ class TargetFinder:
         errors = RangeErrors.none(fit.amplitudes.shape)
         solution = fit.solve(errors)
         if consistency.delays_disagree(fit, errors, solution) or consistency.rests_on_few_paths(fit):
+            return False
+        if consistency.extents_m(fit)[0] if self._layout.smooth else consistency.hidden_neighbour_m(fit, 0):
             return False
         if consistency.lies_outside(
             self._layout.region, peak.peak + solution.shift[0], solution.covariance[0]
@@ -414,9 +421,20 @@ class TargetFinder:
         elif strays.significant.any():
             caveats.append(_STRAYS)
 
+        for k, extent_m in enumerate(consistency.extents_m(optimum.fit).tolist()):
+            if extent_m:
+                spread = np.diag(extent_m**2 * (np.arange(len(layout.prior_std)) < layout.region.dimensions))
+                peaks[k] = replace(peaks[k], covariance=peaks[k].covariance + spread)
+                caveats += [_EXTENDED] * (_EXTENDED not in caveats and not explanation.disagree)
         for k, (state, covariance) in enumerate(
             zip(optimum.states, optimum.solution.covariance, strict=True)
         ):
+            if not layout.smooth and (apart_m := consistency.hidden_neighbour_m(optimum.fit, k)):
+                covering = consistency.unresolved_covariance(
+                    optimum.fit, optimum.errors, k, apart_m, peaks[k].mean
+                )
+                peaks[k] = _covering(peaks[k], covering)
+                caveats += [_UNRESOLVED_PAIR] * (_UNRESOLVED_PAIR not in caveats)
             if consistency.lies_outside(layout.region, state, covariance):
                 peaks[k] = _covering(peaks[k], covariance + outer(state - peaks[k].mean))
                 caveats += [_OUTSIDE] * (_OUTSIDE not in caveats)
@@ -503,6 +521,8 @@ def _given_others(fit: Fit, peaks: list[Peak], optimistic: bool = False) -> list
 def _is_doubtful(explanation: _Explanation) -> bool:
     """Whether a wiring fault might explain the frame better than these targets do."""
     fit, strays = explanation.best, explanation.strays
+    if len(explanation.peaks) > 1 and not fit.model.layout.smooth:
+        return False  # Tones overlap so much that a shifted receiver often fits two targets by chance.
     if len(explanation.peaks) > 1:
         expected = np.exp(-FOUND_STRENGTH / (1 + fit.energies[:, None] * fit.echoes.gains**2)).sum()
         if (fit.strengths > FOUND_STRENGTH).sum() < _LEAST_SUPPORT * expected:

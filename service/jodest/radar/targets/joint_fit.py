@@ -104,6 +104,25 @@ class Fit:
             sharpness = self.strengths.reshape(groups, -1) / (_EDGE_ERROR * layout.resolution_m)
             self._quadratic[:, ranges, ranges] = sharpness**2
 
+    @property
+    def residual_energy(self) -> Floats:
+        """What the echoes leave of each group's energy."""
+        return np.asarray(self._swept[:, -1, -1].real)
+
+    def spreads(self) -> tuple[Floats, Floats]:
+        """For each target, the χ² of its echoes' derivatives in quadrature, and its information on a range
+        error.
+
+        A shift of an echo adds its derivative in phase. Only a second scatterer can add it in quadrature.
+        """
+        groups, targets, members = self.amplitudes.shape
+        stride = self.echoes.coordinates.shape[-1]
+        slopes = self._swept[:, targets * members : -1 : stride, -1].reshape(groups, targets, members)
+        information = np.diagonal(self._quadratic, axis1=1, axis2=2)[:, :-1:stride].reshape(slopes.shape)
+        scores = 2 * (self.amplitudes.conj() * slopes).imag / self.noise[:, None, None]
+        squares = np.divide(scores**2, information, out=np.zeros_like(scores), where=information > 0)
+        return squares.sum(axis=(0, 2)), information.sum(axis=(0, 2))
+
     def measured_energies(self) -> Floats:
         """Each target's mean echo energy, and no less than the definition states."""
         seen = np.minimum(np.abs(self.amplitudes) ** 2 / self.noise[:, None, None], self.strengths)

@@ -1,17 +1,20 @@
 """The check of a detected frame for a radar that sends tones, in one kernel.
 
 Such a frame is searched in tens of microseconds, which the general check would exceed several times over. A
-tone's delay shows only at its edges, so all there is to check is whether an echo is left once the target's
-are subtracted. The matched filter of a tone is a running sum.
+tone's delay shows only at its edges, so all there is to check is whether an echo, or a sliver of one, is left
+once the target's are subtracted. The matched filter of a tone is a running sum.
 """
 
+import math
+
 import numpy as np
+from scipy.special import gammainccinv
 
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
-from jodest.radar.targets.consistency import CERTAIN_STRENGTH, second_look_limits
+from jodest.radar.targets.consistency import CERTAIN_STRENGTH, NEIGHBOUR_SHIFTS, second_look_limits
 from jodest.radar.targets.echo_model import Layout
 from jodest.radar.targets.joint_fit import sweep
 from jodest.radar.targets.pulse_echoes import dot
@@ -19,6 +22,8 @@ from jodest.radar.waveforms import Chirp
 
 # Keeps the Gram matrix invertible where two transmitters send the same tone, or an echo misses the frame.
 _RIDGE = 1e-6
+# At most this share of frames that fit go on to the full test for a hidden neighbour.
+_SLIVER_LEVEL = 0.02
 
 
 class ToneScreen:
@@ -32,7 +37,14 @@ class ToneScreen:
         )
         self._durations = np.array([tone.duration for tone in tones])
         self._least_noise = 0.0 if front.estimates_noise else 1.0
-        self._limits = np.array(second_look_limits(scene.paths))
+        resolution = layout.resolution_m * scene.samples_per_metre
+        self._shifts = np.array(
+            [math.copysign(max(round(abs(share) * resolution), 1), share) for share in NEIGHBOUR_SHIFTS],
+            np.int64,
+        )
+        # Over a short sliver a receiver's tones are all alike, so their outputs count as one.
+        slivers = len(tones) * gammainccinv(len(scene.receivers), _SLIVER_LEVEL / len(self._shifts))
+        self._limits = np.array([*second_look_limits(scene.paths), slivers])
 
     @staticmethod
     def supports(scene: Scene, front: FrontEnd) -> bool:
@@ -55,6 +67,7 @@ class ToneScreen:
             self._phasors,
             self._durations,
             self._least_noise,
+            self._shifts,
             self._limits,
             flags,
         )
@@ -71,16 +84,20 @@ def _screen(
     phasors: Array,
     durations: Floats,
     least_noise: float,
+    shifts: Array,
     limits: Floats,
     flags: Array,
 ) -> None:
-    """Clears the flag of each frame whose residual is plain noise. See `StrayEchoes.deserve_a_search`."""
+    """Clears the flag of each frame whose residual is plain noise. See `StrayEchoes.deserve_a_search` and
+    `hidden_neighbour_m`."""
     (batch, receivers, samples), tones = frames.shape, len(durations)
     distances, edges = np.empty(len(sites)), np.empty((tones, 2), np.int64)
     products, sums = np.empty((tones + 1, tones + 1), np.complex128), np.zeros(samples + 1, np.complex128)
-    residual = np.empty(samples, np.complex128)
+    residual, slivers = np.empty(samples, np.complex128), np.empty(len(shifts))
     for b in range(batch):
-        largest = total = 0.0
+        largest = total = neighbour = 0.0
+        for i in range(len(shifts)):
+            slivers[i] = 0.0
         for site in range(len(sites)):
             square = 0.0
             for axis in range(3):
@@ -123,4 +140,15 @@ def _screen(
                 chance = -np.expm1(-samples * np.exp(-min(strongest / (length * noise), CERTAIN_STRENGTH)))
                 surprise = -np.log(chance)
                 largest, total = max(largest, surprise), total + surprise
-        flags[b] = largest > limits[0] or total > limits[1]
+                for i in range(len(shifts)):
+                    begin, end = (
+                        min(max(edges[m, 0] + shifts[i], 0), samples),
+                        min(max(edges[m, 1] + shifts[i], 0), samples),
+                    )
+                    moved = abs(begin - edges[m, 0]) + (
+                        abs(end - edges[m, 1]) if edges[m, 1] < samples else 0
+                    )
+                    output = sums[end if edges[m, 1] < samples else samples] - sums[begin]
+                    slivers[i] += (output.real**2 + output.imag**2) / (max(moved, 1) * noise)
+                    neighbour = max(neighbour, slivers[i])
+        flags[b] = largest > limits[0] or total > limits[1] or neighbour > limits[2]
