@@ -33,11 +33,12 @@ def as_json(warnings: Sequence[Caveat]) -> list[dict[str, str]]:
 
 def check_max_detections(model: Model, count: object, name: str = "max_detections", least: int = 1) -> None:
     """Refuses a number of detections that the model cannot list or draw."""
-    is_whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
-    if count is not None and not (is_whole and least <= count <= model.max_detections):  # type: ignore[operator]
-        raise InvalidInputError(
-            f"`{name}` must be a whole number from {least} to {model.max_detections:,} for this detector."
-        )
+    if count is None:
+        return
+    most = model.max_detections
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or not least <= count <= most:
+        allowed = "1" if least == most else f"a whole number from {least} to {most:,}"
+        raise InvalidInputError(f"`{name}` must be {allowed} for this detector.")
 
 
 @dataclass(frozen=True, slots=True)
