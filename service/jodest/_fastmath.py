@@ -53,16 +53,26 @@ LOWEST = np.float32(-3e38)
 """Stands for log 0 in kernels that assume finite numbers."""
 
 
+LEAST_EXPONENT = np.float32(-70)
+"""e to this power is negligible beside 1, and still well clear of single precision's subnormal numbers."""
+
+
 @inlined
-def exp_negative(x: np.float32) -> np.float32:
-    """e^x for x ≤ 0, to about 3e-5, as (e^(x/256))^256. Unlike the library's, it vectorises."""
-    t = (x if x > np.float32(-70) else np.float32(-70)) * np.float32(1 / 256)
+def exp_bounded(x: Any) -> Any:
+    """e^x from `LEAST_EXPONENT` to 0, to about 3e-5, as (e^(x/256))^256. For singles, or lanes of them."""
+    t = x * np.float32(1 / 256)
     y = np.float32(1) + t * (
         np.float32(1) + t * (np.float32(1 / 2) + t * (np.float32(1 / 6) + t * np.float32(1 / 24)))
     )
     for _ in range(8):
         y *= y
     return y
+
+
+@inlined
+def exp_negative(x: np.float32) -> np.float32:
+    """e^x for any x ≤ 0. Unlike the library's, it vectorises."""
+    return exp_bounded(x if x > LEAST_EXPONENT else LEAST_EXPONENT)  # type: ignore[no-any-return]
 
 
 LEAST_UNEXPLAINED = 1e-7

@@ -281,18 +281,34 @@ def _as_lanes(context: Any, builder: Any, items: Any, kind: _LanesType) -> Any:
     return _whole(builder, [_shuffle(builder, items, items, order) for order in orders])
 
 
-@intrinsic
-def load(context: Any, array: Any, index: Any) -> Any:
-    """Consecutive items of a contiguous row, from array[index] on. Lanes past the row's end hold 0."""
-    kind = _kind(array)
-
+def _loader(kind_for: Callable[[Any], _LanesType]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.return_type
         address, vector, inside = _row(context, builder, signature.args, values, kind.count)
         name = f"llvm.masked.load.{_suffix(vector(None))}.p0"
         items = _call(builder, name, vector, address, _INDEX(1), inside, vector(None))
         return _as_lanes(context, builder, items, kind)
 
-    return kind(array, index), generate
+    return intrinsic(lambda context, array, index: (kind_for(array)(array, index), generate))
+
+
+load = _loader(_kind)
+"""Consecutive items of a contiguous row, from array[index] on. Lanes past the row's end hold 0."""
+load_doubles = _loader(lambda array: _kind(types.float64, array))
+"""As `load`, in double precision whatever the array's."""
+
+
+@intrinsic
+def doubled(context: Any, singles: Any, half: Any) -> Any:
+    """The first (0) or the second (1) half of real lanes in single precision, in double precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        low, high = (_shuffle(builder, values[0], values[0], range(i, i + DOUBLES)) for i in (0, DOUBLES))
+        return _convert(
+            builder, builder.select(cgutils.is_null(builder, values[1]), low, high), ir.DoubleType()
+        )
+
+    return _REAL[DOUBLES](singles, types.intp), generate
 
 
 @intrinsic
@@ -320,19 +336,38 @@ def gather(context: Any, array: Any, index: Any, offsets: Any) -> Any:
     kind = _kind(offsets, array)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, _ = _element(context, builder, signature.args, values)
-        part = context.get_value_type(getattr(array.dtype, "underlying_float", array.dtype))
-        item, steps = ir.VectorType(part, 1 + kind.is_complex), _convert(builder, values[2], _INDEX)
-        addresses = [
-            builder.gep(first, [builder.extract_element(steps, _INDEX(i))]) for i in range(kind.count)
-        ]
-        runs = [builder.load(builder.bitcast(at, item.as_pointer()), align=1) for at in addresses]
-        while len(runs) > 1:
-            order = range(2 * runs[0].type.count)
-            runs = [_shuffle(builder, *pair, order) for pair in zip(runs[::2], runs[1::2], strict=True)]
-        return _as_lanes(context, builder, runs[0], kind)
+        steps = _convert(builder, values[2], _INDEX)
+        each = [builder.extract_element(steps, _INDEX(i)) for i in range(kind.count)]
+        return _gather(context, builder, signature, values, each)
 
     return kind(array, index, offsets), generate
+
+
+@intrinsic
+def look_up(context: Any, array: Any, index: Any, offsets: Any, start: Any) -> Any:
+    """As `gather`, in the array's precision, for a whole vector of offsets from offsets[start] on."""
+    kind = _kind(array)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, _ = _element(context, builder, signature.args[2:], values[2:])
+        each = [builder.load(builder.gep(first, [_INDEX(i)])) for i in range(kind.count)]
+        return _gather(context, builder, signature, values, each)
+
+    return kind(array, index, offsets, start), generate
+
+
+def _gather(context: Any, builder: Any, signature: Any, values: Any, offsets: list[Any]) -> Any:
+    first, _ = _element(context, builder, signature.args, values)
+    dtype, kind = signature.args[0].dtype, signature.return_type
+    item = ir.VectorType(
+        context.get_value_type(getattr(dtype, "underlying_float", dtype)), 1 + kind.is_complex
+    )
+    addresses = [builder.bitcast(builder.gep(first, [offset]), item.as_pointer()) for offset in offsets]
+    runs = [builder.load(address, align=1) for address in addresses]
+    while len(runs) > 1:
+        order = range(2 * runs[0].type.count)
+        runs = [_shuffle(builder, *pair, order) for pair in zip(runs[::2], runs[1::2], strict=True)]
+    return _as_lanes(context, builder, runs[0], kind)
 
 
 @intrinsic

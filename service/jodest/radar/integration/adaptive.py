@@ -88,8 +88,8 @@ class AdaptiveIntegrator(PointwiseIntegrator):
         if scan is not None and (scan.lookups <= _CHEAP_SCAN_LOOKUPS or not self._stands_out(table)):
             for effort in _SCAN_EFFORTS:
                 candidates = scan.candidates(table, effort)
-                if not len(candidates.cells):
-                    break
+                if candidates is None:
+                    continue
                 cloud, scores = self.quadrature.refine(candidates.cells, outputs)
                 if scan.is_enough(candidates, cloud.log_ratio, scores.max_log_ratio.max()):
                     return cloud, scores

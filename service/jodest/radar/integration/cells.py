@@ -24,6 +24,8 @@ _MAX_CELLS_ACROSS = 2**30
 _LONGEST_ARC = 1 / 16
 # Where the angles hardly matter, the range is still split only this many times finer before they are too.
 _MAX_RANGE_SPLITS = 4
+# Where the middle of the region is this many typical arms away, arcs are that much longer than they are thick.
+_FAR_ARMS = 6
 _TINY = 1e-150
 
 
@@ -165,7 +167,7 @@ class PolarLattices(Lattices):
     def about(
         cls, region: Region, sites: Floats, paths: Floats, width: float, most: int
     ) -> "PolarLattices | None":
-        """None unless there are at most `most` cells of that width, and under half as many as cubes.
+        """None unless the region is far from the antennas, and holds at most `most` cells of that width.
 
         `paths` holds the point halfway between each path's two sites.
         """
@@ -175,9 +177,9 @@ class PolarLattices(Lattices):
         least_arm = width * (low + extent)[0] / (_LONGEST_ARC * region.diameter)
         longest_arm = max(np.linalg.norm((sites - pole) * is_used, axis=1).max(), least_arm)
         counts = _counts(extent * (1, longest_arm, longest_arm), width)
-        if counts.prod(dtype=float) > min(most, region.volume / width**region.dimensions / 2):
-            return None
         typical_arm = math.sqrt(paths[:, is_used].var(axis=0).mean())
+        if counts.prod(dtype=float) > most or low[0] + extent[0] / 2 <= _FAR_ARMS * typical_arm:
+            return None
         return cls(region, pole, counts, width, max(typical_arm, least_arm / _MAX_RANGE_SPLITS))
 
     def shapes(self, cells: Cells) -> Shapes:

@@ -124,8 +124,9 @@ class Scan:
             np.ceil(counts / _tile_shape(counts)).prod() <= _MAX_TILES and farthest <= _MAX_RANGE_BINS
         )
 
-    def candidates(self, table: ScoreTable, effort: float) -> Candidates:
-        """The cells that are worth an exact likelihood. `effort` multiplies how many are kept."""
+    def candidates(self, table: ScoreTable, effort: float) -> Candidates | None:
+        """The cells that are worth an exact likelihood; `effort` multiplies how many are kept. None where the
+        sums themselves show that those would be too few, as on the long ridge of a strong target."""
         scores, (most_tiles, most_coarse, most_fine) = table.scores, (effort * n for n in self._counts)
         quantised = np.empty((len(scores), -(-scores.shape[1] // self._stride) + 2 * BYTES), np.uint8)
         unit = _quantise(scores, self._path_scores.lowest, self._stride, quantised)
@@ -151,9 +152,12 @@ class Scan:
 
         cells = self._lattices.children(cells)
         sums = self._summed(cells, scores)
-        negligible = self._negligible(float(sums.max(initial=self._base)), self._fine_loss, effort)
-        fine = threshold_keeping(sums, most_fine, negligible)
-        return Candidates(cells.take(*resample(sums, fine)), coarse, fine)
+        top = float(sums.max(initial=self._base))
+        fine = threshold_keeping(sums, most_fine, self._negligible(top, self._fine_loss, effort))
+        which, log_weight = resample(sums, fine)
+        found = Candidates(cells.take(which, log_weight), coarse, fine)
+        most = max(top, fine) + math.log(max(len(which), 1)) + self._lattices.log_priors[cells.depth]
+        return found if len(which) and self.is_enough(found, most, top) else None
 
     def is_enough(self, candidates: Candidates, log_ratio: float, peak_log_ratio: float) -> bool:
         """Whether the cells left to chance are too faint to matter beside the L(X) that was found."""

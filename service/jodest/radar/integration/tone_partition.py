@@ -13,24 +13,32 @@ import numpy as np
 
 from jodest._jit import kernel
 from jodest.core import Array, Floats
+from jodest.radar.bistatic_range import leg, sites_of
 from jodest.radar.clutter import Interference
 from jodest.radar.signal_model import Scene
+from jodest.radar.simd import DOUBLES, broadcast, load, store
 from jodest.radar.waveforms import Chirp
 
 MOMENTS = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
 """The pairs of axes in a piece's spread. A plane has the first three."""
 
-_STEPS_PER_SAMPLE = 6
-_MIN_LATTICE_POINTS = 1e6
-_MAX_LATTICE_POINTS = 4e7
+# The lattice has this many steps to a sample of delay, within these limits on its size, met in steps of 10%.
+_STEPS_PER_SAMPLE, _MIN_LATTICE_POINTS, _MAX_LATTICE_POINTS, _STEP_RATIO = 6, 1e6, 4e7, 1.1
 _MAX_MISSED_SHARE = 0.05
+# The multiples of the golden ratio, modulo 1, are spread evenly however many of them are taken.
 _GOLDEN = (5**0.5 - 1) / 2
+# A piece of this many points, beyond the first, takes half its spread from a neighbour; that may borrow too.
+_HALF_TRUSTED_POINTS, _BORROWING_ROUNDS = 3, 3
+# The hash table has at least this many slots for each piece. A slot comes from the middle bits of a key.
+_SLOTS_PER_PIECE, _SKIPPED_BITS = 1.5, 20
 # Columns of the table of sums. Moments are about the piece's first point, to keep their digits.
 _COUNT, _DRAW, _NEIGHBOUR, _FIRST, _MEMBER, _SUM, _PRODUCTS, _COLUMNS = 0, 1, 2, 3, 6, 9, 12, 18
 
 
 @dataclass(frozen=True)
 class Pieces:
+    """The pieces' hashes, their shares of the region, and their moments."""
+
     key: Array
     prior: Floats
     centroid: Floats
@@ -46,11 +54,12 @@ class Keys:
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
-        self._sites = np.vstack([scene.transmitters, scene.receivers])
+        self._sites = sites_of(scene)
         self._durations = np.array([pulse.length - 1 + pulse.last_fraction for pulse in scene.waveforms])
         self._salts = np.random.default_rng(0).integers(1, 2**62, (*scene.offsets.shape, 2))
 
     def along_row(self, x: Floats, y: float, z: float) -> Array:
+        """The keys of points that differ in x alone."""
         distances, keys = np.empty((len(self._sites), len(x))), np.zeros(len(x), np.int64)
         scale, offsets = self._scene.samples_per_metre, self._scene.offsets
         _keys(x, y, z, self._sites, scale, offsets, self._durations, self._salts, distances, keys)
@@ -65,7 +74,7 @@ def find_pieces(scene: Scene, most: int) -> Pieces | None:
     x, y, z = ((np.arange(n) + 0.5 - n / 2) * size for n, size in zip(counts, step, strict=True))
 
     sums = np.zeros((most, _COLUMNS))
-    slots = np.zeros((1 << math.ceil(math.log2(1.5 * most)), 2), np.int64)
+    slots = np.zeros((1 << math.ceil(math.log2(_SLOTS_PER_PIECE * most)), 2), np.int64)
     keys, found = Keys(scene), 0
     for index, (row_z, row_y) in enumerate(itertools.product(z.tolist(), y.tolist())):
         # Staggered rows cannot all miss a thin piece that lies across them.
@@ -77,7 +86,7 @@ def find_pieces(scene: Scene, most: int) -> Pieces | None:
 
     table = sums[:found].T
     count = table[_COUNT]
-    # Good and Turing: pieces that were hit once hold about as much of the prior as those never hit.
+    # Pieces that were hit once hold about as much as those never hit (Good, Biometrika 40, 1953).
     if np.count_nonzero(count == 1) > _MAX_MISSED_SHARE * count.sum():
         return None
     mean = table[_SUM:_PRODUCTS] / count
@@ -101,9 +110,9 @@ def _lattice_shape(scene: Scene) -> Array:
 
     step = min(1 / (scene.samples_per_metre * _STEPS_PER_SAMPLE), extent.max())
     while shape(step).prod() < _MIN_LATTICE_POINTS:
-        step /= 1.1
+        step /= _STEP_RATIO
     while shape(step).prod() > _MAX_LATTICE_POINTS or shape(step).max() > _MIN_LATTICE_POINTS:
-        step *= 1.1
+        step *= _STEP_RATIO
     return shape(step).astype(np.int64)
 
 
@@ -116,9 +125,9 @@ def _spread(table: Floats, mean: Floats, step: Floats) -> Floats:
     count, neighbour = table[_COUNT], table[_NEIGHBOUR].astype(np.int64)
     first, second = np.array(MOMENTS).T
     own = (table[_PRODUCTS:] / count - mean[first] * mean[second]) * (count + 1) / np.maximum(count - 1, 1)
-    borrowed = 1 / (1 + ((count - 1) / 3) ** 2)
+    borrowed = 1 / (1 + ((count - 1) / _HALF_TRUSTED_POINTS) ** 2)
     spread = own
-    for _ in range(3):  # The neighbour may have few points too.
+    for _ in range(_BORROWING_ROUNDS):
         spread = own + borrowed * (spread[:, neighbour] - own)
     return np.asarray(spread + ((first == second) * step[first] ** 2 / 12)[:, None])
 
@@ -139,10 +148,9 @@ def _keys(
     """A 64-bit hash of every echo's first and last sample, for each point of a row."""
     receivers, transmitters = offsets.shape
     for s in range(len(sites)):
-        site_x, dy, dz = sites[s, 0], y - sites[s, 1], z - sites[s, 2]
-        for i in range(len(x)):
-            dx = x[i] - site_x
-            distances[s, i] = np.sqrt(dx * dx + dy * dy + dz * dz) * samples_per_metre
+        for i in range(0, len(x), DOUBLES):
+            distance = leg(load(x, i), broadcast(y), broadcast(z), sites, s)[0]
+            store(distances, (s, i), distance * samples_per_metre)
     for n in range(receivers):
         for m in range(transmitters):
             offset, duration = offsets[n, m], durations[m]
@@ -162,7 +170,7 @@ def _tally(x: Floats, y: float, z: float, keys: Array, slots: Array, sums: Float
     piece, mask = -1, len(slots) - 1
     for i in range(len(x)):
         if i == 0 or keys[i] != keys[i - 1]:
-            slot = (keys[i] >> 20) & mask
+            slot = (keys[i] >> _SKIPPED_BITS) & mask
             while slots[slot, 1] != 0 and slots[slot, 0] != keys[i]:
                 slot = (slot + 1) & mask
             if slots[slot, 1] == 0:
@@ -217,6 +225,7 @@ class ToneWindows:
         self.gains = np.concatenate(gains)
 
     def of(self, delays: Floats) -> Array:
+        """The window that each delay falls in."""
         first = np.ceil(delays)
         has_last = (first - delays < self._last_fraction) & (self._variants == 2)
         step = np.clip(first, self._earliest, self._latest) - self._earliest

@@ -1,11 +1,18 @@
-"""The integrator for tones: everything that does not depend on the frame, laid out for the kernels."""
+"""The integrator for tones: the exact sum over the pieces on which the likelihood is constant.
+
+Everything that does not depend on the frame is tabulated once. A frame then takes one running sum for each
+path, one small product for each distinct receiver term, and a sum over the pieces that could matter.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jodest._fastmath import LOWEST, exp_negative, unknown_noise_term
-from jodest._jit import finite_kernel, step
+from jodest._fastmath import LEAST_EXPONENT, LOWEST, exp, exp_bounded, unknown_noise_term
+from jodest._jit import finite_kernel, inlined
 from jodest.core import Array, Floats
 from jodest.radar.integration.base import (
+    COVARIANCE,
     EXPLAINED,
     LOG_RATIO,
     MEAN,
@@ -19,35 +26,89 @@ from jodest.radar.integration.tone_partition import Keys, Pieces, ToneWindows, f
 from jodest.radar.posterior_map import central_range
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
+from jodest.radar.simd import (
+    DOUBLES,
+    SINGLES,
+    Lanes,
+    broadcast,
+    doubled,
+    lane,
+    lane_numbers,
+    largest,
+    load,
+    load_doubles,
+    look_up,
+    maximum,
+    power,
+    scratch,
+    store,
+    total,
+    where,
+)
 from jodest.radar.waveforms import Chirp
 
-_MAX_PIECES = 1_300_000
-_MAX_FACTOR_BYTES = 128e6
-_MAX_RUNNING_SUMS = 2**20
-_CLOUD_SIDE = {2: 384, 3: 64}
+TERM_BLOCK, PIECE_BLOCK = 64, 128
+"""Terms and pieces are laid out in blocks of these sizes, each of which has one upper bound."""
+# Beyond any of these, the table outgrows the processor's caches and the adaptive integrator is as quick.
+_MAX_PIECES, _MAX_FACTOR_BYTES, _MAX_RUNNING_SUMS = 1_300_000, 128e6, 2**20
+# A piece takes one path loss for each sample of delay. Paths this many samples long, times η, keep it to 2%.
+_SAMPLES_PER_LOSS_EXPONENT = 50
+# All the blocks that are skipped could together move L(X) or C_o by at most this share.
+_SKIPPED_SHARE = 1e-3
+# The picture's lattice has this many points along a side, and reaches this many deviations beyond a centroid.
+_CLOUD_SIDE, _CLOUD_REACH = {2: 384, 3: 64}, 2.5
+# A piece that the picture's lattice misses is drawn at a point of its own if it holds this share.
+_VISIBLE_SHARE = 1e-3
+# A fit to measured scenes, in microseconds: each frame, and each value of the table.
+_FRAME_WORK, _VALUE_WORK = 30, 4e-4
+# The rows of a block of shapes; a plane's stop before _Z. Raw moments are safe here: they are summed in double
+# precision about the region's centre, and no piece is under 1e-6 of its width.
+_PRIOR, _X, _Y, _XX, _XY, _YY, _Z, _XZ, _YZ, _ZZ, _MOMENT_COUNT = range(11)
+_CENTROID, _PRODUCT = (_X, _Y, _Z), (_XX, _XY, _XZ, _XY, _YY, _YZ, _XZ, _YZ, _ZZ)
+_VARIANCE = _PRODUCT[::4]
+
+
+class _Tables(NamedTuple):
+    """All that the kernel needs apart from the frames."""
+
+    phasors: Array
+    windows: Array
+    term_windows: Array
+    """[block, m, term]: the window of each echo."""
+    factors: Array
+    """[energy, block, :, term]: W's lower triangle by rows, real and imaginary in turn, then log|Q + I|."""
+    degrees: Floats
+    """Of each block's receiver where its noise is unknown, else 0."""
+    spans: Array
+    """[block, n]: the first block of terms that a block of pieces draws on, and the one after the last."""
+    piece_terms: Array
+    shapes: Array
+    log_block_prior: Floats
+    members: Floats
+    diameter: float
+
+
+def supports(scene: Scene, front: FrontEnd) -> bool:
+    """Whether the likelihood is piecewise constant, and its running sums are few enough."""
+    tones = all(isinstance(pulse, Chirp) and pulse.start == pulse.stop for pulse in scene.waveforms)
+    running_sums = scene.paths * scene.frame_samples * (1 + front.interference.basis.shape[1])
+    shortest = (np.mean(scene.delay_range(), axis=0) - scene.offsets).min()
+    steady = shortest >= _SAMPLES_PER_LOSS_EXPONENT * scene.path_loss_exponent
+    return bool(tones and steady and running_sums <= _MAX_RUNNING_SUMS)
 
 
 def tone_table(scene: Scene, front: FrontEnd) -> "ToneTable | None":
-    """None where the scene is not one of tones, or its table would be too large."""
-    tones = all(isinstance(pulse, Chirp) and pulse.start == pulse.stop for pulse in scene.waveforms)
-    running_sums = scene.paths * scene.frame_samples * (1 + front.interference.basis.shape[1])
-    if not tones or running_sums > _MAX_RUNNING_SUMS:
-        return None
-    # A piece takes one path loss for each sample of delay, so that loss must change slowly.
-    if (np.mean(scene.delay_range(), axis=0) - scene.offsets).min() < 50 * scene.path_loss_exponent:
-        return None
-    pieces = find_pieces(scene, _MAX_PIECES)
+    """None unless the table `supports` the scene and turns out small enough."""
+    pieces = find_pieces(scene, _MAX_PIECES) if supports(scene, front) else None
     if pieces is None:
         return None
-    delays = scene.delays(scene.path_lengths(pieces.member))
-    windows = ToneWindows(scene, front.interference)
-    piece_windows = windows.of(delays)
-    terms = [_distinct_rows(piece_windows[:, n]) for n in range(len(scene.receivers))]
-    factor_values = (
-        sum(len(rows) for rows, _ in terms) * (len(scene.waveforms) + 1) ** 2 * len(scene.energies)
-    )
-    if 4 * factor_values > _MAX_FACTOR_BYTES:
-        return None
+    windows, terms = ToneWindows(scene, front.interference), list[tuple[Array, Array]]()
+    piece_windows = windows.of(scene.delays(scene.path_lengths(pieces.member)))
+    term_bytes = 4 * (len(scene.waveforms) + 1) ** 2 * len(scene.energies)
+    for n in range(len(scene.receivers)):
+        terms.append(_distinct_rows(piece_windows[:, n]))
+        if term_bytes * sum(len(rows) for rows, _ in terms) > _MAX_FACTOR_BYTES:
+            return None
     return ToneTable(scene, front, windows, pieces, terms)
 
 
@@ -66,16 +127,14 @@ class ToneTable(Integrator):
         terms: list[tuple[Array, Array]],
     ) -> None:
         self.scene, self._windows = scene, windows
-        self.cells, self._diameter = len(pieces.prior), scene.region.diameter
+        self.cells = len(pieces.prior)
 
         rows = [_pad(distinct, TERM_BLOCK) for distinct, _ in terms]
         sizes = [len(padded) for padded in rows]
         term_windows = np.concatenate(rows)
         gram = np.concatenate([windows.gram(padded, n) for n, padded in enumerate(rows)])
         gains = windows.gains[term_windows]
-        self._factors = np.array([_blocked(_factors(gram, gains, E), TERM_BLOCK) for E in scene.energies])
-        self._term_windows = _blocked(term_windows.astype(np.uint32), TERM_BLOCK)
-        self._degrees = np.repeat(front.unknown_noise_degrees, np.array(sizes) // TERM_BLOCK)
+        factors = np.array([_blocked(_factors(gram, gains, E), TERM_BLOCK) for E in scene.energies])
 
         piece_terms = np.stack([index for _, index in terms], axis=1) + np.cumsum([0, *sizes[:-1]])
         order = _pad(np.argsort(piece_terms[:, 0], kind="stable"), PIECE_BLOCK)
@@ -83,13 +142,24 @@ class ToneTable(Integrator):
         height = [z, *spread[3:]] if scene.region.dimensions == 3 else []
         shapes = np.array([pieces.prior, x, y, *spread[:3], *height], np.float32).T[order]
         shapes[self.cells :, 0] = 0
-        self._piece_terms = _blocked(piece_terms[order].astype(np.uint32), PIECE_BLOCK)
+        self._piece_terms = _blocked(piece_terms[order].astype(np.int32), PIECE_BLOCK)
         self._shapes = _blocked(shapes, PIECE_BLOCK)
         self._members, self._keys = pieces.member[order], pieces.key[order][: self.cells]
-        self._log_block_prior = np.log(self._shapes[:, 0].sum(axis=1, dtype=np.float64))
         blocks = self._piece_terms // TERM_BLOCK
-        self._spans = np.stack([blocks.min(axis=2), blocks.max(axis=2) + 1], axis=2)
-        self.work = 30 + 4e-4 * (self._factors.size + len(scene.energies) * self._piece_terms.size)
+        self._tables = _Tables(
+            windows.phasors,
+            windows.bounds,
+            _blocked(term_windows.astype(np.int32), TERM_BLOCK),
+            factors,
+            np.repeat(front.unknown_noise_degrees, np.array(sizes) // TERM_BLOCK),
+            np.stack([blocks.min(axis=2), blocks.max(axis=2) + 1], axis=2).astype(np.uint32),
+            self._piece_terms,
+            self._shapes,
+            np.log(self._shapes[:, _PRIOR].sum(axis=1, dtype=np.float64)),
+            self._members,
+            scene.region.diameter,
+        )
+        self.work = _FRAME_WORK + _VALUE_WORK * (factors.size + len(factors) * self._piece_terms.size)
 
     def integrate(self, frames: Array) -> Integrals:
         return self._run(frames)[0]
@@ -113,7 +183,7 @@ class ToneTable(Integrator):
         mass = prior * np.exp(log_ratios - log_ratios.max())
         axes, cell, side = [np.zeros(1)] * 3, np.zeros(3), _CLOUD_SIDE[region.dimensions]
         for axis in range(region.dimensions):
-            centre, reach = shapes[CENTROID[axis]], 2.5 * np.sqrt(shapes[VARIANCE[axis]])
+            centre, reach = shapes[_CENTROID[axis]], _CLOUD_REACH * np.sqrt(shapes[_VARIANCE[axis]])
             low = max(central_range(centre - reach, mass)[0], -region.half_extent[axis])
             high = min(central_range(centre + reach, mass)[1], region.half_extent[axis])
             cell[axis] = (high - low) / side
@@ -127,36 +197,22 @@ class ToneTable(Integrator):
         known = (self._keys[piece] == keys) & region.contains(points)
         # Each piece's mass is shared among the points that hit it; one that none hit keeps its own point.
         hits = np.bincount(piece[known], minlength=self.cells)
-        missed = (hits == 0) & (mass > 1e-3 * mass.sum())
+        missed = (hits == 0) & (mass > _VISIBLE_SHARE * mass.sum())
         shared = np.concatenate([(mass / np.maximum(hits, 1))[piece[known]], mass[missed]])
         return Cloud(
             np.vstack([points[known], self._members[: self.cells][missed]]), shared / shared.sum(), cell
         )
 
     def _run(self, frames: Array) -> tuple[Integrals, Array]:
-        scene, windows = self.scene, self._windows
-        energies, term_blocks = self._factors.shape[:2]
-        integrals = Integrals(len(frames), len(scene.receivers), spare=SUMS)
+        """The integrals, and the last frame's terms at each energy."""
+        scene, tables = self.scene, self._tables
+        energies, term_blocks = tables.factors.shape[:2]
+        integrals = Integrals(len(frames), len(scene.receivers))
         terms = np.empty((energies, term_blocks * TERM_BLOCK), np.float32)
-        width = max(term_blocks, len(self._spans), PIECE_BLOCK)
-        integrate(
-            frames,
-            windows.phasors,
-            windows.bounds,
-            self._term_windows,
-            self._factors,
-            self._degrees,
-            self._spans,
-            self._piece_terms,
-            self._shapes,
-            self._log_block_prior,
-            self._members,
-            self._diameter,
-            np.empty((5 + 2 * len(scene.waveforms), width), np.float32),
-            np.empty((scene.paths, scene.frame_samples + 1), np.complex128),
-            np.empty(len(windows.bounds), np.complex64),
-            terms,
-            integrals.rows,
+        running = np.empty((scene.paths, scene.frame_samples + 1), np.complex128)
+        outputs, bounds = np.empty(len(tables.windows), np.complex64), np.empty(len(tables.spans), np.float32)
+        _integrate(
+            tables, frames, running, outputs, terms, np.empty(term_blocks, np.float32), bounds, integrals.rows
         )
         return integrals, terms
 
@@ -189,223 +245,159 @@ def _blocked(rows: Array, block: int) -> Array:
     return np.ascontiguousarray(rows.reshape(-1, block, rows.shape[1]).swapaxes(1, 2))
 
 
-TERM_BLOCK = 64
-PIECE_BLOCK = 128
-_SKIPPED_SHARE = 1e-3
-# The rows of a block of shapes; a plane stops before _Z. The sums are the same moments weighted by
-# L(X|θ)·e^−peak, and then the peak. Raw moments are safe here: they are in double precision about the
-# region's centre, and no piece is under 1e-6 of its width.
-_PRIOR, _X, _Y, _XX, _XY, _YY, _Z, _XZ, _YZ, _ZZ, _PEAK, _PEAK_PIECE, _PEAK_ENERGY, SUMS = range(14)
-CENTROID, VARIANCE = (_X, _Y, _Z), (_XX, _YY, _ZZ)
-
-
 @finite_kernel
-def integrate(
+def _integrate(
+    tables: _Tables,
     frames: Array,
-    phasors: Array,
-    windows: Array,
-    term_windows: Array,
-    factors: Array,
-    degrees: Array,
-    spans: Array,
-    piece_terms: Array,
-    shapes: Array,
-    log_block_prior: Floats,
-    members: Floats,
-    diameter: float,
-    scratch: Array,
     running: Array,
     outputs: Array,
     terms: Array,
+    tops: Array,
+    bounds: Array,
     results: Floats,
 ) -> None:
-    """One row of `results` a frame: log L, the mean, the covariance, the peak, its place, what it explains.
+    """Fills a row of `Integrals` for each frame. `sums` are the prior's moments, weighted by L(X|θ)·e^−peak.
 
-    `terms` is left holding the last frame's terms, for each energy.
+    Starting from the best block of pieces, one is skipped when, even at its upper bound and a whole diameter
+    away, all such blocks together could not move C_o or L(X) by `_SKIPPED_SHARE`.
     """
-    energies, receivers = len(factors), piece_terms.shape[1]
-    tops, ceilings, log_ratios = scratch[0], scratch[1], scratch[2]
+    (blocks, receivers, _), factors = tables.piece_terms.shape, tables.factors
+    sums, matched = scratch(0.0, _MOMENT_COUNT), scratch(np.complex64(0), len(tables.phasors))
+    log_ratios = scratch(np.float32(0), PIECE_BLOCK // SINGLES)
     for b in range(len(frames)):
-        row = results[b]
-        sums = row[-SUMS:]
-        sums[_PEAK] = LOWEST
-        _correlate(frames[b], phasors, windows, running, outputs)
-        for j in range(energies):
-            _receiver_terms(outputs, term_windows, factors[j], degrees, scratch[3:], terms[j], tops)
-            best = _block_ceilings(tops, spans, ceilings)
-            _add_pieces(
-                terms[j], piece_terms, shapes, log_block_prior, ceilings, best, diameter, j, log_ratios, sums
-            )
+        _correlate(tables.phasors, tables.windows, frames, b, running, outputs)
+        peak, piece, energy = LOWEST, 0, 0
+        for i in range(_MOMENT_COUNT):
+            sums[i] = broadcast(0.0)
+        for e in range(len(factors)):
+            _receiver_terms(tables, e, outputs, matched, terms, tops)
+            best, negligible = _block_bounds(tables.spans, tops, bounds), np.float64(LOWEST)
+            for offset in range(best, best + blocks):
+                block = offset - blocks if offset >= blocks else offset
+                if bounds[block] + tables.log_block_prior[block] < negligible and bounds[block] <= peak:
+                    continue
+                top = _sum_terms(terms, e, tables.piece_terms, block, log_ratios)
+                if top > peak:
+                    rescale, peak, energy, piece = exp(np.float64(peak) - top), top, e, 0
+                    for i in range(_MOMENT_COUNT):
+                        sums[i] *= rescale
+                    while lane(log_ratios[piece // SINGLES], piece % SINGLES) < top:
+                        piece += 1
+                    piece += block * PIECE_BLOCK
+                elif top + tables.log_block_prior[block] < negligible:
+                    continue
+                scatter = _add_moments(log_ratios, peak, tables.shapes, block, sums)
+                negligible = peak + np.log(_SKIPPED_SHARE / blocks * scatter / tables.diameter**2)
 
-        mass = sums[_PRIOR]
-        x, y, z = sums[_X] / mass, sums[_Y] / mass, sums[_Z] / mass
-        piece, j = int(sums[_PEAK_PIECE]), int(sums[_PEAK_ENERGY])
-        xx, xy, yy = sums[_XX] / mass - x * x, sums[_XY] / mass - x * y, sums[_YY] / mass - y * y
-        xz, yz, zz = sums[_XZ] / mass - x * z, sums[_YZ] / mass - y * z, sums[_ZZ] / mass - z * z
-        log_ratio = sums[_PEAK] + np.log(mass / energies)
-        row[LOG_RATIO], row[PEAK_LOG_RATIO] = log_ratio, sums[_PEAK]
-        for i, value in enumerate((x, y, z, xx, xy, xz, xy, yy, yz, xz, yz, zz)):
-            row[MEAN + i] = value
-        for axis in range(3):
-            row[PEAK + axis] = members[piece, axis]
+        mass = total(sums[_PRIOR])
+        results[b, LOG_RATIO], results[b, PEAK_LOG_RATIO] = peak + np.log(mass / len(factors)), peak
+        for i in range(3):
+            results[b, MEAN + i] = total(sums[_CENTROID[i]]) / mass
+            results[b, PEAK + i] = tables.members[piece, i]
+        for i in range(9):
+            outer = results[b, MEAN + i // 3] * results[b, MEAN + i % 3]
+            results[b, COVARIANCE + i] = total(sums[_PRODUCT[i]]) / mass - outer
         for n in range(receivers):
-            term = piece_terms[piece // PIECE_BLOCK, n, piece % PIECE_BLOCK]
-            quadratic, free = (
-                terms[j, term] + factors[j, term // TERM_BLOCK, -1, term % TERM_BLOCK],
-                degrees[term // TERM_BLOCK],
-            )
-            row[EXPLAINED + n] = free * (1 - np.exp(-quadratic / free)) if free > 0 else quadratic
+            term = tables.piece_terms[piece // PIECE_BLOCK, n, piece % PIECE_BLOCK]
+            free = tables.degrees[term // TERM_BLOCK]
+            value = terms[energy, term] + factors[energy, term // TERM_BLOCK, -1, term % TERM_BLOCK]
+            results[b, EXPLAINED + n] = free * (1 - exp(-value / free)) if free > 0 else value
 
 
-@step
-def _correlate(frame: Array, phasors: Array, windows: Array, running: Array, outputs: Array) -> None:
+@inlined
+def _correlate(phasors: Array, windows: Array, frames: Array, b: int, running: Array, outputs: Array) -> None:
     """R = Σ_k s_m(k)* x_n[k] for each window (path, first, stop), as a difference of running sums."""
     transmitters, samples = phasors.shape
-    for n in range(len(frame)):
-        for m in range(transmitters):
-            running[n * transmitters + m, 0] = total = 0j
-            for k in range(samples):
-                total += phasors[m, k].conjugate() * frame[n, k]
-                running[n * transmitters + m, k + 1] = total
+    for path in range(len(running)):
+        running[path, 0] = so_far = 0j
+        n, m = path // transmitters, path % transmitters
+        for k in range(samples):
+            phasor, sample = phasors[m, k], frames[b, n, k]
+            so_far += complex(phasor.real, -phasor.imag) * sample
+            running[path, k + 1] = so_far
     for w in range(len(windows)):
         outputs[w] = running[windows[w, 0], windows[w, 2]] - running[windows[w, 0], windows[w, 1]]
 
 
-@step
+@inlined
 def _receiver_terms(
-    outputs: Array,
-    term_windows: Array,
-    factors: Array,
-    degrees: Array,
-    work: Array,
-    terms: Array,
-    tops: Array,
+    tables: _Tables, e: int, outputs: Array, matched: Lanes, terms: Array, tops: Array
 ) -> None:
-    """terms = Rᴴ(Q+I)⁻¹R − log|Q+I| = ‖WR‖² − log|Q+I|, and each block's largest in `tops`.
-
-    factors[block] holds W's lower triangle row by row, real and imaginary parts in turn, then log|Q+I|.
-    """
-    blocks, transmitters, _ = term_windows.shape
-    for block in range(blocks):
-        for m in range(transmitters):
-            for t in range(TERM_BLOCK):
-                output = outputs[term_windows[block, m, t]]
-                work[2 * m + 2, t], work[2 * m + 3, t] = output.real, output.imag
-        for t in range(TERM_BLOCK):
-            terms[block * TERM_BLOCK + t] = 0
-        row = 0
-        for i in range(transmitters):
-            for t in range(TERM_BLOCK):
-                work[0, t], work[1, t] = 0, 0
-            for m in range(i + 1):
-                for t in range(TERM_BLOCK):
-                    w_re, w_im = factors[block, row, t], factors[block, row + 1, t]
-                    r_re, r_im = work[2 * m + 2, t], work[2 * m + 3, t]
-                    work[0, t] += w_re * r_re - w_im * r_im
-                    work[1, t] += w_re * r_im + w_im * r_re
-                row += 2
-            for t in range(TERM_BLOCK):
-                terms[block * TERM_BLOCK + t] += work[0, t] * work[0, t] + work[1, t] * work[1, t]
-        if degrees[block] > 0:
-            for t in range(TERM_BLOCK):
-                terms[block * TERM_BLOCK + t] = unknown_noise_term(
-                    terms[block * TERM_BLOCK + t], degrees[block]
-                )
-        top = LOWEST
-        for t in range(TERM_BLOCK):
-            term = terms[block * TERM_BLOCK + t] - factors[block, row, t]
-            terms[block * TERM_BLOCK + t] = term
-            top = term if term > top else top
-        tops[block] = top
+    """terms[e] = Rᴴ(Q+I)⁻¹R − log|Q+I| = ‖WR‖² − log|Q+I|, and each block's largest in `tops`."""
+    transmitters, factors = len(tables.phasors), tables.factors
+    for block in range(len(tops)):
+        top, free = broadcast(LOWEST), tables.degrees[block]
+        for t in range(0, TERM_BLOCK, SINGLES):
+            explained, row = broadcast(np.float32(0)), 0
+            for i in range(transmitters):
+                matched[i] = look_up(outputs, 0, tables.term_windows, (block, i, t))
+                whitened = matched[i] * 0
+                for m in range(i + 1):
+                    weight = load(factors, (e, block, row, t)) + load(factors, (e, block, row + 1, t)) * 1j
+                    whitened += weight * matched[m]
+                    row += 2
+                explained += power(whitened)
+            first = block * TERM_BLOCK + t
+            if free > 0:
+                store(terms, (e, first), explained)
+                for i in range(first, first + SINGLES):
+                    terms[e, np.uint64(i)] = unknown_noise_term(terms[e, np.uint64(i)], free)
+                explained = load(terms, (e, first))
+            explained -= load(factors, (e, block, row, t))
+            store(terms, (e, first), explained)
+            top = maximum(top, explained)
+        tops[block] = largest(top)
 
 
-@step
-def _block_ceilings(tops: Array, spans: Array, ceilings: Array) -> int:
-    """Bounds log L(X|θ) on each block of pieces by its receivers' largest terms. Returns the highest."""
+@inlined
+def _block_bounds(spans: Array, tops: Array, bounds: Array) -> int:
+    """Bounds log L(X|θ) on each block of pieces by its receivers' largest terms. Returns the highest block."""
     best = 0
     for block in range(len(spans)):
-        ceiling = np.float32(0)
+        bound = np.float32(0)
         for n in range(spans.shape[1]):
-            top = LOWEST
-            for other in range(spans[block, n, 0], spans[block, n, 1]):
-                top = tops[other] if tops[other] > top else top
-            ceiling += top
-        ceilings[block] = ceiling
-        if ceiling > ceilings[best]:
-            best = block
+            top, stop = broadcast(LOWEST), spans[block, n, 1]
+            for first in range(np.int64(spans[block, n, 0]), np.int64(stop), SINGLES):
+                top = where(lane_numbers(top) < stop - first, maximum(top, load(tops, first)), top)
+            bound += largest(top)
+        bounds[block] = bound
+        best = block if bound > bounds[best] else best
     return best
 
 
-@step
-def _add_pieces(
-    terms: Array,
-    piece_terms: Array,
-    shapes: Array,
-    log_block_prior: Floats,
-    ceilings: Array,
-    best: int,
-    diameter: float,
-    energy: int,
-    log_ratios: Array,
-    sums: Floats,
-) -> None:
-    """Adds each piece's prior · L(X|θ) to the sums for L(X) and the posterior's moments.
-
-    shapes[block] holds the prior, the centroid and the spread. Starting from the best block, one is skipped
-    when, even at its ceiling and a whole diameter away, all such together could not move C_o or L by 0.1%.
-    """
-    blocks, receivers, _ = piece_terms.shape
-    negligible = np.float64(LOWEST)
-    for offset in range(blocks):
-        block = (best + offset) % blocks
-        if ceilings[block] + log_block_prior[block] < negligible and ceilings[block] <= sums[_PEAK]:
-            continue
-        for p in range(PIECE_BLOCK):
-            log_ratios[p] = terms[piece_terms[block, 0, p]]
-        for n in range(1, receivers):
-            for p in range(PIECE_BLOCK):
-                log_ratios[p] += terms[piece_terms[block, n, p]]
-        top = LOWEST
-        for p in range(PIECE_BLOCK):
-            top = log_ratios[p] if log_ratios[p] > top else top
-        if top > sums[_PEAK]:
-            for p in range(PIECE_BLOCK - 1, -1, -1):
-                if log_ratios[p] == top:
-                    sums[_PEAK_PIECE] = block * PIECE_BLOCK + p
-            rescale = np.exp(max(sums[_PEAK] - top, -500.0))
-            for i in range(_PEAK):
-                sums[i] *= rescale
-            sums[_PEAK], sums[_PEAK_ENERGY] = top, energy
-        elif top + log_block_prior[block] < negligible:
-            continue
-
-        peak = np.float32(sums[_PEAK])
-        for p in range(PIECE_BLOCK):
-            log_ratios[p] = exp_negative(log_ratios[p] - peak)
-        _add_moments(log_ratios, shapes[block], sums)
-        first_moment = sums[_X] * sums[_X] + sums[_Y] * sums[_Y] + sums[_Z] * sums[_Z]
-        scatter = sums[_XX] + sums[_YY] + sums[_ZZ] - first_moment / sums[_PRIOR]
-        negligible = sums[_PEAK] + np.log(_SKIPPED_SHARE / blocks * scatter / (diameter * diameter))
+@inlined
+def _sum_terms(terms: Array, e: int, piece_terms: Array, block: int, log_ratios: Lanes) -> np.float32:
+    """log L(X|θ) on each piece of a block. Returns the largest."""
+    top = broadcast(LOWEST)
+    for i in range(PIECE_BLOCK // SINGLES):
+        summed = broadcast(np.float32(0))
+        for n in range(piece_terms.shape[1]):
+            summed += look_up(terms, (e, 0), piece_terms, (block, n, i * SINGLES))
+        log_ratios[i], top = summed, maximum(top, summed)
+    return np.float32(largest(top))
 
 
-@step
-def _add_moments(ratios: Array, shapes: Array, sums: Floats) -> None:
-    mass = x = y = xx = xy = yy = 0.0
-    for p in range(PIECE_BLOCK):
-        weight = np.float64(ratios[p]) * shapes[_PRIOR, p]
-        at_x, at_y = np.float64(shapes[_X, p]), np.float64(shapes[_Y, p])
-        mass += weight
-        x += weight * at_x
-        y += weight * at_y
-        xx += weight * (at_x * at_x + shapes[_XX, p])
-        xy += weight * (at_x * at_y + shapes[_XY, p])
-        yy += weight * (at_y * at_y + shapes[_YY, p])
-    z = xz = yz = zz = 0.0
-    for p in range(PIECE_BLOCK if len(shapes) > _Z else 0):
-        weight, at_z = np.float64(ratios[p]) * shapes[_PRIOR, p], np.float64(shapes[_Z, p])
-        z += weight * at_z
-        xz += weight * (at_z * shapes[_X, p] + shapes[_XZ, p])
-        yz += weight * (at_z * shapes[_Y, p] + shapes[_YZ, p])
-        zz += weight * (at_z * at_z + shapes[_ZZ, p])
-    for i, moment in enumerate((mass, x, y, xx, xy, yy, z, xz, yz, zz)):
-        sums[i] += moment
+@inlined
+def _add_moments(log_ratios: Lanes, peak: np.float32, shapes: Array, block: int, sums: Lanes) -> float:
+    """Adds a block's pieces to the sums. Returns L(X)·C_o·e^−peak so far."""
+    mass, x, y, xx, xy, yy = sums[_PRIOR], sums[_X], sums[_Y], sums[_XX], sums[_XY], sums[_YY]
+    for i in range(PIECE_BLOCK // SINGLES):
+        ratios = exp_bounded(maximum(log_ratios[i] - peak, LEAST_EXPONENT))
+        for half in range(2):
+            p = i * SINGLES + half * DOUBLES
+            weight = doubled(ratios, half) * load_doubles(shapes, (block, _PRIOR, p))
+            at_x, at_y = load_doubles(shapes, (block, _X, p)), load_doubles(shapes, (block, _Y, p))
+            mass, x, y = mass + weight, x + weight * at_x, y + weight * at_y
+            xx += weight * (at_x * at_x + load_doubles(shapes, (block, _XX, p)))
+            xy += weight * (at_x * at_y + load_doubles(shapes, (block, _XY, p)))
+            yy += weight * (at_y * at_y + load_doubles(shapes, (block, _YY, p)))
+            if shapes.shape[1] > _Z:
+                at_z = load_doubles(shapes, (block, _Z, p))
+                sums[_Z] += weight * at_z
+                sums[_XZ] += weight * (at_z * at_x + load_doubles(shapes, (block, _XZ, p)))
+                sums[_YZ] += weight * (at_z * at_y + load_doubles(shapes, (block, _YZ, p)))
+                sums[_ZZ] += weight * (at_z * at_z + load_doubles(shapes, (block, _ZZ, p)))
+    sums[_PRIOR], sums[_X], sums[_Y], sums[_XX], sums[_XY], sums[_YY] = mass, x, y, xx, xy, yy
+    first_x, first_y, first_z = total(x), total(y), total(sums[_Z])
+    first_moment = first_x * first_x + first_y * first_y + first_z * first_z
+    return total(xx + yy + sums[_ZZ]) - first_moment / total(mass)  # type: ignore[no-any-return]
