@@ -5,19 +5,12 @@ from typing import Any
 import numpy as np
 
 from jodest.core import Floats
-from jodest.radar.integration.base import Cloud
+from jodest.radar.integration.base import Cloud, central_range
 
 _SIDE = 64
-_OUTSIDE = 1e-4
 # A mean squared distance within this factor of C_o looks the same in a picture.
 _MISMATCH = 1.5
 _GAUSSIAN_REACH = 4.0
-
-
-def central_range(values: Floats, probability: Floats) -> tuple[float, float]:
-    """The interval that leaves a negligible share of the mass on each side."""
-    low, high = np.quantile(values, [_OUTSIDE, 1 - _OUTSIDE], weights=probability, method="inverted_cdf")
-    return float(low), float(high)
 
 
 def matching(cloud: Cloud, mean: Floats, covariance: Floats) -> Cloud:

@@ -6,8 +6,8 @@ import numpy as np
 
 from jodest.core import Array, Floats
 from jodest.radar.general.engine import Engine
-from jodest.radar.integration.base import Cloud
-from jodest.radar.posterior_map import central_range, matching, posterior_map
+from jodest.radar.integration.base import Cloud, central_range
+from jodest.radar.posterior_map import matching, posterior_map
 from jodest.radar.targets.echo_model import Peak
 
 # Samples times paths for a picture, which needs many more samples than the moments do.

@@ -1,8 +1,8 @@
 """The integrator for any waveform: a search for the cells that matter, then adaptive quadrature on them.
 
-The search ends at cells about as wide as the likelihood's main lobe. It is a scan of every cell where that is
-cheap or nothing stands out, and branch and bound otherwise. Where a polar lattice has few such cells, as for
-narrow bands from a cluster of antennas, all of them are taken and there is no search.
+The search ends at cells about as wide as the likelihood's main lobe. It is a scan of every cell where nothing
+stands out, or where that is cheap anyway, and branch and bound otherwise. A target that stands out in tones
+from a cluster of antennas needs no search: a polar lattice has so few cells that all of them are taken.
 """
 
 import math
@@ -14,8 +14,8 @@ from jodest.radar.bistatic_range import sites_of
 from jodest.radar.integration.base import PointwiseIntegrator, Posterior
 from jodest.radar.integration.bounds import BranchAndBound
 from jodest.radar.integration.cells import CartesianLattices, PolarLattices
-from jodest.radar.integration.path_scores import PathScores, ScoreTable
-from jodest.radar.integration.quadrature import Quadrature
+from jodest.radar.integration.path_scores import PathScores
+from jodest.radar.integration.quadrature import BEAM, Quadrature
 from jodest.radar.integration.scan import Scan
 from jodest.radar.likelihood import Likelihood, Scores
 from jodest.radar.preprocessing import FrontEnd
@@ -26,19 +26,20 @@ MAX_SEARCH_CELLS = 4e9
 _MAX_CELLS_ACROSS = 2**22
 # At the main lobe's level, an echo loses at most this share of its energy at its cell's centre.
 _MAIN_LOBE_LOSS = 0.15
-_MAX_POLAR_CELLS = 2**14
-# Polar cells follow the posterior's arc, so it takes far fewer of them to cover it.
-_POLAR_BEAM = 2**9
+# The top polar lattice may have the first number of cells, or more while cells × paths is below the second.
+_POLAR_CELLS, _POLAR_CELL_PATHS = 2**14, 2**20
+# In a plane, polar cells follow the posterior's arc, and a narrow beam will do. More paths make it smoother.
+_LEAST_POLAR_BEAM, _POLAR_BEAM_PATHS = 2**9, 2**15
 # A scan of up to this many look-ups takes no longer than branch and bound does on a strong target.
 _CHEAP_SCAN_LOOKUPS = 1e6
-# A scan whose sample proves too small is repeated once, with this many times the cells.
+# Unless a target stands out, a scan whose sample proves too small is repeated with more cells.
 _SCAN_EFFORTS = 1, 4
-# In noise, a path's largest z is about log(lags) + 0.6 ± 1.3. A target lifts their sum beyond this margin.
-_NOISE_MAXIMUM, _STRONG_DEVIATIONS = 1.0, 6.0
-# A fit to measured scenes, in microseconds: each frame, each look-up of the scan, each path at one energy.
-_FRAME_WORK, _LOOKUP_WORK, _PATH_WORK, _POLAR_PATH_WORK = 400, 2e-3, 40, 250
-# Branch and bound on noise, for each cell and path of a plane with 12 paths. Its bounds loosen with more.
-_BOUND_WORK = 1e-4
+# In noise, a path's largest z is about the log of its number of main lobes, plus the first figure. A lobe is
+# so many shifts of `_MAIN_LOBE_LOSS` wide. A target lifts the sum over P paths by more than the third × √P.
+_NOISE_MAXIMUM, _SHIFTS_PER_LOBE, _STRONG_DEVIATIONS = 1.5, 4, 6.0
+# A fit to measured scenes, in microseconds: each frame, each look-up of the scan, each path at one energy for
+# a pulse with bandwidth and for tones, and each cell and path of branch and bound on noise with 12 paths.
+_FRAME_WORK, _LOOKUP_WORK, _PATH_WORK, _TONE_PATH_WORK, _BOUND_WORK = 400, 2e-3, 40, 250, 1e-4
 
 
 class AdaptiveIntegrator(PointwiseIntegrator):
@@ -59,43 +60,48 @@ class AdaptiveIntegrator(PointwiseIntegrator):
                 "Reduce the region or the bandwidth."
             )
         self.likelihood = Likelihood(scene, front, spare_lags=1 + math.ceil(shift))
-        self.scan: Scan | None = None
-        midpoints = (scene.receivers[:, None] + scene.transmitters).reshape(-1, 3) / 2
-        self.polar = PolarLattices.about(region, sites_of(scene), midpoints, width, _MAX_POLAR_CELLS)
-        exact_work = scene.paths * len(scene.energies) ** 0.5
-        if self.polar is not None:
-            self.quadrature = Quadrature(self.likelihood, self.polar, _POLAR_BEAM)
-            self.work = _FRAME_WORK + _POLAR_PATH_WORK * exact_work
-            return
-
         self.lattices = CartesianLattices(region, width)
         self.path_scores = PathScores(self.likelihood, front)
         self.quadrature = Quadrature(self.likelihood, self.lattices)
         self.bounds = BranchAndBound(self.lattices, self.path_scores, self.quadrature)
-        self.work = _FRAME_WORK + _PATH_WORK * exact_work
-        if Scan.supports(self.lattices, self.path_scores):
-            self.scan = Scan(self.lattices, self.path_scores)
-            self.work += _LOOKUP_WORK * self.scan.lookups
-            self.bounds.compile()
-        else:
-            self.work += _BOUND_WORK * self.cells * scene.paths * (scene.paths / 12) ** 2
+        self.bounds.compile()
+        # Tones correlate so strongly that summed scores are no guide to their likelihood, only a bound on it.
+        tones = not any(waveform.curvature for waveform in scene.waveforms)
+        can_scan = not tones and Scan.supports(self.lattices, self.path_scores)
+        self.scan = Scan(self.lattices, self.path_scores) if can_scan else None
+        self.polar = _polar_quadrature(self.likelihood, width) if tones else None
+
+        lobes = 1 + self.likelihood.bank.lags / (_SHIFTS_PER_LOBE * shift)
+        self._noise_alone = scene.paths * (math.log(lobes) + _NOISE_MAXIMUM)
+        self._noise_alone += _STRONG_DEVIATIONS * math.sqrt(scene.paths)
+        # With few paths, or in space, a target's ridges hold more cells than a scan keeps.
+        self._scans_targets = self.scan is not None and self.scan.lookups <= _CHEAP_SCAN_LOOKUPS
+        self._scans_targets &= region.dimensions == 2 and scene.paths > 2 * region.dimensions
+
+        exact = (_TONE_PATH_WORK if tones else _PATH_WORK) * scene.paths * len(scene.energies) ** 0.5
+        search = _BOUND_WORK * self.cells * scene.paths * (scene.paths / 12) ** 2
+        self.work = _FRAME_WORK + exact + (search if self.scan is None else _LOOKUP_WORK * self.scan.lookups)
 
     def evaluate(self, frame: Array) -> tuple[Posterior, Scores]:
         outputs = self.likelihood.bank.outputs(frame)
-        if self.polar is not None:
-            return self.quadrature.refine(self.polar.top, outputs)
-        table, scan = self.path_scores.table(outputs), self.scan
-        if scan is not None and (scan.lookups <= _CHEAP_SCAN_LOOKUPS or not self._stands_out(table)):
-            for effort in _SCAN_EFFORTS:
-                candidates = scan.candidates(table, effort)
-                if candidates is None:
-                    continue
-                cloud, scores = self.quadrature.refine(candidates.cells, outputs)
-                if scan.is_enough(candidates, cloud.log_ratio, scores.max_log_ratio.max()):
-                    return cloud, scores
+        table = self.path_scores.table(outputs)
+        stands_out = table.strongest > self._noise_alone
+        if stands_out and self.polar is not None:
+            return self.polar.refine(self.polar.lattices.top, outputs)
+        if self.scan is not None and (self._scans_targets or not stands_out):
+            for effort in _SCAN_EFFORTS[:1] if stands_out else _SCAN_EFFORTS:
+                if candidates := self.scan.candidates(table, effort):
+                    cloud, scores = self.quadrature.refine(candidates.cells, outputs)
+                    if self.scan.is_enough(candidates, cloud.log_ratio, scores.max_log_ratio.max()):
+                        return cloud, scores
         return self.quadrature.refine(self.bounds.candidates(table, outputs), outputs)
 
-    def _stands_out(self, table: ScoreTable) -> bool:
-        paths = self.scene.paths
-        in_noise = paths * (math.log(self.path_scores.lags) + _NOISE_MAXIMUM)
-        return table.strongest > in_noise + _STRONG_DEVIATIONS * math.sqrt(paths)
+
+def _polar_quadrature(likelihood: Likelihood, width: float) -> Quadrature | None:
+    scene = likelihood.scene
+    midpoints = (scene.receivers[:, None] + scene.transmitters).reshape(-1, 3) / 2
+    most = max(_POLAR_CELLS, _POLAR_CELL_PATHS // scene.paths)
+    lattices = PolarLattices.about(scene.region, sites_of(scene), midpoints, width, most)
+    narrow = min(max(_POLAR_BEAM_PATHS // scene.paths, _LEAST_POLAR_BEAM), BEAM)
+    beam = narrow if scene.region.dimensions == 2 else BEAM
+    return None if lattices is None else Quadrature(likelihood, lattices, beam)

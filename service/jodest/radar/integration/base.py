@@ -14,6 +14,8 @@ from jodest.radar.signal_model import Scene
 
 # Where each result starts in a row of `Integrals`.
 LOG_RATIO, MEAN, COVARIANCE, PEAK_LOG_RATIO, PEAK, EXPLAINED = 0, 1, 4, 13, 14, 17
+# A picture leaves out this share of the posterior on each side.
+_OUTSIDE = 1e-4
 
 
 class Integrals:
@@ -41,6 +43,12 @@ class Cloud:
     points: Floats
     probability: Floats
     cell: Floats
+
+
+def central_range(values: Floats, probability: Floats) -> tuple[float, float]:
+    """The interval that leaves a negligible share of the mass on each side."""
+    low, high = np.quantile(values, [_OUTSIDE, 1 - _OUTSIDE], weights=probability, method="inverted_cdf")
+    return float(low), float(high)
 
 
 class Posterior(Cloud):

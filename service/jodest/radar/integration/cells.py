@@ -24,7 +24,7 @@ _MAX_CELLS_ACROSS = 2**30
 _LONGEST_ARC = 1 / 16
 # Where the angles hardly matter, the range is still split only this many times finer before they are too.
 _MAX_RANGE_SPLITS = 4
-# Where the middle of the region is this many typical arms away, arcs are that much longer than they are thick.
+# With the region's middle this many typical arms away, arcs are that much longer than they are thick.
 _FAR_ARMS = 6
 _TINY = 1e-150
 

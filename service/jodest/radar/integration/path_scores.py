@@ -49,7 +49,7 @@ class PathScores:
         )
         curvature = max(waveform.curvature for waveform in scene.waveforms)
         per_sample = max(1, math.ceil(math.sqrt(curvature / _LOSS_BETWEEN_BINS) / 2))
-        self.lags, self.bins = bank.lags, bank.lags * per_sample
+        self.bins = bank.lags * per_sample
         self.bins_per_metre = per_sample * scene.samples_per_metre
         self.sites = sites_of(scene) * self.bins_per_metre
         self.offsets: Floats = per_sample * (scene.offsets - scene.leads - bank.first_lag + 1)
@@ -79,6 +79,10 @@ class PathScores:
 
         self.lowest = -np.log1p(weakest.max(axis=(2, 3))).ravel()
         """The least score that each path can have."""
+        self.silent = -float(np.median(np.log1p(weakest), axis=(2, 3)).sum())
+        """The typical sum of the scores for a frame of zeros."""
+        self.log_energies = math.log(len(scene.energies))
+        """How far the best energy's log L, which the scores follow, can be above the average one's."""
         self.allowance = 1 - (1 - min(likelihood.coupling(), _MAX_COUPLING)) * (1 - _LOSS_BETWEEN_BINS)
         """The share of a target's explained energy by which the sum of the scores can fall short of log L."""
         self.noise_peak = scene.paths + _NOISE_PEAK_DEVIATIONS * math.sqrt(scene.paths)

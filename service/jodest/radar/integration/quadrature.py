@@ -36,8 +36,8 @@ class Quadrature:
     """The frame-independent part."""
 
     def __init__(self, likelihood: Likelihood, lattices: Lattices, beam: int = BEAM) -> None:
-        self.beam = beam
-        self._likelihood, self._lattices, self._sites = likelihood, lattices, sites_of(likelihood.scene)
+        self.lattices, self.beam = lattices, beam
+        self._likelihood, self._sites = likelihood, sites_of(likelihood.scene)
 
     def score(self, centres: Floats, half_edges: Floats, outputs: Array) -> Scores:
         """The likelihood in cells that are given as in `Shapes`."""
@@ -56,7 +56,7 @@ class Quadrature:
 
     def refine(self, cells: Cells, outputs: Array) -> tuple[Posterior, Scores]:
         """From cells at the main lobe's level: the posterior, and the likelihood at each of its points."""
-        lattices, crowded = self._lattices, False
+        lattices, crowded = self.lattices, False
         while True:
             shapes, levels_left = lattices.shapes(cells), len(lattices.levels) - 1 - cells.depth
             scores = self.score(shapes.centres, shapes.half_edges, outputs)
@@ -92,7 +92,7 @@ class Quadrature:
     def _is_smooth(self, cloud: Posterior) -> bool:
         """Whether the posterior's deviation is at least a cell in every direction. The sum over the centres
         is then the trapezoid rule, and adding the spread inside a cell would overstate C_o."""
-        if not isinstance(self._lattices, CartesianLattices):
+        if not isinstance(self.lattices, CartesianLattices):
             return False
         # Sylvester's criterion, for the covariance less that of one cell. A flat axis counts as wide.
         (xx, xy, xz), (_, yy, yz), (_, _, zz) = cloud.covariance.tolist()

@@ -25,13 +25,13 @@ def resample(log_value: Array, threshold: float) -> tuple[Array, Array]:
     if log_value.dtype != np.float32:
         log_value, threshold = (log_value - threshold).astype(np.float32), 0.0
     kept, log_weight = np.empty(len(log_value) + 1, np.int64), np.empty(len(log_value), np.float32)
-    count = _comb(log_value, threshold, kept, log_weight.view(np.int32), log_weight)
+    count = _comb(log_value, float(threshold), kept, log_weight.view(np.int32), log_weight)
     return kept[:count], log_weight[:count]
 
 
 def threshold_keeping(log_value: Array, count: float, least: float = float(LOWEST)) -> float:
     """The threshold at which `resample` keeps about `count` items, or `least` if that keeps fewer."""
-    return _solve_threshold(log_value.astype(np.float32, copy=False), float(count), least)
+    return _solve_threshold(log_value.astype(np.float32, copy=False), float(count), float(least))
 
 
 @finite_kernel

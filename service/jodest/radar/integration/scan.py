@@ -47,6 +47,8 @@ _TILES, _COARSE_CELLS, _CELLS = 300, 900, 320
 _SMALL_SCAN = 3000
 # Correlation between echoes makes the sums a poorer guide as paths are added, so all three grow with them.
 _FEW_PATHS, _MAX_GROWTH = 20, 8
+# In space, a peak is also about this many cells high.
+_CELLS_THROUGH_PEAK = 2.5
 # The gradient is rounded so that it moves the tile's faces by a multiple of this many bins.
 _GRADIENT_STEP = 0.5
 # Near a site, a leg bends by more than this many bins across a tile. Those cells are summed one by one.
@@ -110,7 +112,8 @@ class Scan:
         )
         paths = min(max(path_scores.offsets.size / _FEW_PATHS, 1), _MAX_GROWTH)
         coarse = max(paths, math.sqrt(len(self._tiles) / _SMALL_SCAN))
-        self._counts = _TILES * coarse, _COARSE_CELLS * coarse, _CELLS * paths
+        depth = _CELLS_THROUGH_PEAK if level.counts.min() > 1 else 1
+        self._counts = _TILES * coarse, _COARSE_CELLS * coarse * depth, _CELLS * paths * depth
         self.lookups = (len(self._tiles) + len(self._near)) * path_scores.offsets.size
         """How many shuffles or single look-ups one frame takes."""
 
@@ -164,10 +167,10 @@ class Scan:
         target, log_priors = self._beyond_noise(peak_log_ratio), self._lattices.log_priors[self._depth :]
         coarse = candidates.coarse_threshold + _COARSE_LOSS * target + log_priors[0]
         fine = candidates.fine_threshold + self._fine_loss * target + log_priors[1]
-        return max(coarse, fine) <= log_ratio + math.log(_MAX_CHANCE_SHARE)
+        return max(coarse, fine) - self._path_scores.log_energies <= log_ratio + math.log(_MAX_CHANCE_SHARE)
 
     def _beyond_noise(self, log_ratio: float) -> float:
-        return max(log_ratio - self._base - self._path_scores.noise_peak, 0.0)
+        return max(log_ratio - self._path_scores.silent - self._path_scores.noise_peak, 0.0)
 
     def _negligible(self, top: float, loss: float, effort: float) -> float:
         """The sum below which a cell does not matter beside the best one's."""

@@ -21,9 +21,9 @@ from jodest.radar.integration.base import (
     Cloud,
     Integrals,
     Integrator,
+    central_range,
 )
 from jodest.radar.integration.tone_partition import Keys, Pieces, ToneWindows, find_pieces
-from jodest.radar.posterior_map import central_range
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
 from jodest.radar.simd import (
@@ -61,8 +61,8 @@ _CLOUD_SIDE, _CLOUD_REACH = {2: 384, 3: 64}, 2.5
 _VISIBLE_SHARE = 1e-3
 # A fit to measured scenes, in microseconds: each frame, and each value of the table.
 _FRAME_WORK, _VALUE_WORK = 30, 4e-4
-# The rows of a block of shapes; a plane's stop before _Z. Raw moments are safe here: they are summed in double
-# precision about the region's centre, and no piece is under 1e-6 of its width.
+# The rows of a block of shapes; a plane's stop before _Z. Raw moments are safe here: they are summed in
+# double precision about the region's centre, and no piece is under 1e-6 of its width.
 _PRIOR, _X, _Y, _XX, _XY, _YY, _Z, _XZ, _YZ, _ZZ, _MOMENT_COUNT = range(11)
 _CENTROID, _PRODUCT = (_X, _Y, _Z), (_XX, _XY, _XZ, _XY, _YY, _YZ, _XZ, _YZ, _ZZ)
 _VARIANCE = _PRODUCT[::4]
@@ -351,7 +351,7 @@ def _receiver_terms(
 
 @inlined
 def _block_bounds(spans: Array, tops: Array, bounds: Array) -> int:
-    """Bounds log L(X|θ) on each block of pieces by its receivers' largest terms. Returns the highest block."""
+    """Bounds log L(X|θ) on each block of pieces by its receivers' largest terms. Returns the highest."""
     best = 0
     for block in range(len(spans)):
         bound = np.float32(0)
