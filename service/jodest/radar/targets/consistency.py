@@ -140,16 +140,31 @@ def hidden_neighbour_m(fit: Fit, target: int) -> float:
     at its edges. No search of the residual finds those, but a copy of the target's echoes at a nearby delay
     fits them.
     """
-    layout, (states, offsets_m) = fit.model.layout, fit.placement
-    plain, doubled = Fit(fit.model, fit.frame, fit.placement), np.vstack([states, states[target]])
-    gains = {}
+    layout, plain, gains = fit.model.layout, Fit(fit.model, fit.frame, fit.placement), {}
     for share in NEIGHBOUR_SHIFTS:
-        shifted = offsets_m[:, target, None] + share * layout.resolution_m
-        both = Fit(fit.model, fit.frame, Placement(doubled, np.hstack([offsets_m, shifted])))
+        both = _with_copies(fit, target, [share])
         gains[share] = float(((plain.residual_energy - both.residual_energy) / both.noise).sum())
     best = max(gains, key=gains.__getitem__)
     is_significant = len(gains) * gammaincc(layout.transmitter.size, max(gains[best], 0.0)) < _NEIGHBOUR_LEVEL
     return abs(best) * layout.resolution_m * bool(is_significant)
+
+
+def is_distorted(fit: Fit, target: int) -> bool:
+    """Whether most of a target's echoes differ in shape from the pulse, as a receiver's filter makes them."""
+    if not fit.model.layout.smooth:
+        return False
+    beside = _with_copies(fit, target, [-1.0, 1.0]).strengths[:, -2:].max(axis=1)
+    return bool(np.median(beside) > FOUND_STRENGTH)
+
+
+def _with_copies(fit: Fit, target: int, shifts: list[float]) -> Fit:
+    """The fit with further echoes of one target, so many resolutions later."""
+    states, offsets_m = fit.placement
+    shifted = offsets_m[:, target, None] + fit.model.layout.resolution_m * np.array(shifts)[:, None]
+    placement = Placement(
+        np.vstack([states, states[[target] * len(shifts)]]), np.hstack([offsets_m, shifted])
+    )
+    return Fit(fit.model, fit.frame, placement)
 
 
 def unresolved_covariance(

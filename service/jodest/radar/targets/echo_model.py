@@ -68,6 +68,11 @@ class Layout:
     search_std_m: Floats | None = None
     """The independent range error that the search itself allows each path, if any, with shape (G, M)."""
 
+    @property
+    def resolves_target(self) -> bool:
+        """Whether a target's scatterers spread over more than one main lobe."""
+        return 2 * self.target_size_m > self.resolution_m
+
 
 class EchoModel(Protocol):
     layout: Layout

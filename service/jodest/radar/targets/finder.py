@@ -29,20 +29,19 @@ _SPARE_TARGETS = 5
 _MAX_ROUNDS = 3
 # Fits that differ by less than this in log L are the same fit, to within their convergence.
 _CLEAR_GAIN = 1.0
+_FAR_STRONGER = 20.0
 # Two fits within this many resolutions of each other are of the same target.
 _SAME_TARGET = 2.0
 # A repair at least a twentieth as likely as the best is named too.
 _TIE = math.log(20)
-# Clear of the noise's peaks, and yet under most real echoes.
-_LEVELLED_STRENGTH = 14.0
 _TONE_TOLERANCE = 0.02
 # Noise gives L > 1,000 in at most one frame in 1,000, whatever α is, by Markov's inequality.
 _CERTAIN_LOG_RATIO = math.log(1e3)
 # Echoes within this many times `target_size_m` are one detection.
 _SIZES_APART = 3.0
-# A filter's ripple leaves more than noise beside an echo this strong, so its neighbourhood is removed with
+# A receiver's filter may leave more than noise beside an echo this strong. So many resolutions then go with
 # it.
-_STRONG_ECHO, _STRONG_EXTENT = 1e3, 3.0
+_STRONG_ECHO, _STRONG_EXTENT = 300.0, 3.0
 # Two echoes whose squared correlation is above this cannot be told apart.
 _UNRESOLVED = 0.5
 # A widened search's covariance is this many times that of its highest peak only if it has others.
@@ -53,6 +52,11 @@ _NEGLIGIBLE_ERRORS = 10.0
 # Ghosts lack whole receivers. Real targets seldom have under this share of the paths that fading should leave
 # them.
 _LEAST_SUPPORT = 0.72
+# The strengths to which echoes are levelled in turn, each while some target has under this share of its
+# paths. They lie between the noise's peaks and most real echoes.
+_REASSOCIATIONS = (14.0, _LEAST_SUPPORT), (7.0, 0.51), (25.0, 0.4)
+# A repair restores whole paths. A gain under this share of log L may come from a misfit that favours neither.
+_LEAST_REPAIR = 0.01
 
 _DISAGREEMENT = Caveat(
     "paths_disagree",
@@ -130,6 +134,8 @@ class TargetFinder:
         """`site_errors` replaces the stated ones, where a frame's direct pulses have measured them."""
         self._model, self._layout = model, model.layout
         self._site_errors = site_errors or SiteErrors.stated(model.layout)
+        # A ghost is made of several targets' echoes on different paths.
+        self._has_ghosts = model.layout.transmitter.size > 1
         self._largest_error_m = float(path_std_m(model.layout).max())
 
     def with_stated_errors(self, frame: Array, peak: Peak) -> Peak:
@@ -156,12 +162,14 @@ class TargetFinder:
 
         alone = explanation = self._explained(frame, [first], self._placement([first]))
         if max_detections is not None or alone.disagree or alone.strays.deserve_a_search:
-            explanation = self._completed(alone, is_target, most_fitted(max_detections))
-            if len(explanation.peaks) > 1 and _lack_paths(explanation.best).any():
+            most = most_fitted(max_detections) if self._has_ghosts else (max_detections or 1) + 1
+            explanation = self._completed(alone, is_target, most)
+            if self._has_ghosts and len(explanation.peaks) > 1 and _lack_paths(explanation.best).any():
                 misaligned = self._misaligned(alone)
                 if misaligned and misaligned.log_ratio > explanation.log_ratio:
                     explanation = misaligned
-        if _is_doubtful(explanation) and (miswired := self._miswired(alone, explanation, is_target)):
+        doubtful = self._has_ghosts and _is_doubtful(explanation)
+        if doubtful and (miswired := self._miswired(alone, explanation, is_target)):
             return miswired
 
         peaks, caveats = self._checked(explanation)
@@ -176,7 +184,12 @@ class TargetFinder:
                 [_SEVERAL, *(caveat for caveat in caveats if caveat != _UNRESOLVED_PAIR)],
             )
         if not others:
-            return Targets(peaks, caveats, None if peaks[0] is first else explanation.residual)
+            # The search explains a target far stronger than stated only in part, so what it leaves is no
+            # residual.
+            as_found = (
+                peaks[0] is first and explanation.best.energies[0] < _FAR_STRONGER * self._layout.energies[1]
+            )
+            return Targets(peaks, caveats, None if as_found else explanation.residual)
         return Targets(peaks, caveats, explanation.residual, self._less(explanation.best, others))
 
     def _where_first_found(self, peak: Peak, first: Peak) -> Peak:
@@ -190,6 +203,8 @@ class TargetFinder:
     def _plainly_fits(self, frame: Array, peak: Peak) -> bool:
         """The checks at the search's own peak, with no iteration: all that most frames need."""
         fit = Fit(self._model, frame, self._placement([peak]))
+        if fit.strengths.mean() > _FAR_STRONGER * self._layout.energies[1]:
+            return False
         errors = RangeErrors.none(fit.amplitudes.shape)
         solution = fit.solve(errors)
         if consistency.delays_disagree(fit, errors, solution) or consistency.rests_on_few_paths(fit):
@@ -242,9 +257,13 @@ class TargetFinder:
     def _extents_m(self, fit: Fit) -> Floats:
         """How far each target's echoes reach beyond those of a point."""
         layout = self._layout
-        extents_m = _STRONG_EXTENT * layout.resolution_m * (fit.energies > _STRONG_ECHO) * layout.smooth
-        is_resolved = 2 * layout.target_size_m > layout.resolution_m
-        return np.asarray(np.maximum(extents_m, 2 * _SIZES_APART * layout.target_size_m * is_resolved))
+        if layout.resolves_target:
+            return np.full(len(fit.energies), 2 * _SIZES_APART * layout.target_size_m)
+        distorted = [
+            energy > _STRONG_ECHO and consistency.is_distorted(fit, k)
+            for k, energy in enumerate(fit.energies.tolist())
+        ]
+        return _STRONG_EXTENT * layout.resolution_m * np.array(distorted)
 
     def _completed(
         self, explanation: _Explanation, is_target: Callable[[Peak], bool], most: int
@@ -254,10 +273,11 @@ class TargetFinder:
             grown = self._grown(explanation, is_target, most)
             if len(grown.peaks) == 1 and grown is explanation:
                 break
-            for _ in range(_MAX_ROUNDS):
-                if not (other := self._reassociated(grown, is_target, most)):
-                    break
-                grown = other
+            if not self._has_ghosts and _are_apart(grown.best):
+                return grown
+            for strength, least_support in _REASSOCIATIONS:
+                if _lack_paths(grown.best, least_support).any():
+                    grown = self._reassociated(grown, strength, is_target, most)
             explanation, moved = self._searched_again(grown, is_target)
             if not moved:
                 break
@@ -289,18 +309,21 @@ class TargetFinder:
         )
 
     def _reassociated(
-        self, explanation: _Explanation, is_target: Callable[[Peak], bool], most: int
-    ) -> _Explanation | None:
-        """A likelier explanation, if ghosts have shared out the echoes of real targets among them.
+        self, explanation: _Explanation, strength: float, is_target: Callable[[Peak], bool], most: int
+    ) -> _Explanation:
+        """A likelier explanation, if ghosts have shared out real targets' echoes among them, or else the
+        same.
 
         A ghost wins a search by taking the strongest echoes of several targets, but it has echoes on fewer
-        paths than they do. So the doubtful targets' echoes are cut down to one strength, and searched again.
+        paths than they do. So the echoes of such targets, and of any that share one with them, are cut down
+        to one strength, and searched again.
         """
         fit = explanation.best
         doubtful = _lack_paths(fit)
+        doubtful |= (fit.overlaps()[:, doubtful] > _UNRESOLVED).any(axis=(0, 1, 3))
         if doubtful.sum() < 2:
-            return None
-        ceiling = np.sqrt(_LEVELLED_STRENGTH * fit.noise)[:, None, None] * doubtful[:, None]
+            return explanation
+        ceiling = np.sqrt(strength * fit.noise)[:, None, None] * doubtful[:, None]
         excess = fit.amplitudes * np.maximum(1 - ceiling / (np.abs(fit.amplitudes) + np.finfo(float).tiny), 0)
         levelled = self._model.subtract(
             fit.frame, fit.echoes.coordinates, excess, self._extents_m(fit) * ~doubtful
@@ -311,11 +334,11 @@ class TargetFinder:
             one = Fit(self._model, levelled, self._placement([peak]))
             levelled = self._model.subtract(levelled, one.echoes.coordinates, one.amplitudes, np.zeros(1))
         if not found:
-            return None
+            return explanation
         other = self._grown(
             self._joined(explanation, np.flatnonzero(~doubtful).tolist(), found, is_target), is_target, most
         )
-        return other if other.log_ratio > explanation.log_ratio + _CLEAR_GAIN else None
+        return other if other.log_ratio > explanation.log_ratio + _CLEAR_GAIN else explanation
 
     def _pruned(
         self, frame: Array, peaks: list[Peak], placement: Placement, is_target: Callable[[Peak], bool]
@@ -386,10 +409,11 @@ class TargetFinder:
         repairs = self._model.rewirings(alone.best.frame, _suspects(alone.best, alone.strays))
         searched = [(self._model.search(repaired), fault, repaired) for fault, repaired in repairs]
         highest = max((peak.log_ratio for peak, _, _ in searched), default=-math.inf)
+        least_gain = max(_CERTAIN_LOG_RATIO, _LEAST_REPAIR * first.log_ratio)
         faults, covered = [], []
         for peak, fault, repaired in sorted(searched, key=lambda repair: -repair[0].log_ratio):
             # In a symmetric layout, two faults can look exactly alike.
-            if peak.log_ratio < max(first.log_ratio + _CERTAIN_LOG_RATIO, highest - _TIE):
+            if peak.log_ratio < max(first.log_ratio + least_gain, highest - _TIE):
                 break
             rewired = self._explained(repaired, [peak], self._placement([peak]))
             rewired = self._completed(rewired, is_target, len(explanation.peaks))
@@ -532,9 +556,15 @@ def _is_doubtful(explanation: _Explanation) -> bool:
     return bool(explanation.moved) or (strays.deserve_a_search and bool(_suspects(fit, strays)))
 
 
-def _lack_paths(fit: Fit) -> Array:
+def _are_apart(fit: Fit) -> bool:
+    """Whether no target's echoes overlap another's enough to move it."""
+    others = ~np.eye(len(fit.energies), dtype=bool)
+    return bool((fit.overlaps()[:, others] * fit.strengths.max() < 1).all())
+
+
+def _lack_paths(fit: Fit, least_support: float = _LEAST_SUPPORT) -> Array:
     """Which targets have echoes on as few paths as a ghost could."""
-    return np.asarray((fit.strengths > FOUND_STRENGTH).mean(axis=(0, 2)) < _LEAST_SUPPORT)
+    return np.asarray((fit.strengths > FOUND_STRENGTH).mean(axis=(0, 2)) < least_support)
 
 
 def _suspects(fit: Fit, strays: StrayEchoes) -> list[int]:

@@ -22,6 +22,8 @@ from jodest.radar.targets.echo_model import Echoes, EchoModel
 from jodest.radar.targets.site_errors import RangeErrors
 
 _MAX_STEPS = 10
+# No point fits a target that spans several main lobes, and its size, not the fit, sets its error.
+_RESOLVED_STEPS = 1
 # A step that promises less than this gain in log L moves the fit by under half a standard deviation.
 _NEGLIGIBLE_GAIN = 0.1
 _STEP_SHARES = (1.0, 0.4, 0.1)
@@ -223,7 +225,8 @@ def maximise(fit: Fit, errors: RangeErrors) -> Optimum:
     # free.
     height = -np.inf if (fit.placement.offsets_m != errors.mean).any() else fit.log_ratio
     precision = np.divide(1, errors.variance, out=np.zeros_like(own), where=errors.variance > 0)
-    for _ in range(_MAX_STEPS if fit.model.layout.smooth else 0):
+    layout = fit.model.layout
+    for _ in range((_RESOLVED_STEPS if layout.resolves_target else _MAX_STEPS) * layout.smooth):
         for share in _STEP_SHARES:
             new_shared, new_own = (
                 shared + share * (solution.shared - shared),
