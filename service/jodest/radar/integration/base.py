@@ -12,8 +12,6 @@ from jodest.core import Array, Caveat, Floats
 from jodest.radar.likelihood import Likelihood, Scores
 from jodest.radar.signal_model import Scene
 
-# The share of a posterior's mass that a picture of it may leave out on each side.
-_OUTSIDE = 1e-4
 # Where each result starts in a row of `Integrals`.
 LOG_RATIO, MEAN, COVARIANCE, PEAK_LOG_RATIO, PEAK, EXPLAINED = 0, 1, 4, 13, 14, 17
 # A picture leaves out this share of the posterior on each side.
@@ -61,12 +59,6 @@ class Posterior(Cloud):
         self.mean, self.covariance = np.empty(3), np.empty((3, 3))
         axes = np.ascontiguousarray(points.T)
         self.log_ratio = _moments(axes, log_mass, self.probability, self.mean, self.covariance)
-
-
-def central_range(values: Floats, probability: Floats) -> tuple[float, float]:
-    """The interval that leaves a negligible share of the mass on each side."""
-    low, high = np.quantile(values, [_OUTSIDE, 1 - _OUTSIDE], weights=probability, method="inverted_cdf")
-    return float(low), float(high)
 
 
 class Integrator(ABC):

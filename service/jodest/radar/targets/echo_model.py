@@ -68,6 +68,9 @@ class Layout:
     search_std_m: Floats | None = None
     """The independent range error that the search itself allows each path, if any, with shape (G, M)."""
 
+    model_error: float = 1e-7
+    """The share of a frame's energy that is always taken for noise. No receiver is linear to 70 dB."""
+
     @property
     def resolves_target(self) -> bool:
         """Whether a target's scatterers spread over more than one main lobe."""

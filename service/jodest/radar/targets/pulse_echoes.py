@@ -32,6 +32,9 @@ _IMPULSE = 9.0
 # Echoes are looked for this share of the region's span of delays beyond it on each side.
 _BEYOND_REGION = 0.5
 _MAX_SUSPECTS = 4
+# A noise gain above this means that a filter's edge lies within the pulse's band. Its shape is known only
+# roughly, which leaves sidelobes about 40 dB under an echo.
+_CUT_BAND_GAIN, _CUT_BAND_ERROR = 1.05, 1e-4
 # How often a receiver's noise alone may look like a target's echoes at some other delay.
 _CHANCE_ALIGNMENT = 0.01
 _MAX_COPIES = 17
@@ -88,7 +91,12 @@ class PulseEchoes:
             whitened.missing_energy[index],
             whitened.noise_gain[index],
         )
-        echoes.layout = replace(self.layout, degrees=self.layout.degrees / echoes._noise_gain)
+        model_error = (
+            _CUT_BAND_ERROR if echoes._noise_gain.max() > _CUT_BAND_GAIN else self.layout.model_error
+        )
+        echoes.layout = replace(
+            self.layout, degrees=self.layout.degrees / echoes._noise_gain, model_error=model_error
+        )
         return echoes
 
     def cancelled_at(self, ranges_m: Floats, cancelled: Array) -> "PulseEchoes":
