@@ -37,9 +37,9 @@ _SCAN_EFFORTS = 1, 4
 # In noise, a path's largest z is about the log of its number of main lobes, plus the first figure. A lobe is
 # so many shifts of `_MAIN_LOBE_LOSS` wide. A target lifts the sum over P paths by more than the third × √P.
 _NOISE_MAXIMUM, _SHIFTS_PER_LOBE, _STRONG_DEVIATIONS = 1.5, 4, 6.0
-# A fit to measured scenes, in microseconds: each frame, each look-up of the scan, each path at one energy for
-# a pulse with bandwidth and for tones, and each cell and path of branch and bound on noise with 12 paths.
-_FRAME_WORK, _LOOKUP_WORK, _PATH_WORK, _TONE_PATH_WORK, _BOUND_WORK = 400, 2e-3, 40, 250, 1e-4
+# Generous microseconds for a calibration's trial on a busy core: each frame, each look-up of the scan, each
+# path at one energy with bandwidth and with tones, and each cell and path of branch and bound with 12 paths.
+_FRAME_WORK, _LOOKUP_WORK, _PATH_WORK, _TONE_PATH_WORK, _BOUND_WORK = 1500, 4e-3, 110, 500, 1e-4
 
 
 class AdaptiveIntegrator(PointwiseIntegrator):
