@@ -52,11 +52,12 @@ class TiltMixture:
         return np.asarray(np.logaddexp.reduce(terms))
 
 
-def tilt_levels(shrinkage: Floats, alpha: float, cells: float) -> Floats:
-    """Levels that one θ reaches with a chance from well above α to well below α over all the cells."""
+def tilt_levels(shrinkage: Floats, commonest: float, rarest: float) -> Floats:
+    """Levels that one θ reaches with these two chances, by Chernoff's bound, and with chances between
+    them."""
     tilts, cumulants = _cumulants(shrinkage)
     tilted = len(_COMPONENT_SHARES) - 1
-    targets = np.linspace(np.log(min(0.2, 1e3 * alpha)), np.log(alpha / cells), tilted)
+    targets = np.linspace(np.log(commonest), np.log(rarest), tilted)
     low, high = np.full(tilted, -2000.0), np.full(tilted, 2000.0)
     for _ in range(24):
         middle = (low + high) / 2
@@ -134,7 +135,8 @@ class TailSampler:
     def _tilt_levels(self, alpha: float) -> Floats:
         pool = self._integrator.sample(np.random.default_rng(0), self._pool_size)
         shrinkage = self._shrinkage(np.linalg.eigvalsh(self._integrator.gram(pool)))
-        return tilt_levels(shrinkage, alpha, self._integrator.cells)
+        # From well above α at one θ, to α over all the cells.
+        return tilt_levels(shrinkage, min(0.2, 1e3 * alpha), alpha / self._integrator.cells)
 
 
 def _cumulants(shrinkage: Floats) -> tuple[Floats, Floats]:

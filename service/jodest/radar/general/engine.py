@@ -68,9 +68,9 @@ class Engine:
         likelihood = self._likelihood.of_frame(maps)
         return self._integrator.integrate(likelihood, self._search.seeds(maps, likelihood), samples)
 
-    def peak(self, maps: Array) -> Peak:
+    def peak(self, maps: Array, found: Posterior | None = None) -> Peak:
         """The calibrated test's statistics, and the posterior before the joint fit of any stated errors."""
-        found = self.posterior(maps)
+        found = found or self.posterior(maps)
         if self.widened is not None and found.log_ratio > self.diffuse.log_ratio + _STANDS_OUT:
             return self.widened.peak(maps, self._likelihood.of_frame(maps), found)
         offsets_m = None if self.widened is None else np.zeros(self.scene.kind.shape)

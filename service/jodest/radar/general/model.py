@@ -27,6 +27,7 @@ from jodest.radar.general import definition_checks, frame_checks, simulation
 from jodest.radar.general.echoes import GeneralEchoes, layout_of
 from jodest.radar.general.engine import Engine
 from jodest.radar.general.pictures import pictures
+from jodest.radar.general.posterior import Posterior
 from jodest.radar.general.preprocessing import FrontEnd, Whitened
 from jodest.radar.general.scene import NEAREST_M, GeneralScene
 from jodest.radar.general.signals import Sweep
@@ -169,9 +170,9 @@ class GeneralRadarModel(Model):
         simulation.add_targets(scene, rng, frame, paths)
         return self.front.as_received(rng, frame)
 
-    def _peak(self, whitened: Whitened, maps: Array | None = None) -> Peak:
+    def _peak(self, whitened: Whitened, maps: Array | None = None, found: Posterior | None = None) -> Peak:
         """The calibrated test's posterior, with the stated errors."""
-        peak = self.engine.peak(self.engine.maps(whitened.frame) if maps is None else maps)
+        peak = self.engine.peak(self.engine.maps(whitened.frame) if maps is None else maps, found)
         return (
             self._finder(whitened).with_stated_errors(whitened.frame, peak) if self.scene.tolerances else peak
         )

@@ -56,6 +56,8 @@ class Posterior:
     covariance: Floats
     peak: Floats
     peak_log_ratio: float
+    peak_phases: Floats
+    """The φ of every peak that was integrated."""
     states: Floats
     probability: Floats
     """Of each of `states`. They leave out the part below the cut, so they may sum to less than 1."""
@@ -134,7 +136,9 @@ class Integrator:
         top, laplace = max(float(log_weights.max()), diffuse.log_ratio), root @ root.T
         if top == -math.inf:  # The peak is in a corner of the prior that no sample fell in.
             log_ratio = peak_log_ratio + self._scene.log_prior + float(np.linalg.slogdet(root)[1])
-            return Posterior(log_ratio, peak, laplace, peak, peak_log_ratio, peak[None], np.ones(1))
+            return Posterior(
+                log_ratio, peak, laplace, peak, peak_log_ratio, peaks.phases, peak[None], np.ones(1)
+            )
 
         probability, rest = np.exp(log_weights - top), math.exp(diffuse.log_ratio - top)
         total = float(probability.sum()) + rest
@@ -150,6 +154,7 @@ class Integrator:
             covariance,
             peak,
             peak_log_ratio,
+            peaks.phases,
             states,
             probability,
             self._survey_covariance(peaks, best),

@@ -3,6 +3,9 @@
 The noise is tilted along the exact steering vectors of the θ that is picked, so the proposal's density is
 exact whatever the maps approximate. Real samples are tilted along the real and imaginary parts, each of which
 is half a complex degree of freedom.
+
+The weight needs a density of θ given X that integrates to 1. It is the posterior as the detector computed it,
+which is 0 at any peak that the search missed.
 """
 
 from collections.abc import Callable
@@ -13,13 +16,16 @@ import numpy as np
 from jodest.core import Array, Floats
 from jodest.radar.general import simulation
 from jodest.radar.general.engine import Engine
+from jodest.radar.general.posterior import Posterior
 from jodest.radar.general.preprocessing import Whitened
-from jodest.radar.general.scene import Paths
+from jodest.radar.general.scene import RESOLUTION_PHASE, Paths
 from jodest.radar.importance_sampling import TiltMixture, pool_size, tilt_levels
 from jodest.radar.targets.echo_model import Peak
 
 # A direction with less than this share of an echo's energy is left untilted, since rounding blurs it.
 _LEAST_ENERGY = 1e-4
+# The tilts aim at levels that a frame reaches from this many times α to that many.
+_COMMONEST, _RAREST = 3e3, 0.3
 
 
 class TailSampler:
@@ -30,9 +36,14 @@ class TailSampler:
         self._levels = lru_cache(8)(self._tilt_levels)
 
     def trials(
-        self, rng: np.random.Generator, count: int, alpha: float, integrate: Callable[[Whitened, Array], Peak]
+        self,
+        rng: np.random.Generator,
+        count: int,
+        alpha: float,
+        summarise: Callable[[Whitened, Array, Posterior], Peak],
     ) -> tuple[list[Peak], Floats]:
-        """Each frame's posterior, and its log weight. `integrate` takes a frame and its maps."""
+        """Each frame's posterior, and its log weight. `summarise` takes a frame, its maps and its
+        integrals."""
         engine, scene = self._engine, self._scene
         pool = scene.sample(rng, pool_size(scene.paths) // 4)
         shrinkage = self._shrinkage(engine.energies(pool))
@@ -46,8 +57,11 @@ class TailSampler:
             )
             whitened = engine.front.whiten(engine.front.as_received(rng, frame))
             maps = engine.maps(whitened.frame)
-            posteriors.append(integrate(whitened, maps))
-            log_posterior[trial] = engine.score(maps, paths).log_ratio[0] - posteriors[-1].log_ratio
+            found, scores = engine.posterior(maps), engine.score(maps, paths)
+            posteriors.append(summarise(whitened, maps, found))
+            loss = ((found.peak_phases - scene.phases(paths)) ** 2).sum(axis=1).min() / scene.paths
+            counted = loss < RESOLUTION_PHASE**2 or scores.score[0] < engine.diffuse.cut
+            log_posterior[trial] = scores.log_ratio[0] - found.log_ratio if counted else -np.inf
         return posteriors, log_posterior - mixture.log_density(picks, log_tilt)
 
     def _tilt(self, frame: Array, paths: Paths, tilts: Floats, component: int, most: float) -> Floats:
@@ -80,4 +94,7 @@ class TailSampler:
 
     def _tilt_levels(self, alpha: float) -> Floats:
         engine = self._engine
-        return tilt_levels(self._shrinkage(engine.energies(engine.diffuse.states)), alpha, engine.cells)
+        commonest, rarest = min(_COMMONEST * alpha, 1.0) / engine.cells, _RAREST * alpha / engine.cells
+        return tilt_levels(
+            self._shrinkage(engine.energies(engine.diffuse.states)), min(commonest, 0.2), rarest
+        )
