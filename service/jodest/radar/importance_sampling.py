@@ -27,6 +27,8 @@ _COMPONENT_SHARES = np.array([0.08, 0.08, 0.14, 0.2, 0.2, 0.18, 0.12])
 _STRONGEST_VARIANCES = np.geomspace(1, 80, 24)
 _POOL_VALUES = 2**17
 _MAX_POOL = 2**13
+# A pool costs as much as many trials, so a small batch takes a smaller one.
+_LEAST_POOL, _POOL_PER_TRIAL = 2**10, 16
 
 
 class TiltMixture:
@@ -84,7 +86,7 @@ class TailSampler:
 
     def trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
         # θ comes from a fresh pool of draws from the prior, so the estimate is unbiased for the continuum.
-        pool = self._integrator.sample(rng, self._pool_size)
+        pool = self._integrator.sample(rng, min(self._pool_size, max(_LEAST_POOL, _POOL_PER_TRIAL * count)))
         gram = self._integrator.gram(pool)
         mixture = TiltMixture(self._shrinkage(np.linalg.eigvalsh(gram)), self._levels(alpha))
         component, pick = mixture.draw(rng, count)

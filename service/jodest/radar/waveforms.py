@@ -69,7 +69,13 @@ class Chirp(Waveform):
         if self.start == self.stop:  # A delay only turns a tone's phase.
             turn = np.exp(2j * np.pi * self.start * fractions)
             return np.asarray(turn[..., None] * self.phasor(np.arange(self.length, dtype=np.float64)))
-        return self.phasor(fractions[..., None] + np.arange(self.length))
+        # s(j + f) = s(j) · s(f)/s(0) · w^j, with w = exp(j2π·rate·f). The powers of w are the products of two
+        # short lists, which takes a tenth of the time of an exponential for every sample.
+        run = math.isqrt(self.length - 1) + 1
+        turns = 2j * np.pi * (self.stop - self.start) / self.duration * fractions[..., None] * np.arange(run)
+        within = np.exp(turns) * (self.phasor(fractions) * math.sqrt(self.length))[..., None]
+        powers = (np.exp(run * turns)[..., None] * within[..., None, :]).reshape(*fractions.shape, run * run)
+        return np.asarray(powers[..., : self.length] * self.phasor(np.arange(self.length, dtype=np.float64)))
 
 
 class Sampled(Waveform):
