@@ -10,6 +10,7 @@ from jodest.core import InvalidInputError, LimitError
 from jodest.service import (
     ConflictError,
     DatabaseUnavailableError,
+    LoadingError,
     NotCalibratedError,
     NotFoundError,
     TooManyError,
@@ -19,7 +20,7 @@ from jodest.service.store.database import Database
 from jodest.summary import summarize
 from tests.service.stage import FLAT, SPIKE, calibrated, request, toy
 from tests.service.store.samples import together
-from tests.service.toy import ToySpec
+from tests.service.toy import ToySpec, held_at, holding
 from tests.support.server import wait_until
 
 NEVER = 3600
@@ -231,3 +232,55 @@ def test_a_misspelt_name_gets_the_closest(service):
     service.put("north-site", toy())
     with pytest.raises(NotFoundError, match="Did you mean 'north-site'"):
         service.get("North_Site")
+
+
+def test_a_start_waits_for_no_slow_detector_and_they_alone_say_that_they_load(start, gate, monkeypatch):
+    first, slow = start(), [f"a{index}" for index in range(3)]
+    for height, name in enumerate(slow, 1):
+        first.put(name, toy(gate, height=height))
+    first.put("quick", toy())
+    job = calibrated(first, "quick")
+    first.close()
+    monkeypatch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+
+    with holding(gate, "build"):
+        service = start()
+        assert service.ready
+        assert service.find("quick").calibration_id == job.id
+        assert [entry["name"] for entry in service.listing() if entry.get("loading")] == slow
+        with pytest.raises(LoadingError, match="'a0' is still loading"):
+            service.get("a0")
+        wait_until(lambda: held_at(gate, "build") == 3)
+        service.delete("a1")
+        assert service.put("a2", toy(height=7))[0].model.spec.height == 7
+    assert service.find("a0").model.spec.height == 1
+    wait_until(lambda: "jodest-load" not in {thread.name for thread in threading.enumerate()})
+    assert (list(listed(service)), service.get("a2").model.spec.height) == (["a0", "a2", "quick"], 7)
+
+
+def test_a_slow_build_delays_no_other_detectors_new_calibration(start, gate):
+    writer = start()
+    writer.put("a", toy(gate))
+    writer.put("b", toy())
+    with holding(gate, "build"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+        replica = start()
+        wait_until(lambda: held_at(gate, "build"))
+        for seed in (1, 2):
+            job = calibrated(writer, "b", seed=seed)
+            wait_until(lambda job=job: listed(replica)["b"] == job.id)
+        assert replica.loading() == {"a"}
+
+
+def test_a_calibration_that_arrives_during_a_build_is_the_one_served(start, gate, monkeypatch):
+    writer = start()
+    writer.put("a", toy(gate))
+    (gate / "open").touch()
+    calibrated(writer)
+    monkeypatch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+    with holding(gate, "build"):
+        replica = start()
+        job = calibrated(writer, seed=1)
+        wait_until(lambda: listed(replica) == {"a": job.id})
+    wait_until(lambda: not replica.loading())
+    assert (replica.get("a").calibration_id, held_at(gate, "build")) == (job.id, 1)

@@ -1,6 +1,8 @@
 """A model that needs no compiler, and whose calibration a test can hold up, break or watch."""
 
+import contextlib
 import os
+import threading
 import time
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -13,6 +15,26 @@ from jodest.schema import ModelSpec
 LENGTH = 8
 
 
+def _pass(gate, step):
+    while gate and Path(gate, f"hold-{step}").exists():
+        Path(gate, f"in-{step}-{threading.get_ident()}").touch()
+        time.sleep(0.01)
+
+
+def held_at(gate, step):
+    """How many threads have been held at this step."""
+    return len(list(gate.glob(f"in-{step}-*")))
+
+
+@contextlib.contextmanager
+def holding(gate, step):
+    (gate / f"hold-{step}").touch()
+    try:
+        yield
+    finally:
+        (gate / f"hold-{step}").unlink()
+
+
 class ToySpec(ModelSpec):
     """One of eight unit-variance values is raised by `height`."""
 
@@ -22,13 +44,15 @@ class ToySpec(ModelSpec):
     kind: Literal["toy"]
     height: float = 3.0
     gate: str | None = None
-    """A folder. Trials crawl until it holds `open`, and raise if it holds `break`; builds, `no-build`."""
+    """A folder. Trials crawl until it holds `open`, and raise if it holds `break`; builds, `no-build`.
+    Builds and detections stop while it holds `hold-build` or `hold-detection`."""
 
     def build(self, cost, background):
         if self.height == 0:
             raise InvalidInputError("A height of 0 cannot be detected.")
         if self.gate and Path(self.gate, "no-build").exists():
             raise RuntimeError("a private detail")
+        _pass(self.gate, "build")
         return Toy(self, cost, 0.0 if background is None else background.mean(axis=0))
 
 
@@ -47,6 +71,10 @@ class Toy(Model):
     def evidence(self, data):
         height = self.spec.height
         return discrete_evidence(height * (data - self.level) - height**2 / 2, np.arange(LENGTH), self.cost)
+
+    def detect_all(self, observations, query):
+        _pass(self.spec.gate, "detection")
+        return super().detect_all(observations, query)
 
     def trials(self, rng, count, present):
         if self.spec.gate:

@@ -15,7 +15,7 @@ from jodest.api.metrics import Metrics
 from jodest.api.requests import Bodies
 from jodest.api.responses import JSON
 from jodest.api.settings import ServerSettings
-from jodest.api.uploads import SMALL_BYTES, Uploads
+from jodest.api.uploads import SMALL_BYTES, Lane, Uploads
 from jodest.definition import NAME_PATTERN, Definition, definition_type
 from jodest.detector import Detector
 from jodest.schema import Document
@@ -83,20 +83,20 @@ class Runtime:
         """The body, as a small JSON document."""
         body = await self.bodies.read_as(request, JSON, _MAX_DOCUMENT_BYTES)
         parse = partial(parse_document, schema, body, self.uploads.caps)
-        return await self.uploads.pool.run(len(body) > SMALL_BYTES, parse)
+        return await self.uploads.pool.run(Lane.HERE, parse)
 
     async def definition(self, request: Request) -> Definition:
         """The body, as a definition. One with sampled waveforms may be many megabytes."""
         body, uploads = await self.bodies.read_as(request, JSON), self.uploads
         if len(body) <= SMALL_BYTES:
             return await uploads.pool.run(
-                False, partial(parse_document, definition_type(), body, uploads.caps)
+                Lane.HERE, partial(parse_document, definition_type(), body, uploads.caps)
             )
         memory = self.memory(request)
         await memory.add(reserved := min(_DEFINITION_EXPANSION * len(body), memory.room))
         check = partial(checked_definition, body, uploads.caps, self.settings.plugins)
         return await uploads.pool.run(
-            True, lambda: definition_type().model_validate(uploads.helpers.call(check, reserved))
+            Lane.LARGE_HELPER, lambda: definition_type().model_validate(uploads.helpers.call(check, reserved))
         )
 
     async def detector(self, name: str) -> Detector:

@@ -78,9 +78,9 @@ class LargeReply(Response):
         await send({"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers})
         ready = bytearray()
         try:
-            for piece in map(memoryview, self._pieces):
+            for piece in self._pieces:
                 for start in range(0, len(piece), _PIECE_BYTES):
-                    ready += piece[start : start + _PIECE_BYTES]
+                    ready += memoryview(piece)[start : start + _PIECE_BYTES]
                     if len(ready) >= _PIECE_BYTES:
                         await self._send(send, ready, more=True)
                         await asyncio.sleep(0)

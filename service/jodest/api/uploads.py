@@ -6,6 +6,7 @@ first, and one that exceeds it is repeated with a larger one.
 
 import contextlib
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 
 from prometheus_client import Gauge
@@ -26,6 +27,14 @@ _NPY = b"\x93NUMPY"
 _ITEM_BYTES = 1024  # An item's own objects.
 
 
+class Lane(Enum):
+    """Where a body is read. Neither a plain array nor a small file ever waits for a large file's parser."""
+
+    HERE = auto()
+    SMALL_HELPER = auto()
+    LARGE_HELPER = auto()
+
+
 class Uploads:
     """Reads arrays and small JSON in this process, and every other body in a helper process."""
 
@@ -33,8 +42,7 @@ class Uploads:
         self.caps = Caps(max_unpacked_bytes=settings.max_unpacked_bytes, max_items=settings.max_batch_items)
         self._small_caps = self._caps_with(_SMALL_ALLOWANCE)
         self.helpers = Helpers(settings.detection_threads)
-        # Small reads have a lane of their own, so they never wait for a large one.
-        self.pool = Pool("reading", settings.detection_threads, 2, settings.max_queue, depth)
+        self.pool = Pool("reading", settings.detection_threads, len(Lane), settings.max_queue, depth)
 
     def read_small(self, upload: Upload, model: Model) -> list[Item] | None:
         """At once, on the calling thread. None unless the body is small, simple, and unpacks to little."""
@@ -50,29 +58,34 @@ class Uploads:
         size = len(upload.body)
         if _is_local(upload, model):
             read, most = self._read_here, min(memory.room, self.caps.max_unpacked_bytes)
+            lane = last_lane = Lane.HERE
             tries = [_SMALL_ALLOWANCE, _SMALL_ALLOWANCE + _PLAIN_EXPANSION * size]
         else:
             # Were it to ask for all the memory, it would have to wait until no other request held any.
             read, most = self._read_in_helper, memory.room * 3 // 4
+            lane, last_lane = (
+                Lane.LARGE_HELPER if size > SMALL_BYTES else Lane.SMALL_HELPER,
+                Lane.LARGE_HELPER,
+            )
             tries = [size + 2 * (_SMALL_ALLOWANCE + _USUAL_EXPANSION * size)]
 
-        async def attempt(reserved: int, is_large: bool) -> list[Item]:
+        async def attempt(reserved: int, lane: Lane) -> list[Item]:
             await memory.add(reserved)
             kept = 0
             try:
-                items, held = await self.pool.submit(is_large, partial(read, upload, model, reserved))
+                items, held = await self.pool.submit(lane, partial(read, upload, model, reserved))
                 kept = min(reserved, held + _ITEM_BYTES * len(items))
             finally:
                 memory.add_now(kept - reserved)
             return items
 
-        with self.pool.admitted(size > SMALL_BYTES):
+        with self.pool.admitted(lane):
             for reserved in tries:
                 if reserved < most:
                     with contextlib.suppress(LimitError):
-                        return await attempt(reserved, size > SMALL_BYTES)
+                        return await attempt(reserved, lane)
             try:
-                return await attempt(most, True)
+                return await attempt(most, last_lane)
             except LimitError as error:
                 raise ProblemError("too_large", str(error)) from None
 

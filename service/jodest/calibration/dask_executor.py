@@ -15,21 +15,26 @@ from threadpoolctl import threadpool_limits
 from jodest._version import __version__
 from jodest.calibration.executors import HEARTBEAT_S, ExecutorError, Runner
 from jodest.calibration.tasks import Chunk, ModelFactory, Simulator
-from jodest.core import Model, Trials
+from jodest.core import JodestError, Model, Trials
 
-_AHEAD = 8
+_AHEAD = 8  # Chunks in hand for each of the cluster's threads.
 _CONNECT_S = 2.0
 _SURVEY_S = 2.0
 _MODELS_KEPT = 2
+_MAX_IDLE_RESTARTS = 8  # Connections that were made and lost, with no chunk finished in between.
+_NOT_ON_SCHEDULER = "deserialization of the task graph"  # From Dask's own message.
 
 
 class DaskExecutor:
+    """Runs on a cluster whose scheduler and workers have this release of Jodest installed."""
+
     def __init__(self, address: str, patience_s: float = 60.0) -> None:
         """`patience_s` is how long a calibration waits with no scheduler, or no worker, before it fails."""
         self._address, self._patience_s = address, patience_s
 
     @contextmanager
     def open(self, factory: ModelFactory, model: Model) -> Iterator[Runner]:
+        """Connects when the first chunks are run."""
         with closing(_Session(self._address, self._patience_s, pickle.dumps(factory))) as session:
             yield session.run
 
@@ -49,19 +54,21 @@ class _Session:
         self._threads, self._surveyed, self._staffed = 0, -_SURVEY_S, time.monotonic()
 
     def run(self, chunks: Sequence[Chunk]) -> Iterator[Trials | None]:
-        turn = 0
+        turn = restarts = 0
         while turn < len(chunks):
             try:
                 for trials in self._attempt(chunks[turn:]):
-                    turn += trials is not None
+                    if trials is not None:
+                        turn, restarts = turn + 1, 0
                     yield trials
-            except self._dask.KilledWorker:
-                raise ExecutorError(
-                    "Dask's workers keep dying on these trials, probably for lack of memory. Give them more."
-                ) from None
             except (OSError, CancelledError, self._dask.client.ClosedClientError):
                 # The scheduler forgets everything when it restarts, so the rest is sent afresh.
+                restarts += self._client is not None
                 self.close()
+                if restarts > _MAX_IDLE_RESTARTS:
+                    raise ExecutorError(
+                        f"The Dask scheduler at {self._address} keeps dropping the connection. See its log."
+                    ) from None
                 self._wait(f"The Dask scheduler at {self._address} does not answer. Start it")
                 time.sleep(HEARTBEAT_S)
                 yield None
@@ -84,11 +91,35 @@ class _Session:
                 futures.append(self._client.submit(_run_chunk, *task, pure=False))
             try:
                 trials = futures[0].result(timeout=HEARTBEAT_S)
-            except TimeoutError:
+            except Exception as error:
+                # A task's own OSError or TimeoutError must not be taken for the connection's.
+                if futures[0].status == "error":
+                    raise self._explained(futures[0].exception()) from error
+                if not isinstance(error, TimeoutError):
+                    raise
                 yield None
             else:
                 futures.popleft()
                 yield trials
+
+    def _explained(self, error: Exception) -> Exception:
+        """A task's failure, in words that say what to do."""
+        if isinstance(error, self._dask.KilledWorker):
+            return ExecutorError(
+                "Dask's workers keep dying on these trials, probably for lack of memory. Give them more, and "
+                f"check that they have Jodest {__version__} installed."
+            )
+        if isinstance(error, ImportError) or _NOT_ON_SCHEDULER in str(error):
+            return ExecutorError(
+                f"The Dask cluster cannot load these trials. Install Jodest {__version__}, and any plug-in, "
+                "on the scheduler as well as on every worker."
+            )
+        if isinstance(error, OSError):
+            cause = error.strerror or type(error).__name__  # Not the whole message, which may name paths.
+            return ExecutorError(f"A Dask worker failed: {cause}. Check its disk and its log.")
+        if isinstance(error, JodestError):
+            return error
+        return RuntimeError(f"A Dask worker raised {error!r}")
 
     def _survey(self) -> None:
         if time.monotonic() - self._surveyed < _SURVEY_S:

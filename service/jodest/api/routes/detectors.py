@@ -13,6 +13,7 @@ from jodest.api.operations import BYTES_SCHEMA, data_body, json_body, operation,
 from jodest.api.reader import Upload
 from jodest.api.requests import header
 from jodest.api.responses import BINARY, JSON, LargeReply, json_reply
+from jodest.api.uploads import Lane
 from jodest.core import InvalidInputError
 from jodest.detector import Detector
 from jodest.io import Bytes, Options
@@ -151,7 +152,7 @@ async def export_detector(request: Request, name: AnyName, runtime: Running) -> 
 async def import_detector(request: Request, name: OwnName, runtime: Running) -> Response:
     """Creates or replaces a detector from an exported file. It detects at once, with no calibrating."""
     content = await runtime.bodies.read_as(request, BINARY)
-    unpacked = await runtime.uploads.pool.run(True, lambda: _unpacked_size(content))
+    unpacked = await runtime.uploads.pool.run(Lane.LARGE_HELPER, lambda: _unpacked_size(content))
     await runtime.memory(request).add(len(content) + _BACKGROUND_COPIES * unpacked + _TRIALS_BYTES)
     return await runtime.build(name, lambda: _stored(*runtime.service.import_(name, bytes(content))))
 
