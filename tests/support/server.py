@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
+import psutil
 
 JODEST = (sys.executable, "-c", "from jodest.cli import main; main()")
 PATIENCE_S = 300
@@ -57,6 +58,14 @@ class Server:
         """Resident now, or with "VmHWM" at its peak. Linux only."""
         status = Path(f"/proc/{self.process.pid}/status").read_text(encoding="utf-8")
         return int(re.search(rf"{field}:\s*(\d+) kB", status)[1]) * 1024
+
+    def total_memory_bytes(self):
+        """Resident now, in the server and every process that it has started."""
+        total, server = 0, psutil.Process(self.process.pid)
+        for process in (server, *server.children(recursive=True)):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                total += process.memory_info().rss
+        return total
 
     def wait_ready(self, path="/readyz"):
         def answers():
