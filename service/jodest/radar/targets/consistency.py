@@ -122,7 +122,7 @@ def delays_disagree(fit: Fit, errors: RangeErrors, solution: Solution) -> bool:
     return bool(chdtrc(site_freedom, site_gain) < _SITE_TEST_LEVEL)
 
 
-def extents_m(fit: Fit) -> Floats:
+def spreads_m(fit: Fit) -> Floats:
     """How far each target's scatterers seem to lie from its estimate; 0 for one whose echoes are those of a
     point, or where a size is stated. This is how two targets within one main lobe show."""
     layout = fit.model.layout
@@ -167,13 +167,11 @@ def _with_copies(fit: Fit, target: int, shifts: list[float]) -> Fit:
     return Fit(fit.model, fit.frame, placement)
 
 
-def unresolved_covariance(
-    fit: Fit, errors: RangeErrors, target: int, apart_m: float, estimate: Floats
-) -> Floats:
+def unresolved_covariance(optimum: Optimum, target: int, apart_m: float, estimate: Floats) -> Floats:
     """The mean squared error of an estimate whose paths may each be those of a neighbour so far away in
     range."""
-    prior_std = fit.model.layout.prior_std
-    covariance: Floats = fit.solve(errors.with_path_errors(apart_m)).covariance[target]
+    prior_std = optimum.fit.model.layout.prior_std
+    covariance: Floats = optimum.fit.solve(optimum.errors.with_path_errors(apart_m)).covariance[target]
     # A posterior this long curves round the sites, so no ellipse short of the prior's holds it.
     if (np.diag(covariance) > (_CURVED * prior_std) ** 2).any():
         return np.asarray(np.diag(prior_std**2) + outer(estimate))

@@ -72,6 +72,11 @@ class Layout:
     """The share of a frame's energy that is always taken for noise. No receiver is linear to 70 dB."""
 
     @property
+    def has_ghosts(self) -> bool:
+        """Whether several targets' echoes on different paths can meet where there is no target."""
+        return self.transmitter.size > 1
+
+    @property
     def resolves_target(self) -> bool:
         """Whether a target's scatterers spread over more than one main lobe."""
         return 2 * self.target_size_m > self.resolution_m

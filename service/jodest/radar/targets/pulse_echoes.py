@@ -33,8 +33,8 @@ _IMPULSE = 9.0
 _BEYOND_REGION = 0.5
 _MAX_SUSPECTS = 4
 # A noise gain above this means that a filter's edge lies within the pulse's band. Its shape is known only
-# roughly, which leaves sidelobes about 40 dB under an echo.
-_CUT_BAND_GAIN, _CUT_BAND_ERROR = 1.05, 1e-4
+# roughly, which leaves sidelobes about 33 dB under an echo.
+_CUT_BAND_GAIN, _CUT_BAND_ERROR = 1.05, 5e-4
 # How often a receiver's noise alone may look like a target's echoes at some other delay.
 _CHANCE_ALIGNMENT = 0.01
 _MAX_COPIES = 17

@@ -40,7 +40,7 @@ _MAX_ENERGIES = 3
 # The importance sampler's mixture: each component's share of the trials, and how far it aims beyond the
 # noise, as a share of the way to what gives α in every cell. The first is untilted, which bounds the weights.
 _COMPONENT_SHARES = np.array([0.1, 0.15, 0.25, 0.3, 0.2])
-_COMPONENT_AIMS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
+_COMPONENT_AIMS = np.array([0.0, 0.4, 0.8, 1.2, 1.7])
 _POOL = 4096
 
 

@@ -1,0 +1,168 @@
+"""Some targets fitted to a frame together: what they leave of it, and each one's posterior given the rest."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jodest.core import Array, Floats
+from jodest.radar.targets import consistency
+from jodest.radar.targets.consistency import FOUND_STRENGTH, StrayEchoes, positive_part
+from jodest.radar.targets.echo_model import EchoModel, Peak
+from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, maximise
+from jodest.radar.targets.site_errors import RangeErrors, SiteErrors, path_std_m
+
+SIZES_APART = 3.0
+"""Echoes within this many times `target_size_m` are one detection."""
+LEAST_SUPPORT = 0.72
+"""A ghost lacks whole receivers. Fading seldom leaves a real target under this share of its paths."""
+# A receiver's filter may leave more than noise beside an echo this strong, out to so many resolutions.
+_STRONG_ECHO, _STRONG_EXTENT = 300.0, 3.0
+# A search's covariance is this many times that of its highest peak only if it has others.
+_SECOND_PEAK = 3.0
+# Where other peaks add as much again to the covariance, the highest one is no longer the estimate.
+_ONE_PEAK = 2.0
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """One account of a frame."""
+
+    peaks: list[Peak]
+    """Each target's search."""
+    optimum: Optimum
+    disagree: bool
+    """Whether the paths' delays contradict the optimum."""
+    best: Fit
+    """The optimum's fit or, where the delays disagree, one with each echo at its own delay."""
+    residual: Array
+    moved: int = 0
+    """How many of its echoes `best` took from wherever they lay on their paths."""
+
+    @property
+    def log_ratio(self) -> float:
+        """log L of all the targets together, with each one's Occam factor, and one for each moved echo."""
+        occam = sum(peak.log_ratio - peak.peak_log_ratio for peak in self.peaks)
+        if not self.moved:
+            return self.optimum.fit.log_ratio + occam
+        return self.best.log_ratio + occam - self.moved * math.log(self.strays.cells)
+
+    @cached_property
+    def strays(self) -> StrayEchoes:
+        """The echoes that it leaves."""
+        return StrayEchoes.in_residual(self.best.model, self.residual, self.best.noise)
+
+
+class Explainer:
+    """Fits targets to frames, under one distribution of the sites' errors."""
+
+    def __init__(self, model: EchoModel, site_errors: SiteErrors) -> None:
+        self.model, self._layout, self._site_errors = model, model.layout, site_errors
+        self.largest_error_m = float(path_std_m(model.layout).max())
+
+    def placement(self, peaks: list[Peak]) -> Placement:
+        """Where searches put their targets' echoes."""
+        states = np.array([peak.peak for peak in peaks])
+        if offsets_m := [peak.offsets_m for peak in peaks if peak.offsets_m is not None]:
+            return Placement(states, np.stack(offsets_m, axis=1))
+        if self._site_errors.mean.any():
+            return Placement(states, self._site_errors.of_targets(states).mean)
+        groups, members = self._layout.transmitter.shape
+        return Placement(states, np.zeros((groups, len(peaks), members)))
+
+    def optimum(self, frame: Array, placement: Placement) -> Optimum:
+        """The joint fit that is nearest to `placement`."""
+        return maximise(Fit(self.model, frame, placement), self._site_errors.of_targets(placement.states))
+
+    def lone_target(self, frame: Array, peak: Peak) -> Explanation:
+        """The frame as this target and noise."""
+        return self.explanation([peak], self.optimum(frame, self.placement([peak])))
+
+    def explanation(self, peaks: list[Peak], optimum: Optimum) -> Explanation:
+        """Tests a joint fit's delays, and subtracts its echoes."""
+        disagree = consistency.delays_disagree(optimum.fit, optimum.errors, optimum.solution)
+        best = optimum.fit
+        # Free delays would let a ghost swallow the echoes that could still expose it.
+        if disagree and (len(peaks) == 1 or not lack_paths(best).any()):
+            best = consistency.with_free_delays(best, optimum.errors).fit
+            if self.largest_error_m:
+                # The climb may have stopped short of errors that are large, but as stated.
+                again = maximise(Fit(self.model, best.frame, best.placement), optimum.errors)
+                if not consistency.delays_disagree(again.fit, again.errors, again.solution):
+                    optimum, disagree, best = again, False, again.fit
+        return Explanation(peaks, optimum, disagree, best, self.less(best, list(range(len(peaks)))))
+
+    def misaligned(self, lone: Explanation) -> Explanation | None:
+        """A lone target with each path's strongest echo for its own, as after large errors of timing."""
+        moved = (lone.strays.strengths[:, None] > lone.best.strengths) & lone.strays.are_plausible[:, None]
+        if not moved.any():
+            return None
+        start = consistency.at_stray_echoes(lone.best, lone.strays, moved)
+        best = consistency.with_free_delays(start, lone.optimum.errors).fit
+        return replace(lone, disagree=True, best=best, residual=self.less(best, [0]), moved=int(moved.sum()))
+
+    def less(self, fit: Fit, targets: list[int]) -> Array:
+        """The frame without these targets."""
+        coordinates, amplitudes = fit.echoes.coordinates.take(targets, 1), fit.amplitudes.take(targets, 1)
+        return self.model.subtract(fit.frame, coordinates, amplitudes, self.extents_m(fit, targets))
+
+    def extents_m(self, fit: Fit, targets: list[int]) -> Floats:
+        """How far in bistatic range these targets' echoes reach beyond those of a point."""
+        layout = self._layout
+        if layout.resolves_target:
+            return np.full(len(targets), 2 * SIZES_APART * layout.target_size_m)
+        distorted = [fit.energies[k] > _STRONG_ECHO and consistency.is_distorted(fit, k) for k in targets]
+        return _STRONG_EXTENT * layout.resolution_m * np.array(distorted)
+
+    def posteriors(self, optimum: Optimum, peaks: list[Peak]) -> list[Peak]:
+        """Each search's posterior with what the search left out: the errors, and the doubt about the other
+        targets.
+
+        Laplace's approximation gives a peak's covariance with those and without them. The difference is added
+        to the search's covariance, which keeps any further peaks, and the shape of a curved or truncated one.
+        """
+        if len(peaks) == 1 and not self.largest_error_m:
+            return peaks
+        layout, size, posteriors = self._layout, self._layout.region.dimensions, []
+        as_searched = RangeErrors.none(layout.transmitter[:, None].shape)
+        if layout.search_std_m is not None:
+            as_searched = as_searched.with_path_errors(layout.search_std_m[:, None])
+        for k, (peak, full) in enumerate(zip(peaks, self.covariances(optimum), strict=True)):
+            alone = optimum.fit.alone(k).solve(as_searched).covariance[0]
+            if layout.search_std_m is None:
+                covariance = peak.covariance + positive_part(full - alone)
+            elif peak.covariance.trace() > _SECOND_PEAK * alone.trace():
+                covariance = full + positive_part(peak.covariance - alone)
+            else:
+                covariance = full
+            has_one_peak = covariance[:size, :size].trace() < _ONE_PEAK * full[:size, :size].trace()
+            mean, highest = peak.mean, peak.peak
+            if self.largest_error_m and layout.smooth and has_one_peak:
+                mean = highest = consistency.nearest_inside(layout.region, optimum.states[k])
+            posteriors.append(replace(peak, mean=mean, covariance=covariance, peak=highest))
+        return posteriors
+
+    def covariances(self, optimum: Optimum) -> Floats:
+        """Laplace's, with the part due to a target's size at least its square. The scatterers that the paths
+        see may all lie to one side of the centre, which no number of paths averages out."""
+        size, errors = self._layout.region.dimensions, optimum.errors
+        if not self._layout.target_size_m:
+            return optimum.solution.covariance
+        covariances = optimum.solution.covariance.copy()
+        of_point = optimum.fit.solve(errors._replace(variance=np.zeros_like(errors.variance))).covariance
+        least = np.eye(size) * self._layout.target_size_m**2 / size
+        for covariance, point in zip(covariances[:, :size, :size], of_point[:, :size, :size], strict=True):
+            covariance += positive_part(point + least - covariance)
+        return covariances
+
+
+def with_log_ratio(peak: Peak, peak_log_ratio: float) -> Peak:
+    """The same posterior with another height."""
+    log_ratio = peak.log_ratio + peak_log_ratio - peak.peak_log_ratio
+    return replace(peak, log_ratio=log_ratio, peak_log_ratio=peak_log_ratio)
+
+
+def lack_paths(fit: Fit, least_support: float = LEAST_SUPPORT) -> Array:
+    """Which targets have echoes on as few paths as a ghost could."""
+    return np.asarray((fit.strengths > FOUND_STRENGTH).mean(axis=(0, 2)) < least_support)
