@@ -87,7 +87,9 @@ class SuccessiveCancellation:
                 with_log_ratio(peak, height if peak.offsets_m is None else min(height, peak.peak_log_ratio))
                 for peak, height in zip(peaks, heights, strict=True)
             ]
-            failing = [k for k, peak in enumerate(given) if not self._is_target(peak)]
+            energies = (np.abs(optimum.fit.amplitudes) ** 2).sum(axis=(0, 2))
+            sidelobes = energies < self._model.layout.sidelobe_share * energies.max()
+            failing = [k for k, peak in enumerate(given) if sidelobes[k] or not self._is_target(peak)]
             if len(peaks) == 1 or not failing:
                 return self._explainer.explanation(peaks, optimum)
             weakest = min(failing, key=lambda k: given[k].log_ratio)

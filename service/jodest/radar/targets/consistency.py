@@ -271,7 +271,7 @@ def lies_outside(region: Region, state: Floats, covariance: Floats) -> bool:
     distance = math.sqrt(beyond @ beyond)
     if not distance:
         return False
-    std = math.sqrt(max(beyond @ covariance[:size, :size] @ beyond, 1e-300)) / distance
+    std = math.sqrt(max(float(beyond @ covariance[:size, :size] @ beyond), 1e-300)) / distance
     z = distance / std
     # Targets lie near the boundary with the density surface/volume, and each overshoots it with the chance
     # Q(z + depth).

@@ -129,7 +129,7 @@ class DirectPulses:
             if not layout.smooth:
                 # A tone's derivative is a multiple of the tone, so the two weights mean nothing apart.
                 products = self._echoes.products(frame, ranges_m[:, None, :, None])
-                amplitudes = np.vecdot(products[:, :-1, :transmitters], weights[..., None], axis=1)
+                amplitudes = np.matvec(products[:, :transmitters, :-1], weights)
             power = np.abs(amplitudes) ** 2
             strengths = power * frame.shape[1] / np.maximum(left, 1e-9)[:, None]
             steps = (slopes * amplitudes.conj()).real / (power + 1e-12) * (strengths > _SIGNIFICANT)

@@ -68,8 +68,9 @@ class Layout:
     search_std_m: Floats | None = None
     """The independent range error that the search itself allows each path, if any, with shape (G, M)."""
 
-    model_error: float = 1e-7
-    """The share of a frame's energy that is always taken for noise. No receiver is linear to 70 dB."""
+    sidelobe_share: float = 0.0
+    """Where the echoes' shape is known only roughly: a target with under this share of the strongest one's
+    energy may be what is left of that one."""
 
     @property
     def has_ghosts(self) -> bool:

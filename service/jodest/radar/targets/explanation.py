@@ -113,7 +113,7 @@ class Explainer:
         if layout.resolves_target:
             return np.full(len(targets), 2 * SIZES_APART * layout.target_size_m)
         distorted = [fit.energies[k] > _STRONG_ECHO and consistency.is_distorted(fit, k) for k in targets]
-        return _STRONG_EXTENT * layout.resolution_m * np.array(distorted)
+        return np.where(distorted, _STRONG_EXTENT * layout.resolution_m, 0.0)
 
     def posteriors(self, optimum: Optimum, peaks: list[Peak]) -> list[Peak]:
         """Each search's posterior with what the search left out: the errors, and the doubt about the other

@@ -288,7 +288,9 @@ def _may_be_miswired(explanation: Explanation) -> bool:
         return True
     if not (strays.deserve_a_search and _suspects(fit, strays)):
         return False
-    return bool(strays.significant.any()) or not consistency.is_overdetermined(layout, found.all(axis=1))
+    return bool(strays.significant.any()) or not consistency.is_overdetermined(
+        layout, np.asarray(found.all(axis=1))
+    )
 
 
 def _suspects(fit: Fit, strays: StrayEchoes) -> list[int]:

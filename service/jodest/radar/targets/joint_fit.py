@@ -29,6 +29,8 @@ _NEGLIGIBLE_GAIN = 0.1
 _STEP_SHARES = (1.0, 0.4, 0.1)
 # Before a target's energy is measured, a prior this far over the stated one lets the data set its amplitudes.
 _VAGUE = 1e3
+# No receiver is linear to 70 dB under a frame's energy, so what lies below that counts as noise.
+_DYNAMIC_RANGE = 1e-7
 # The two edges of a tone locate it to about this many resolutions, divided by its strength.
 _EDGE_ERROR = 4.4
 
@@ -93,7 +95,6 @@ class Fit:
             self._prior.reshape(groups, -1),
             layout.degrees,
             layout.estimates_noise,
-            layout.model_error,
             self.amplitudes.reshape(groups, -1),
             self.strengths.reshape(groups, -1),
             self.noise,
@@ -196,7 +197,7 @@ class Fit:
         groups, targets, members = self.amplitudes.shape
         gram = self.products[:, : targets * members, : targets * members]
         pairs = np.abs(np.einsum("gkmlm->gklm", gram.reshape(groups, targets, members, targets, members)))
-        own = np.einsum("gkkm->gkm", pairs) + self.model.layout.model_error
+        own = np.einsum("gkkm->gkm", pairs) + _DYNAMIC_RANGE
         return np.asarray(pairs**2 / (own[:, :, None] * own[:, None]))
 
 
@@ -236,7 +237,7 @@ def maximise(fit: Fit, errors: RangeErrors) -> Optimum:
                 return Optimum(fit, errors, solution)
             trial = Fit(fit.model, fit.frame, Placement(fit.placement.states + shift, offsets), energies)
             new_height = (
-                trial.log_ratio - (new_shared @ new_shared + np.vdot(new_own, precision * new_own)) / 2
+                trial.log_ratio - float(new_shared @ new_shared + np.vdot(new_own, precision * new_own)) / 2
             )
             if new_height > height:
                 break
@@ -273,7 +274,6 @@ def _integrate_amplitudes(
     prior: Floats,
     degrees: Floats,
     estimates_noise: bool,
-    model_error: float,
     amplitudes: Array,
     strengths: Floats,
     noise: Floats,
@@ -289,7 +289,7 @@ def _integrate_amplitudes(
             matrix[i, i] += max(1 / prior[group, i], 1e-11)
             log_ratio -= np.log(prior[group, i])
         log_ratio -= sweep(matrix, echoes)
-        floor = model_error * energy + 1e-100
+        floor = _DYNAMIC_RANGE * energy + 1e-100
         left = residual = matrix[last, last].real
         for i in range(echoes):
             g[i] = matrix[i, last]

@@ -33,8 +33,8 @@ _IMPULSE = 9.0
 _BEYOND_REGION = 0.5
 _MAX_SUSPECTS = 4
 # A noise gain above this means that a filter's edge lies within the pulse's band. Its shape is known only
-# roughly, which leaves sidelobes about 33 dB under an echo.
-_CUT_BAND_GAIN, _CUT_BAND_ERROR = 1.05, 5e-4
+# roughly, which leaves sidelobes up to 20 dB under an echo.
+_CUT_BAND_GAIN, _CUT_BAND_SIDELOBES = 1.02, 0.01
 # How often a receiver's noise alone may look like a target's echoes at some other delay.
 _CHANCE_ALIGNMENT = 0.01
 _MAX_COPIES = 17
@@ -45,7 +45,7 @@ _LEAST_ENERGY = 1e-6
 def layout_of(scene: Scene, front: FrontEnd) -> Layout:
     """The facts of a scene that `targets` works from."""
     region, tolerances = scene.region, scene.tolerances
-    receiver, transmitter = np.indices(scene.offsets.shape)
+    transmitter, receiver = np.meshgrid(np.arange(len(scene.transmitters)), np.arange(len(scene.receivers)))
     clocks_s = np.concatenate([tolerances.transmitter_start_s, tolerances.receiver_delay_s])
     return Layout(
         region=region,
@@ -91,11 +91,9 @@ class PulseEchoes:
             whitened.missing_energy[index],
             whitened.noise_gain[index],
         )
-        model_error = (
-            _CUT_BAND_ERROR if echoes._noise_gain.max() > _CUT_BAND_GAIN else self.layout.model_error
-        )
+        share = _CUT_BAND_SIDELOBES * (echoes._noise_gain.max() > _CUT_BAND_GAIN)
         echoes.layout = replace(
-            self.layout, degrees=self.layout.degrees / echoes._noise_gain, model_error=model_error
+            self.layout, degrees=self.layout.degrees / echoes._noise_gain, sidelobe_share=share
         )
         return echoes
 

@@ -53,7 +53,7 @@ class PulseSearch:
 
     def cancel_direct_pulses(self, frames: Array) -> list[Cancelled | None]:
         """In place, where stated errors may have moved them from where the front end looks."""
-        return [self._direct and self._direct.cancel(frame) for frame in frames]
+        return [self._direct.cancel(frame) for frame in frames] if self._direct else []
 
     def run(self, frames: Array) -> "Searched":
         """For a contiguous complex128 batch as it was recorded, which becomes the whitened one."""

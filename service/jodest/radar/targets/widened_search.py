@@ -217,8 +217,8 @@ class WidenedSearch:
         count = min(len(scene.energies), _MAX_ENERGIES)
         nodes = scene.energies[((np.arange(count) + 0.5) * len(scene.energies) / count).astype(int)]
         priors = nodes[:, None, None] * gains.reshape(len(gains), -1).T ** 2
-        self._weights = np.ascontiguousarray(priors / (1 + priors * self._energy), np.float32)
-        self._log_determinants = np.ascontiguousarray(np.log1p(priors * self._energy), np.float32)
+        self._weights: Array = np.ascontiguousarray(priors / (1 + priors * self._energy), np.float32)
+        self._log_determinants: Array = np.ascontiguousarray(np.log1p(priors * self._energy), np.float32)
 
     def _bins_of(self, points: Floats) -> Array:
         delays = self.scene.delays(self.scene.path_lengths(points)).reshape(len(points), -1)
