@@ -2,14 +2,18 @@
 
 import statistics
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from jodest.api.reader import BASE_BYTES
 from jodest.radar.builtin import paper_scene
 from tests.api.stage import calibrated, client, npy, simulated
-from tests.support.server import live_server
+from tests.support.heavy import HEAVY
+from tests.support.server import JODEST, live_server
 from tests.support.wire import Wire
 
 pytestmark = [pytest.mark.acceptance, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
@@ -95,3 +99,33 @@ def test_ten_times_a_long_series_costs_in_proportion(server):
     print(f"time × {large_s / usual_s:.1f}; {usual_bytes / MEGABYTE:.0f} → {large_bytes / MEGABYTE:.0f} MB")
     assert large_s < 20 * usual_s
     assert large_bytes < 5 * values.nbytes
+
+
+def test_under_a_real_memory_cap_heavy_requests_together_get_an_answer_or_a_refusal(tmp_path):
+    cap = 1500 * 2**20
+    heavy = ["a gzip of 30 million int8 values", "a bzip2 of 500 MB as raw samples", "simulate of 2²⁴ values"]
+    requests = [HEAVY[name]() for name in heavy] * 2
+    with (
+        live_server(tmp_path, command=["prlimit", f"--data={cap}", *JODEST]) as server,
+        client(server.url) as http,
+        ThreadPoolExecutor(len(requests)) as senders,
+    ):
+        budget = http.get("/v1/limits").json()["max_memory_bytes"]
+        frame, resting, peak = npy(simulated(http, "paper-2x2")), server.total_memory_bytes(), 0
+        sent = [
+            senders.submit(lambda request: http.request(**request).status_code, each) for each in requests
+        ]
+        with Wire(server.port, DETECT, frame) as wire:
+            while not all(each.done() for each in sent):
+                wire.post()
+                peak = max(peak, server.total_memory_bytes())
+                time.sleep(0.05)
+        statuses = [each.result() for each in sent]
+        print(
+            f"{statuses}; {(peak - resting) / MEGABYTE:.0f} MB more, of a budget of {budget / MEGABYTE:.0f}"
+        )
+        assert budget == cap // 2
+        assert set(statuses) <= {200, 413, 422, 503}
+        assert 200 in statuses
+        assert peak - resting < budget + BASE_BYTES
+        assert "out of memory" not in server.log()

@@ -2,8 +2,11 @@
 
 import bz2
 import gzip
+import io
+import json
 import operator
 import os
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -169,6 +172,18 @@ def test_a_large_document_is_checked_elsewhere_or_refused(http, name):
     padded = b'{"model": {"kind": "changepoint", "family": "poisson"}}' + b" " * MIB
     assert http.put(f"/v1/detectors/{name}", content=padded, headers=JSON).status_code == 201
     problem(http.post("/v1/detectors/series/simulate", content=padded, headers=JSON), 413, "too_large")
+
+
+def test_an_export_is_unpacked_elsewhere_and_only_what_belongs_in_it_comes_back(
+    http, service, radar, monkeypatch
+):
+    export, imported, import_ = http.get(f"/v1/detectors/{radar}/export").content, [], service.import_
+    manifest = json.loads(zipfile.ZipFile(io.BytesIO(export)).read("manifest.json"))
+    with zipfile.ZipFile(padded := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("manifest.json", json.dumps(manifest | {"junk": [[1]] * 100_000}))
+    monkeypatch.setattr(service, "import_", lambda name, data: imported.append(data) or import_(name, data))
+    assert http.post(f"/v1/detectors/{radar}/import", content=padded.getvalue(), headers=BINARY).is_success
+    assert imported == [export]
 
 
 def test_a_helper_that_outgrows_its_memory_or_crashes_is_replaced():

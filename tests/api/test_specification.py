@@ -12,6 +12,7 @@ OPERATIONS = {
 
 def test_the_stored_specification_is_current():
     is_current = generate.FILE.read_text(encoding="utf-8") == generate.render()
+    is_current &= generate.DEFINITIONS.read_text(encoding="utf-8") == generate.render_definitions()
     assert is_current, "Run: .venv/bin/python -m openapi.generate"
 
 

@@ -8,8 +8,8 @@ from functools import partial
 import pytest
 
 from jodest.calibration import CalibrationRequest, DaskExecutor, ExecutorError, calibrate
+from tests.calibration import test_executors
 from tests.calibration.models import SQUARED, GaugeSpec
-from tests.calibration.test_executors import Cluster
 
 pytestmark = pytest.mark.acceptance
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.acceptance
 @pytest.fixture
 def cluster(tmp_path):
     with ExitStack() as stack:
-        yield Cluster(stack, tmp_path)
+        yield test_executors.Cluster(stack, tmp_path)
 
 
 def run_on(cluster, factory):
@@ -37,7 +37,7 @@ def test_a_workers_own_os_error_is_not_taken_for_a_restart(cluster):
 def test_a_scheduler_without_jodest_is_named(cluster, tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['jodest'] = None")
     with monkeypatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(tmp_path))
+        patch.setattr(test_executors, "ROOT", tmp_path)  # Its PYTHONPATH.
         cluster.scheduler()
     cluster.worker()
     with pytest.raises(ExecutorError, match=r"Install Jodest .* on the scheduler"):

@@ -35,7 +35,6 @@ _MANAGEMENT_THREADS = 8
 _MANAGEMENT_QUEUE = 64
 _BUSY_DETECTORS = 8  # How many detectors can keep all their threads busy before they slow a further one.
 _MAX_DOCUMENT_BYTES = 2**19  # Other than a definition, a document has a few short fields.
-_DEFINITION_EXPANSION = 48  # From JSON text to Python's objects, in the helper and in the server.
 _JSON_VALUE_WEIGHT = 4  # As JSON a value takes about three times the bytes, and some time to encode.
 
 
@@ -92,12 +91,11 @@ class Runtime:
             return await uploads.pool.run(
                 Lane.HERE, partial(parse_document, definition_type(), body, uploads.caps)
             )
-        memory = self.memory(request)
-        await memory.add(reserved := min(_DEFINITION_EXPANSION * len(body), memory.room))
-        check = partial(checked_definition, body, uploads.caps, self.settings.plugins)
-        return await uploads.pool.run(
-            Lane.LARGE_HELPER, lambda: definition_type().model_validate(uploads.helpers.call(check, reserved))
+        plugins, memory = self.settings.plugins, self.memory(request)
+        document = await uploads.in_helper(
+            lambda caps: partial(checked_definition, body, plugins, caps), len(body), memory
         )
+        return await uploads.pool.run(Lane.HERE, partial(definition_type().model_validate, document))
 
     async def detector(self, name: str) -> Detector:
         """From memory. Only a miss asks the database, as another replica may have just made it."""

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from jodest.core import InvalidInputError
 from jodest.definition import definition_type
+from jodest.export import Export
 from jodest.io import Bytes, Caps, Part, parse_json
 from jodest.registry import load_plugins
 from jodest.validation import FieldErrors, shortened
@@ -14,6 +15,7 @@ from jodest.validation import FieldErrors, shortened
 Parsed = TypeVar("Parsed", bound=BaseModel)
 
 _MAX_PARAMETERS = 256
+_DEFINITION_EXPANSION = 16  # From JSON text to Python's objects.
 _REPEATABLE = "column"
 
 
@@ -30,11 +32,18 @@ def parse_document(schema: type[Parsed], body: Bytes, caps: Caps) -> Parsed:
     return _validated(schema, _json_object(body, caps))
 
 
-def checked_definition(body: Bytes, caps: Caps, plugins: str) -> dict[str, Any]:
-    """In a helper process: the JSON of a definition that is valid. Refusing one can take seconds."""
+def checked_definition(body: Bytes, plugins: str, caps: Caps) -> tuple[dict[str, Any], int]:
+    """In a helper process: a valid definition's JSON, and its size. Refusing one can take seconds."""
     load_plugins(plugins)
     _validated(definition_type(), document := _json_object(body, caps))
-    return document
+    return document, _DEFINITION_EXPANSION * len(body)
+
+
+def checked_export(body: Bytes, plugins: str, max_background_bytes: int) -> tuple[bytes, int]:
+    """In a helper process: a valid export file, unpacked and with nothing else in it, and its size."""
+    load_plugins(plugins)
+    content = Export.from_bytes(bytes(body), max_background_bytes).to_bytes()
+    return content, len(content)
 
 
 def _json_object(body: Bytes, caps: Caps) -> dict[str, Any]:

@@ -139,8 +139,9 @@ def _problem(status: int) -> dict[str, Any]:
 
 def _add_examples(operation: dict[str, Any]) -> None:
     name = operation["operationId"]
-    like = "put_detector" if name == "preview_definition" else name
-    for media, examples in stored_examples("requests").get(like, {}).items():
+    if name == "preview_definition":
+        operation["requestBody"]["content"]["application/json"]["examples"] = stored_examples("definitions")
+    for media, examples in stored_examples("requests").get(name, {}).items():
         operation["requestBody"]["content"][media]["examples"] = examples
     for status, example in stored_examples("replies").get(name, {}).items():
         operation["responses"][status]["content"]["application/json"]["example"] = example

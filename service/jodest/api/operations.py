@@ -34,7 +34,7 @@ _DATA_DESCRIPTION = (
 
 @cache
 def stored_examples(file: str) -> dict[str, Any]:
-    """The examples of `requests` or of `replies`, by operation."""
+    """The examples of `requests` or of `replies`, by operation, or the example `definitions`, by name."""
     examples: dict[str, Any] = json.loads(
         files(__package__).joinpath("examples", f"{file}.json").read_bytes()
     )

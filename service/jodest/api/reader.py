@@ -29,6 +29,7 @@ BASE_BYTES = 256 * 2**20
 """What a helper may take for the interpreter and the parsers' libraries, besides its request's memory."""
 _WATCH_S = 0.01  # A process fills at most some tens of megabytes in this time.
 _NICENESS = 5  # Detections come first.
+_ITEM_BYTES = 1024  # An item's own objects.
 _MESSAGE_BYTES = 2**18
 _LABELS_IN_A_BLOCK = 4096
 _PLAIN = (type(None), bool, int, float, str, tuple)
@@ -53,15 +54,20 @@ class Upload:
 
     def read_for_sending(self, outline: "ModelOutline", caps: Caps) -> tuple[list[Item], int]:
         """In a helper: the items, and the bytes that they will take in the server."""
-        items, size = self.read(cast(Model, outline), caps), 0
+        items = self.read(cast(Model, outline), caps)
         for index, item in enumerate(items):
-            observation = item.observation
-            size += observation.values.nbytes + (0 if observation.times is None else observation.times.nbytes)
-            if observation.timestamps is not None:
-                packed = _PackedLabels(observation.timestamps)
-                items[index] = replace(item, observation=replace(observation, timestamps=packed))
-                size += packed.nbytes
-        return items, size
+            if (labels := item.observation.timestamps) is not None:
+                items[index] = replace(
+                    item, observation=replace(item.observation, timestamps=_PackedLabels(labels))
+                )
+        return items, sum(map(item_bytes, items))
+
+
+def item_bytes(item: Item) -> int:
+    """About the memory that an item takes."""
+    observation = item.observation
+    arrays = observation.values, observation.times, observation.timestamps
+    return _ITEM_BYTES + sum(getattr(array, "nbytes", 0) for array in arrays)
 
 
 class ModelOutline:

@@ -5,18 +5,22 @@ first, and one that exceeds it is repeated with a larger one.
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
+from typing import TypeVar
 
 from prometheus_client import Gauge
 
 from jodest.api.concurrency import Pool, Reservation
 from jodest.api.errors import ProblemError
-from jodest.api.reader import Helpers, ModelOutline, Upload
+from jodest.api.reader import Helpers, ModelOutline, Upload, item_bytes
 from jodest.api.settings import ServerSettings
 from jodest.core import LimitError, Model
 from jodest.io import Caps, Item, is_plain
+
+Parsed = TypeVar("Parsed")
 
 SMALL_BYTES = 2**18
 """JSON of this size is parsed in about 10 ms, whatever it holds."""
@@ -24,7 +28,6 @@ _SMALL_ALLOWANCE = 2 * 2**20
 _PLAIN_EXPANSION = 8  # From one byte to a double.
 _USUAL_EXPANSION = 16  # Text to Python's objects, or ordinary compression.
 _NPY = b"\x93NUMPY"
-_ITEM_BYTES = 1024  # An item's own objects.
 
 
 class Lane(Enum):
@@ -41,7 +44,7 @@ class Uploads:
     def __init__(self, settings: ServerSettings, depth: Gauge) -> None:
         self.caps = Caps(max_unpacked_bytes=settings.max_unpacked_bytes, max_items=settings.max_batch_items)
         self._small_caps = self._caps_with(_SMALL_ALLOWANCE)
-        self.helpers = Helpers(settings.detection_threads)
+        self._helpers = Helpers(settings.detection_threads)
         self.pool = Pool("reading", settings.detection_threads, len(Lane), settings.max_queue, depth)
 
     def read_small(self, upload: Upload, model: Model) -> list[Item] | None:
@@ -56,52 +59,71 @@ class Uploads:
     async def read(self, upload: Upload, model: Model, memory: Reservation) -> list[Item]:
         """Any body. Afterwards `memory` holds what the items take."""
         size = len(upload.body)
-        if _is_local(upload, model):
-            read, most = self._read_here, min(memory.room, self.caps.max_unpacked_bytes)
-            lane = last_lane = Lane.HERE
-            tries = [_SMALL_ALLOWANCE, _SMALL_ALLOWANCE + _PLAIN_EXPANSION * size]
-        else:
-            # Were it to ask for all the memory, it would have to wait until no other request held any.
-            read, most = self._read_in_helper, memory.room * 3 // 4
-            lane, last_lane = (
-                Lane.LARGE_HELPER if size > SMALL_BYTES else Lane.SMALL_HELPER,
-                Lane.LARGE_HELPER,
-            )
-            tries = [size + 2 * (_SMALL_ALLOWANCE + _USUAL_EXPANSION * size)]
+        try:
+            if not _is_local(upload, model):
+                return await self.in_helper(partial(self._helpers_read, upload, model), size, memory)
+            most = min(memory.room, self.caps.max_unpacked_bytes)
+            tries = [min(_SMALL_ALLOWANCE + widening * size, most) for widening in (0, _PLAIN_EXPANSION)]
+            attempts = dict.fromkeys([*tries, most], Lane.HERE)
+            return await self._first_that_fits(partial(self._read_here, upload, model), attempts, memory)
+        except LimitError as error:
+            raise ProblemError("too_large", str(error)) from None
 
-        async def attempt(reserved: int, lane: Lane) -> list[Item]:
-            await memory.add(reserved)
-            kept = 0
-            try:
-                items, held = await self.pool.submit(lane, partial(read, upload, model, reserved))
-                kept = min(reserved, held + _ITEM_BYTES * len(items))
-            finally:
-                memory.add_now(kept - reserved)
-            return items
+    async def in_helper(
+        self, work_for: Callable[[Caps], Callable[[], tuple[Parsed, int]]], size: int, memory: Reservation
+    ) -> Parsed:
+        """Parses a body of `size` bytes in a helper process.
 
-        with self.pool.admitted(lane):
-            for reserved in tries:
-                if reserved < most:
-                    with contextlib.suppress(LimitError):
-                        return await attempt(reserved, lane)
-            try:
-                return await attempt(most, last_lane)
-            except LimitError as error:
-                raise ProblemError("too_large", str(error)) from None
+        `work_for` makes the work, which must pickle. That returns what it parsed, and the bytes that this
+        takes in the server, which `memory` holds afterwards.
+        """
+
+        def parse(reserved: int) -> tuple[Parsed, int]:
+            # The helper has a copy of the body, and the result is in both processes while it is handed over.
+            return self._helpers.call(work_for(self._caps_with(max(reserved - size, 0) // 2)), reserved)
+
+        # Were it to ask for all the memory, it would have to wait until no other request held any.
+        most = memory.room * 3 // 4
+        usual = min(size + 2 * (_SMALL_ALLOWANCE + _USUAL_EXPANSION * size), most)
+        attempts = {
+            usual: Lane.SMALL_HELPER if size <= SMALL_BYTES else Lane.LARGE_HELPER,
+            most: Lane.LARGE_HELPER,
+        }
+        return await self._first_that_fits(parse, attempts, memory)
 
     def close(self) -> None:
         """Ends the threads and the helpers."""
         self.pool.close()
-        self.helpers.close()
+        self._helpers.close()
+
+    async def _first_that_fits(
+        self, parse: Callable[[int], tuple[Parsed, int]], attempts: dict[int, Lane], memory: Reservation
+    ) -> Parsed:
+        """`attempts` gives the bytes to reserve for each, in rising order, and where it runs."""
+
+        async def attempt(reserved: int) -> Parsed:
+            with self.pool.admitted(lane := attempts[reserved]):
+                await memory.add(reserved)
+                kept = 0
+                try:
+                    parsed, kept = await self.pool.submit(lane, partial(parse, reserved))
+                finally:
+                    memory.add_now(min(kept - reserved, 0))
+            return parsed
+
+        *earlier, last = attempts
+        for reserved in earlier:
+            with contextlib.suppress(LimitError):
+                return await attempt(reserved)
+        return await attempt(last)
 
     def _read_here(self, upload: Upload, model: Model, reserved: int) -> tuple[list[Item], int]:
         items = upload.read(model, self._caps_with(reserved))
-        return items, sum(item.observation.values.nbytes for item in items)
+        return items, sum(map(item_bytes, items))
 
-    def _read_in_helper(self, upload: Upload, model: Model, reserved: int) -> tuple[list[Item], int]:
-        # The helper has a copy of the body, and the items are in both processes while they are handed over.
-        caps = self._caps_with(max(reserved - len(upload.body), 0) // 2)
-        return self.helpers.call(partial(upload.read_for_sending, ModelOutline(model), caps), reserved)
+    @staticmethod
+    def _helpers_read(upload: Upload, model: Model, caps: Caps) -> Callable[[], tuple[list[Item], int]]:
+        return partial(upload.read_for_sending, ModelOutline(model), caps)
 
     def _caps_with(self, allowance: int) -> Caps:
         return replace(self.caps, max_unpacked_bytes=min(allowance, self.caps.max_unpacked_bytes))

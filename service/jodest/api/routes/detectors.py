@@ -1,29 +1,27 @@
 """Defining, listing and moving detectors."""
 
-import io
-import zipfile
+from functools import partial
 
 import numpy as np
 from fastapi import APIRouter, Request, Response
 
 from jodest import builtin
 from jodest.api.dependencies import BRIEFLY_S, NO_QUERY, PATIENTLY_S, AnyName, OwnName, Running
-from jodest.api.documents import parse_query
+from jodest.api.documents import checked_export, parse_query
 from jodest.api.operations import BYTES_SCHEMA, data_body, json_body, operation, reply, stored_examples
 from jodest.api.reader import Upload
 from jodest.api.requests import header
 from jodest.api.responses import BINARY, JSON, LargeReply, json_reply
-from jodest.api.uploads import Lane
 from jodest.core import InvalidInputError
 from jodest.detector import Detector
-from jodest.io import Bytes, Options
+from jodest.io import Options
 
 router = APIRouter(prefix="/v1/detectors", tags=["Detectors"])
 drafting = APIRouter(prefix="/v1", tags=["Detectors"], dependencies=NO_QUERY)
 
 # Target-free frames are joined, encoded and handed to the database's driver, and the model learns from them.
 _BACKGROUND_COPIES = 4
-_TRIALS_BYTES = 64 * 2**20  # A calibration's cached trials, unpacked.
+_TRIALS_BYTES = 16 * 2**20  # A calibration's cached trials.
 
 THE_DETECTOR = {200: reply("The detector.", "Detector")}
 _STORED = {200: reply("The detector was replaced.", "Detector"), 201: reply("It is new.", "Detector")}
@@ -151,19 +149,15 @@ async def export_detector(request: Request, name: AnyName, runtime: Running) -> 
 )
 async def import_detector(request: Request, name: OwnName, runtime: Running) -> Response:
     """Creates or replaces a detector from an exported file. It detects at once, with no calibrating."""
-    content = await runtime.bodies.read_as(request, BINARY)
-    unpacked = await runtime.uploads.pool.run(Lane.LARGE_HELPER, lambda: _unpacked_size(content))
-    await runtime.memory(request).add(len(content) + _BACKGROUND_COPIES * unpacked + _TRIALS_BYTES)
-    return await runtime.build(name, lambda: _stored(*runtime.service.import_(name, bytes(content))))
-
-
-def _unpacked_size(export: Bytes) -> int:
-    """As the file states it, and reading stops there. 0 for a damaged file, which the import then refuses."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(export)) as archive:
-            return sum(member.file_size for member in archive.infolist())
-    except Exception:
-        return 0
+    body, memory, settings = (
+        await runtime.bodies.read_as(request, BINARY),
+        runtime.memory(request),
+        runtime.settings,
+    )
+    check = partial(checked_export, body, settings.plugins, settings.max_background_bytes)
+    content = await runtime.uploads.in_helper(lambda _: check, len(body), memory)
+    await memory.add(_BACKGROUND_COPIES * len(content) + _TRIALS_BYTES)
+    return await runtime.build(name, lambda: _stored(*runtime.service.import_(name, content)))
 
 
 @drafting.post(
@@ -181,10 +175,13 @@ async def preview_definition(request: Request, runtime: Running) -> Response:
 
 @drafting.get("/examples", **operation("List example definitions", {200: reply("The examples.", "Examples")}))
 async def list_examples() -> Response:
-    """Definitions to start from: those that this specification gives for `PUT`, then the built-in ones."""
+    """Definitions to start from: one for each kind of radar, some series, and the built-in ones."""
+    given = stored_examples("requests")["put_detector"][JSON]
     examples = [
         {"name": name, "description": example["summary"], "definition": example["value"]}
-        for name, example in stored_examples("requests")["put_detector"][JSON].items()
+        for name, example in (
+            stored_examples("definitions") | {f"my-{key}": given[key] for key in given}
+        ).items()
     ]
     examples += [
         {"name": name, "description": f"The built-in detector {name}", "definition": definition}
