@@ -28,7 +28,6 @@ Output = TypeVar("Output")
 BASE_BYTES = 256 * 2**20
 """What a helper may take for the interpreter and the parsers' libraries, besides its request's memory."""
 _WATCH_S = 0.01  # A process fills at most some tens of megabytes in this time.
-_NICENESS = 5  # Detections come first.
 _ITEM_BYTES = 1024  # An item's own objects.
 _MESSAGE_BYTES = 2**18
 _LABELS_IN_A_BLOCK = 4096
@@ -186,7 +185,7 @@ class _Stream(io.RawIOBase):
 
 class _Helper(Subprocess):
     def __init__(self) -> None:
-        super().__init__(_serve_calls, "jodest-reader", _NICENESS)
+        super().__init__(_serve_calls, "jodest-reader", niceness=0)
         self._outgrown = False
 
     def call(self, work: Callable[[], object], max_bytes: int) -> object:
