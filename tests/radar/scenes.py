@@ -96,3 +96,14 @@ WIDEBAND = {
     "region": box([-5000, -5000], [5000, 5000]),
     "snr_db": -14,
 }
+
+
+def ring(antennas):
+    """The wideband scene, with that many transmitters and receivers on a circle of 7.5 km."""
+    angles = 2 * np.pi * np.arange(2 * antennas) / (2 * antennas)
+    positions = (7500 * np.transpose([np.cos(angles), np.sin(angles)])).tolist()
+    sweeps = [lfm((-1) ** m * 2.5e6, (-1) ** m * -2.5e6, 5e-5 - 1e-5 * (m // 2)) for m in range(antennas)]
+    return WIDEBAND | {
+        "transmitters": sites(*positions[::2], waveform=sweeps),
+        "receivers": sites(*positions[1::2]),
+    }

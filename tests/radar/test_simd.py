@@ -1,0 +1,56 @@
+"""Each operation on lanes against NumPy."""
+
+import numba
+import numpy as np
+import pytest
+
+from jodest._jit import finite_kernel
+from jodest.radar import simd
+
+
+@finite_kernel
+def _formula(a, b, offsets, out):
+    for i in range(0, len(out), simd.DOUBLES):
+        x, y = simd.load(a, i), simd.gather(b, 1, simd.load(offsets, i))
+        mixed = (2 - x) * simd.conjugate(y) / (1 + simd.power(x)) + simd.floor(x.real) * 1j
+        simd.store(out, i, simd.where(x.imag > y.real, mixed, mixed * simd.maximum(y.imag, 0.5)))
+
+
+@pytest.mark.parametrize("count", [1, 8, 21])
+def test_a_complex_formula_stays_within_its_rows(count):
+    rng = np.random.default_rng(count)
+    a, b = rng.normal(size=(2, count + 1, 2)) @ [1, 1j]
+    offsets, room = rng.integers(count, size=count).astype(float), np.full(count + 8, 7 + 0j)
+    _formula(a[:count], b, offsets, room[:count])
+
+    x, y = a[:count], b[1 + offsets.astype(int)]
+    mixed = (2 - x) * y.conj() / (1 + abs(x) ** 2) + np.floor(x.real) * 1j
+    np.testing.assert_allclose(
+        room[:count], np.where(x.imag > y.real, mixed, mixed * np.maximum(y.imag, 0.5))
+    )
+    assert (room[count:] == 7).all()
+
+
+@pytest.mark.parametrize("hidden", [(), ("+avx512vbmi",), ("+avx512vbmi", "+avx2")], ids=str)
+def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden):
+    permute = simd._permute
+    monkeypatch.setattr(
+        simd,
+        "_permute",
+        lambda builder, features, *rest: permute(builder, set(features) - set(hidden), *rest),
+    )
+
+    @numba.njit
+    def add_up(table, starts, patterns, out):
+        sums = simd.no_sums()
+        for row in range(len(starts)):
+            sums = simd.add_looked_up(sums, table, starts[row], patterns, row * simd.BYTES)
+        simd.store(out, 0, simd.finished_sums(sums))
+        return simd.largest_sum(simd.finished_sums(sums))
+
+    rng, out = np.random.default_rng(0), np.empty(64, np.float32)
+    table, patterns = rng.integers(200, 256, 500, np.uint8), rng.integers(64, size=(257, 64), dtype=np.uint8)
+    starts = rng.integers(500 - 63, size=257)
+    expected = table[starts[:, None] + patterns].sum(axis=0)
+    assert add_up(table, starts, patterns.ravel(), out) == expected.max()
+    np.testing.assert_array_equal(out, expected)
