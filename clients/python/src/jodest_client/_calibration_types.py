@@ -67,6 +67,8 @@ class CalibrationResult(Performance):
     warnings: list[Caveat]
     seed: int
     version: str
+    statistic_version: int = 1
+    """The version of the model's statistic for which the thresholds were set."""
     definition_hash: str
 
 

@@ -78,7 +78,7 @@ class Result(_Verdict):
     """C_o, the expected cost of the estimate: for a radar, its mean squared error in m²."""
     log_likelihood_ratio: float
     p_value: float | None
-    p_value_is_bound: bool = False
+    p_value_is_bound: bool | None = False
     """Whether the p-value is the least that the calibration can measure. The true one may be less."""
     thresholds: Thresholds
     detector: str
@@ -120,7 +120,7 @@ class DetectorSummary(Reply):
     """`iq` or `series`."""
     error: str | None = None
     """Why a stored detector could not be loaded."""
-    loading: bool = False
+    loading: bool | None = False
     """Whether the service is still building it."""
     builtin: bool
     calibration_id: str | None
