@@ -1,16 +1,17 @@
-// The page: the list of detectors, the one named in the URL's fragment, and the two dialogs.
+// The page: the list of detectors, the one named in the URL's fragment, and the dialog for a key.
 
 import { apiKey, call } from "./api.js";
 import { openCalibration } from "./calibration.js";
 import { openDetection } from "./detection.js";
 import { byId, html, onSubmit, reporting, show, warningItems } from "./dom.js";
+import { openEditor } from "./editor.js";
 import { length, number } from "./format.js";
 
 const GROUPS = { mimo_radar: "Radar", changepoint: "Series" };
 const FAMILIES = {
-  robust: "the level, slope or spread of a series, allowing for autocorrelation, trend and spikes",
+  robust: "the level, slope or variance of a series, allowing for autocorrelation, trend and spikes",
   gaussian_mean: "the mean of independent Gaussian values",
-  gaussian_variance: "the spread of independent Gaussian values",
+  gaussian_variance: "the variance of independent Gaussian values",
   poisson: "the rate of counts",
 };
 
@@ -19,24 +20,31 @@ let loading = new AbortController();
 
 function summary({ kind, model, grid }) {
   if (kind === "changepoint")
-    return `Finds a change in ${FAMILIES[model.family] ?? `a series of the ${model.family} family`}.`;
+    return `Finds changes in ${FAMILIES[model.family] ?? `a series of the ${model.family} family`}.`;
   if (kind !== "mimo_radar") return `A ${kind} detector.`;
-  const { region, frame_shape, transmitters_m } = grid;
+  const { region, frame_shape, transmitters_m, receivers_m } = grid;
   const area =
     region.kind === "disc"
       ? `within ${length(region.radius_m)}`
       : `in ${region.max_m.map((high, axis) => length(high - region.min_m[axis])).join(" × ")}`;
   const count = (value, noun) => `${number(value, 15)} ${noun}${value === 1 ? "" : "s"}`;
-  return `Finds one target ${area}, with ${count(transmitters_m.length, "transmitter")}, ${count(frame_shape[0], "receiver")} and ${count(frame_shape[1], "sample")} a frame.`;
+  const moving = model.max_speed_m_s ? `, moving at up to ${number(model.max_speed_m_s)} m/s` : "";
+  const nouns = frame_shape.length > 2 ? ["channel", "pulse", "sample"] : ["channel", "sample"];
+  const frame = frame_shape.map((size, axis) => count(size, nouns[axis])).join(" × ");
+  return `Finds targets ${area}${moving}, with ${count(transmitters_m.length, "transmitter")} and ${count(receivers_m.length, "receiver")}. A frame is ${frame}${model.real_samples ? ", real-valued" : ""}.`;
 }
 
 function list(detectors, openName) {
-  const link = ({ name, calibration_id, error }) =>
+  const link = ({ name, calibration_id, error, loading }) =>
     html(
       "a",
       { href: `#${encodeURIComponent(name)}`, "aria-current": name === openName ? "page" : null },
       name,
-      (error || !calibration_id) && html("small", {}, error ? "cannot be loaded" : "not calibrated"),
+      html(
+        "small",
+        {},
+        error ? "cannot be loaded" : loading ? "loading" : !calibration_id && "not calibrated",
+      ),
     );
   const group = (kind) => [
     html("p", {}, GROUPS[kind] ?? kind),
@@ -70,8 +78,8 @@ function load() {
     byId("name").textContent = name;
     byId("summary").textContent = summary(detector);
     show(byId("definition-warnings"), warningItems(detector.warnings));
-    openDetection(detector);
     openCalibration(detector, past?.calibrations ?? [], load);
+    openDetection(detector);
     byId("detector").hidden = byId("new-open").hidden = false;
   });
 }
@@ -90,30 +98,18 @@ onSubmit(byId("key-form"), ({ key }) => {
   load();
 });
 
-byId("new-open").onclick = () => {
-  const { model, cost } = detector;
-  const text = JSON.stringify({ model, cost }, (_, value) => value ?? undefined, 2);
-  // A list of numbers reads best on one line.
-  byId("new-form").elements.definition.value = text.replace(/\[[-+\d.e,\s]+\]/g, (row) =>
-    row.replace(/\s/g, "").replaceAll(",", ", "),
+byId("new-open").onclick = () =>
+  reporting("page-problem", () =>
+    openEditor(detector, (name) => {
+      location.hash = encodeURIComponent(name);
+      return load();
+    }),
   );
-  show(byId("new-problem"));
-  byId("new-dialog").showModal();
-};
-onSubmit(byId("new-form"), ({ detector: name, definition }) =>
-  reporting("new-problem", async () => {
-    if (/^\.+$|\//.test(name)) throw new Error("A name cannot hold a slash, or be only dots.");
-    const { detectors } = await call("GET", ["detectors"]);
-    if (detectors.some((entry) => entry.name === name))
-      throw new Error(`${name} exists already. Choose another name.`);
-    await call("PUT", ["detectors", name], { body: definition });
-    byId("new-dialog").close();
-    location.hash = encodeURIComponent(name);
-    await load();
-  }),
-);
 
 for (const button of document.querySelectorAll("[data-close]"))
   button.onclick = () => button.closest("dialog").close();
-addEventListener("hashchange", load);
+addEventListener("hashchange", () => {
+  scrollTo(0, 0); // On a phone the list stands below the detector.
+  load();
+});
 load();

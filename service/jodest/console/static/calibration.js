@@ -6,8 +6,14 @@ import { achieved, history, limitOf, LIMITS } from "./reports.js";
 import { tradeOff } from "./tradeoff.js";
 
 const POLL_MS = 400;
-const PASSING_FAULTS = [0, 429, 502, 503, 504];
+const PASSING_ERRORS = [0, 429, 502, 503, 504];
 const FIRST_REQUEST = { rule: "two_step", alpha: 0.01, reliable_fraction: 0.5 };
+const LIMIT_FIELDS = {
+  max_error_m: "Largest RMS error (m)",
+  reliable_fraction: "Share to trust (0 to 1)",
+  beta: "Miss rate β (0 to 1)",
+  max_cost: "Largest cost λ",
+};
 
 const form = byId("calibration");
 const isLive = ({ status }) => status === "queued" || status === "running";
@@ -20,14 +26,11 @@ export function openCalibration(next, jobs, onChange) {
   if (next.name !== detector?.name) for (const id of ["job-outcome", "calibration-problem"]) show(byId(id));
   [detector, reload] = [next, onChange];
   const { calibration } = detector;
-  show(
-    byId("achieved"),
-    calibration ? achieved(detector) : html("p", { class: "muted" }, "Not calibrated yet."),
-  );
+  showAchieved();
   show(byId("trade-off"), calibration && tradeOff(detector, useFraction));
   show(byId("history-table"), history(detector, jobs, activate));
   byId("history").hidden = !jobs.length;
-  byId("max-cost").textContent = `largest cost λ${detector.kind === "mimo_radar" ? ", in m²" : ""}`;
+  byId("max-error").hidden = byId("max-error").disabled = detector.kind !== "mimo_radar";
   byId("null-field").hidden = !detector.background_frames;
   fill(calibration?.request ?? FIRST_REQUEST);
 
@@ -35,6 +38,12 @@ export function openCalibration(next, jobs, onChange) {
   byId("job").hidden = true;
   const live = jobs.find(isLive);
   if (live) reporting("calibration-problem", () => watch(live));
+}
+
+/** `length` is that of the series on show, if there is one. */
+export function showAchieved(length) {
+  const none = html("p", { class: "muted" }, "Not calibrated yet.");
+  show(byId("achieved"), detector.calibration ? achieved(detector, length) : none);
 }
 
 function fill(request) {
@@ -64,7 +73,7 @@ async function watch(job) {
       await new Promise((resume) => setTimeout(resume, POLL_MS));
       // A job outlives a restart of the service, so the watch does too.
       job = await call("GET", path, { signal }).catch((error) => {
-        if (PASSING_FAULTS.includes(error.status)) return job;
+        if (PASSING_ERRORS.includes(error.status)) return job;
         throw error;
       });
     }
@@ -118,6 +127,8 @@ form.onchange = () => {
   const { rule, constraint, limit } = form.elements;
   constraint.disabled = rule.value === "glrt";
   limit.disabled = constraint.disabled || !constraint.value;
+  const unit = constraint.value === "max_cost" && detector.kind === "mimo_radar" ? " (m²)" : "";
+  byId("limit-name").textContent = (LIMIT_FIELDS[constraint.value] ?? "No limit") + unit;
 };
 
 onSubmit(form, ({ alpha, constraint, limit, trials, ...choices }) =>

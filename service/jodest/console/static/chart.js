@@ -6,7 +6,15 @@ import { resolved } from "./format.js";
 export const MARGIN = { left: 66, right: 14, top: 8, bottom: 40 };
 let clipCount = 0;
 
-export const extent = (values) => [Math.min(...values), Math.max(...values)];
+export const extent = (values) =>
+  values.reduce(([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
+
+/** The index of the value that is closest to `target`. */
+export const nearest = (values, target) =>
+  values.reduce(
+    (best, value, index) => (Math.abs(value - target) < Math.abs(values[best] - target) ? index : best),
+    0,
+  );
 
 export function padded([low, high], share) {
   const pad = (high - low) * share || Math.abs(low) * 0.1 || 1;
@@ -64,20 +72,40 @@ export const roomFor = (ticks) => Math.max(MARGIN.left, ...ticks.map(([, label])
 export function chart(draw) {
   const element = html("div", { class: "chart" });
   let width = 0;
-  element.redraw = () => width && show(element, draw(width));
+  element.redraw = () => (width = element.clientWidth) && show(element, draw(width));
   const observer = new ResizeObserver(() => {
     if (!element.isConnected) return observer.disconnect();
-    if (element.clientWidth === width) return;
-    width = element.clientWidth;
-    requestAnimationFrame(element.redraw);
+    if (element.clientWidth !== width) requestAnimationFrame(element.redraw);
   });
   observer.observe(element);
   return element;
 }
 
+/** Draws new charts before the browser next paints, so that one picture replaces another without a flicker. */
+export function drawCharts(container) {
+  for (const element of container.querySelectorAll(".chart")) element.redraw();
+}
+
+export const figure = (caption, picture) => html("figure", {}, html("figcaption", {}, caption), picture);
+
+/** A table as an image between these pixels, its first row at the bottom. `shadeOf` gives 0 to 1. */
+export function raster(rows, shadeOf, [left, right], [bottom, top]) {
+  const canvas = html("canvas", { width: rows[0].length, height: rows.length });
+  const context = canvas.getContext("2d");
+  context.fillStyle = getComputedStyle(document.querySelector("a")).color; // The theme's accent.
+  rows.forEach((values, row) =>
+    values.forEach((value, column) => {
+      context.globalAlpha = Math.min(Math.max(shadeOf(value), 0), 1);
+      context.fillRect(column, rows.length - 1 - row, 1, 1);
+    }),
+  );
+  const box = { x: left, y: top, width: right - left, height: bottom - top };
+  return svg("image", { class: "raster", href: canvas.toDataURL(), preserveAspectRatio: "none", ...box });
+}
+
 const SHAPES = {
-  triangle: "m0,-7l6.5,12h-13z",
-  square: "m-4,-4h8v8h-8z",
+  triangle: "m0,-6l6,11h-12z",
+  square: "m-6,-6h12v12h-12z",
   block: "m-8,-6h16v12h-16z",
   diamond: "m0,-6l6,6l-6,6l-6,-6z",
   dot: "m-5,0a5,5 0 1 0 10,0a5,5 0 1 0 -10,0",
@@ -86,6 +114,7 @@ const SHAPES = {
   oval: "m-8,0a8,5 0 1 0 16,0a8,5 0 1 0 -16,0",
   cross: "m-6,-6l12,12m0,-12l-12,12",
   dash: "m-9,0h18",
+  arrow: "m-9,0h18m-6,-4l6,4l-6,4",
   bar: "m0,-8v16",
 };
 

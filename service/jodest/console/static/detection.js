@@ -1,11 +1,21 @@
 // The detection panel: data from the simulator or from files, and the answer to them.
 
 import { call } from "./api.js";
-import { byId, html, onSubmit, reporting, show } from "./dom.js";
+import { showAchieved } from "./calibration.js";
+import { drawCharts } from "./chart.js";
+import { byId, onSubmit, reporting, show } from "./dom.js";
 import { subject } from "./format.js";
+import { closePlayer, openGroups, openRecording } from "./player.js";
 import { evidence, verdict } from "./verdict.js";
 
-const FORMATS = { iq: ".npy, SigMF, MATLAB, WAV, raw IQ, JSON", series: "CSV, .npy, MATLAB, JSON" };
+const FORMATS = {
+  iq: ".npy, SigMF, MATLAB, WAV, Touchstone, raw samples, JSON",
+  series: "CSV, Excel, Parquet, JSON, .npy, MATLAB",
+};
+// By the kind of detector: the simulator's field for a number of things, and how many to list at first.
+const SEVERAL = { mimo_radar: ["targets", 5], changepoint: ["changes", 1] };
+// How many of a recording's earlier frames leave a trail. More would slow the drawing down.
+const TRAIL_FRAMES = 200;
 
 let detector;
 let lastFiles = [];
@@ -18,6 +28,11 @@ export function openDetection(next) {
     pending.abort();
     lastFiles = [];
     byId("reading").reset();
+    const [things, listed] = SEVERAL[next.kind] ?? [];
+    byId("drawn").value = 1;
+    byId("max-detections").value = listed ?? "";
+    byId("things").textContent = things;
+    for (const element of document.querySelectorAll("[data-several]")) element.hidden = !things;
   }
   const keepsAnswer = same && next.calibration_id === detector.calibration_id;
   detector = next;
@@ -36,23 +51,25 @@ export function openDetection(next) {
 
 function clear() {
   for (const id of ["verdict", "evidence", "hint"]) show(byId(id));
-  byId("frame-picker").hidden = true;
+  closePlayer();
 }
 
 function present(results, source) {
-  const picker = byId("frame");
-  show(
-    picker,
-    results.map(({ decision }, index) => html("option", {}, `${index}: ${decision}`)),
-  );
-  picker.onchange = () => {
-    const result = results[picker.selectedIndex];
-    show(byId("verdict"), verdict(detector, result));
-    show(byId("evidence"), evidence(detector, result, source));
+  const isRecording = results.length > 1 && detector.data_kind === "iq";
+  const presentOne = (index) => {
+    const result = results[index];
+    const earlier = isRecording ? results.slice(Math.max(index - TRAIL_FRAMES, 0), index) : null;
+    show(byId("verdict"), verdict(result));
+    show(byId("evidence"), evidence(detector, result, source, earlier));
+    drawCharts(byId("evidence"));
+    if (result.posterior?.series) showAchieved(result.posterior.series.length);
   };
-  picker.onchange();
-  byId("frame-picker").hidden = results.length === 1;
+  if (results.length === 1) presentOne(0);
+  else (isRecording ? openRecording : openGroups)(results, presentOne);
 }
+
+/** The query that every detection has. */
+const listing = () => (byId("max-detections").value ? { max_detections: byId("max-detections").value } : {});
 
 /** Shows what `work(post)` returns, unless a later request has taken its place. */
 async function answer(work) {
@@ -75,12 +92,15 @@ function simulate(hypothesis) {
     if (!/^\d{0,15}$/.test(typed))
       throw new Error("The seed must be a whole number, or empty for a random one.");
     const request = { hypothesis, seed: typed ? Number(typed) : undefined };
+    const drawn = byId("drawn").valueAsNumber;
+    if (hypothesis === "H1" && drawn > 1) request[SEVERAL[detector.kind][0]] = drawn;
     const { data, truth, seed } = await post("simulate", request, { format: "npy" }, async (response) => ({
       data: await response.blob(),
       truth: JSON.parse(response.headers.get("Jodest-Truth")),
       seed: response.headers.get("Jodest-Seed"),
     }));
-    return [[await post("detect", data, { posterior: true })], { label: `simulated, seed ${seed}`, truth }];
+    const source = { label: `simulated, seed ${seed}`, truths: [truth ?? []].flat() };
+    return [[await post("detect", data, { ...listing(), posterior: true })], source];
   });
 }
 
@@ -90,16 +110,25 @@ function read(files) {
   files.sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
   const body = new FormData();
   for (const file of files) body.append("file", file);
-  const options = Object.fromEntries([...new FormData(byId("reading"))].filter(([, value]) => value));
+  const given = [...new FormData(byId("reading"))].filter(([, value]) => value);
+  const options = { ...Object.fromEntries(given), ...listing() };
   const detailed = { ...options, posterior: true };
   const source = { label: files.map(({ name }) => name).join(", ") };
 
   return answer(async (post) => {
     if (!files.length) throw new Error("Choose a file first.");
-    if (detector.data_kind !== "iq") return [[await post("detect", body, detailed)], source];
-    let { results } = await post("detect-batch", body, options);
-    const { max_posterior_items } = await call("GET", ["limits"]);
-    if (results.length <= max_posterior_items) ({ results } = await post("detect-batch", body, detailed));
+    if (detector.data_kind !== "iq") {
+      // A long table is refused as one series, and is then read as one for each group.
+      const result = await post("detect", body, detailed).catch((error) => {
+        if (!error.message.includes("`group=NAME`")) throw error;
+      });
+      if (result) return [[result], source];
+    }
+    // A long recording is past the limit on posteriors in a batch, and is drawn without them.
+    const { results } = await post("detect-batch", body, detailed).catch((error) => {
+      if (error.status !== 413) throw error;
+      return post("detect-batch", body, options);
+    });
     return [results, source];
   });
 }

@@ -52,14 +52,17 @@ export function costReading({ kind, cost }) {
   const [name, plotted, label] = {
     squared: ["RMS error", Math.sqrt, { mimo_radar: length, changepoint: samples }[kind] ?? number],
     absolute: ["Mean error", plain, kind === "changepoint" ? samples : number],
-    window: [`Chance of missing by over ${cost.tolerance}`, plain, percent],
-    zero_one: ["Chance of a wrong place", plain, percent],
+    window: [`Chance of being off by over ${cost.tolerance}`, plain, percent],
+    zero_one: ["Chance of not being exact", plain, percent],
   }[cost.kind];
   return { name, plotted, label, text: (value) => label(plotted(Math.max(value, 0))) };
 }
 
 /** What this detector looks for. */
 export const subject = ({ kind }) => ({ mimo_radar: "target", changepoint: "change" })[kind] ?? "signal";
+
+/** Everything that a reply found, whether or not a list was asked for. */
+export const detections = (result) => result.detections ?? (result.decision === "H0" ? [] : [result]);
 
 export const timestamp = (time) => String(time ?? "").replace(/T00:00:00$/, "");
 

@@ -1,14 +1,8 @@
 // The trade-off curve: how much better the trusted estimates get as fewer are trusted.
 
-import { axes, chart, extent, legend, line, marker, padded, roomFor, roundTicks } from "./chart.js";
+import { axes, chart, extent, legend, line, marker, nearest, padded, roomFor, roundTicks } from "./chart.js";
 import { html, svg } from "./dom.js";
 import { costReading, number, percent } from "./format.js";
-
-const nearest = (values, target) =>
-  values.reduce(
-    (best, value, index) => (Math.abs(value - target) < Math.abs(values[best] - target) ? index : best),
-    0,
-  );
 
 /** Logarithmic where RMS errors span more than a decade, as a radar's do. */
 function errorAxis(errors, { name, label }, isRms) {
@@ -38,7 +32,7 @@ function errorAxis(errors, { name, label }, isRms) {
 
 /** `choose(fraction)` is called with the reliable fraction that the user settles on. */
 export function tradeOff(detector, choose) {
-  const { trade_off, reliable_fraction, conditional_cost, glrt } = detector.calibration.result;
+  const { trade_off, reliable_fraction, conditional_cost, glrt, strata, size } = detector.calibration.result;
   const points = trade_off.filter((point) => point.conditional_cost != null);
   if (points.length < 2) return null;
   const reading = costReading(detector);
@@ -52,7 +46,7 @@ export function tradeOff(detector, choose) {
   const errors = [...measured, ...claimed, active, baseline].filter(Boolean).map(([, error]) => error);
   const y = errorAxis(errors, reading, detector.cost.kind === "squared");
   const ticks = [0, 0.25, 0.5, 0.75, 1].map((share) => [share, percent(share)]);
-  const x = { range: [0, 1.06], ticks, title: "Detections called reliable" };
+  const x = { range: [0, 1.06], ticks, title: "Share of detections that are H1r" };
 
   const slider = html("input", {
     type: "range",
@@ -82,7 +76,7 @@ export function tradeOff(detector, choose) {
   const caption = html("p", { id: "operating-point" });
   slider.oninput = () => {
     const { reliable_fraction: fraction, conditional_cost: cost, beta } = points[slider.value];
-    caption.textContent = `Trust ${percent(fraction)} of detections (β = ${number(beta)}). ${reading.name}: ${reading.text(cost)}.`;
+    caption.textContent = `Trust ${percent(fraction)} of detections (miss rate β = ${number(beta)}). ${reading.name} of those: ${reading.text(cost)}.`;
     slider.ariaValueText = caption.textContent;
     picture.redraw();
   };
@@ -93,14 +87,14 @@ export function tradeOff(detector, choose) {
   slider.oninput();
 
   return [
-    html("h3", {}, "Operating point"),
+    html("h3", {}, `Operating point${strata.length > 1 ? `, at size ${number(size, 15)}` : ""}`),
     picture,
     legend(
       ["curve", "dash", "Measured"],
-      ["claimed", "dash", "Claimed"],
+      ["claimed", "dash", "As the detector reports it"],
       active && ["active", "ring", "In use"],
       ["estimate", "dot", "Chosen"],
-      baseline && ["baseline", "diamond", "GLRT"],
+      baseline && ["baseline", "diamond", "Classical detector (GLRT)"],
     ),
     slider,
     caption,
