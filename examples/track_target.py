@@ -3,6 +3,7 @@
 Needs a running service and the client's `stonesoup` extra:  python examples/track_target.py
 """
 
+import itertools
 import json
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -35,8 +36,8 @@ def chirp(waveform, time_s):
     return np.exp(2j * np.pi * cycles) * ((time_s >= 0) & (time_s < duration))
 
 
-def front_end(position, rng):
-    """Stands in for the hardware: unit noise, and one fading echo on each path."""
+def front_end(positions, rng):
+    """Stands in for the hardware: unit noise, and for each target one fading echo on each path."""
     radar = DEFINITION["model"]
     transmitters, receivers, samples = radar["transmitters"], radar["receivers"], radar["frame_samples"]
     time_s = np.arange(samples) / radar["sample_rate_hz"]
@@ -47,7 +48,7 @@ def front_end(position, rng):
 
     frame = complex_normal(len(receivers), samples)
     for channel, receiver in zip(frame, receivers, strict=True):
-        for transmitter in transmitters:
+        for transmitter, position in itertools.product(transmitters, positions):
             path_m = sum(np.linalg.norm(position - site["position_m"]) for site in (transmitter, receiver))
             echo = chirp(transmitter["waveform"], time_s - path_m / LIGHT_M_S)
             channel += np.sqrt(energy) * complex_normal() * echo / np.linalg.norm(echo)
@@ -77,8 +78,8 @@ def main():
     truths = [boat_position(second) for second in range(SECONDS)]
     with Client() as client:
         client.put_detector(NAME, DEFINITION)
-        client.calibrate(NAME, alpha=0.02, max_cost=15**2, trials=1000)  # reliable: good to 15 m
-        results = client.detect_batch(NAME, [front_end(truth, rng) for truth in truths])
+        client.calibrate(NAME, alpha=0.02, max_error_m=15, trials=1000)  # reliable: good to 15 m
+        results = client.detect_batch(NAME, [front_end([truth], rng) for truth in truths])
 
     errors = {"H1r": [], "H1u": [], "track": []}
     for truth, result, tracked in zip(truths, results, track(results), strict=True):

@@ -73,11 +73,22 @@ def test_only_a_position_becomes_a_detection():
         to_detection(fix(tau=3), NOW)
 
 
+def printed_by(example, folder):
+    with live_server(folder, env={"JODEST_CALIBRATION_WORKERS": "0"}) as server:
+        command = [sys.executable, "-W", "error", ROOT / "examples" / example]
+        return subprocess.check_output(command, env=clean_environment(JODEST_URL=server.url), text=True)
+
+
 def test_the_example_tracks_better_than_its_fixes(tmp_path):
-    with live_server(tmp_path, env={"JODEST_CALIBRATION_WORKERS": "0"}) as server:
-        command = [sys.executable, "-W", "error", ROOT / "examples/track_target.py"]
-        printed = subprocess.check_output(command, env=clean_environment(JODEST_URL=server.url), text=True)
+    printed = printed_by("track_target.py", tmp_path)
     rows = re.findall(r"(\w+): (\d+) positions, RMS error ([\d.]+) m", printed)
     counts, errors = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
     assert min(counts["H1r"], counts["H1u"]) >= 10
     assert errors["track"] < errors["H1r"] < min(15, errors["H1u"])
+
+
+def test_crossing_targets_are_tracked_better_than_by_peak_picking(tmp_path):
+    jodest, peak_picking = np.array(
+        re.findall(r"([\d.]+) m for", printed_by("track_crossing.py", tmp_path)), float
+    ).reshape(2, 2)
+    assert (jodest < peak_picking).all()
