@@ -127,12 +127,17 @@ def is_clipped(values: Floats) -> bool:
 def lacks_band_edge(rows: Array, noise: Floats) -> Array:
     """For `rows` of shape (groups, rows, samples), whether each group has less power at the edge of the band
     than `noise`, its mean power per sample, allows. This is the test that `FrameInspector` compiles."""
-    blocks = rows[..., : rows.shape[2] // _BLOCK * _BLOCK].reshape(len(rows), -1, _BLOCK)
+    power, blocks = band_edge(rows)
+    return np.asarray(power < _least_edge(blocks, _EDGE_CHANCE / len(rows)) * noise)
+
+
+def band_edge(rows: Array) -> tuple[Floats, float]:
+    """Each group's power per sample at the edge of the band, and how many complex values measured it."""
+    whole = rows.shape[2] // _BLOCK
+    blocks = rows[..., : whole * _BLOCK].reshape(len(rows), rows.shape[1] * whole, _BLOCK)
     sums = blocks @ np.resize(np.array([1, -1], rows.dtype), _BLOCK)
-    count = blocks.shape[1] * (1 if np.iscomplexobj(rows) else 0.5)
-    return np.asarray(
-        np.vecdot(sums, sums).real < _least_edge(count, _EDGE_CHANCE / len(rows)) * blocks[0].size * noise
-    )
+    power = np.vecdot(sums, sums).real / max(blocks[0].size, 1)
+    return power, blocks.shape[1] * (1 if np.iscomplexobj(rows) else 0.5)
 
 
 def _least_edge(blocks: float, chance: float) -> float:

@@ -1,0 +1,92 @@
+"""A test for spiky clutter, such as the sea's, behind a weak detection.
+
+Such clutter is many small echoes of the pulses, so it passes for noise in the samples. After the matched
+filter its power u has a heavier tail than the exponential's, and its spikes raise false alarms. The statistic
+is the sum of u² − 4u + 2 over the delays that hold no target. That is the locally most powerful test against
+a texture of small variance, as in the K distribution, and under noise each term has mean 0 and variance 4.
+Clutter also fills the waveforms' band and not its edge, which is further, independent evidence.
+"""
+
+import math
+
+import numpy as np
+import scipy.fft
+from scipy.special import gammainc, ndtri
+
+from jodest.core import Array, Caveat, Floats
+from jodest.radar.frame_checks import band_edge
+from jodest.radar.signal_model import Scene
+from jodest.radar.targets.lag_filter import LagFilter
+
+# The standard deviation and the skewness of one term.
+_TERM_STD, _TERM_SKEW = 2.0, 10.0
+_FEWEST_CELLS = 200
+# Clutter that the other checks miss does not reach this log L on every path, so stronger targets skip this.
+_STRONG_PER_PATH = 15.0
+# How often the test may fire on frames that fit the model.
+_CHANCE = 0.002
+# A detection weaker than all but this share of the stated targets is rare in such frames, so a laxer test of
+# it fires no more often.
+_RARE = 0.02
+# An echo's main lobe is taken to end at three times the shift that loses half of its energy.
+_LOBE_WIDTHS = 3.0
+
+SPIKY = Caveat(
+    "spiky_clutter",
+    "This weak detection lies among weaker echoes that noise does not make, as in sea clutter, so α may not hold. "
+    'Upload a background and calibrate with null="recorded".',
+)
+
+
+class SpikeTest:
+    """Holds the matched filters for every delay at which a whole echo fits in the frame."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene, self._filter = scene, None
+        lags = scene.frame_samples - int(scene.lengths.max())
+        size = scipy.fft.next_fast_len(2 * int(scene.lengths.max()))
+        spectra = np.array([scipy.fft.fft(waveform.at(np.zeros(1))[0], size) for waveform in scene.waveforms])
+        # Two terms correlate as the fourth power of their filters' outputs do.
+        sums = [(np.abs(scipy.fft.ifft(spectra * spectrum.conj())) ** 4).sum() for spectrum in spectra]
+        self._terms_per_cell = float(np.mean(sums))
+        self._guard = _LOBE_WIDTHS * max(waveform.tolerable_shift(0.5) for waveform in scene.waveforms) + 1
+        if scene.paths * lags >= _FEWEST_CELLS * self._terms_per_cell and all(
+            waveform.curvature for waveform in scene.waveforms
+        ):
+            self._filter = LagFilter(scene, 0, lags - 1, wrap=True)
+
+    def caveats(
+        self, frame: Array, points: Floats, peak_log_ratio: float, alpha: float, noise_gain: float = 1.0
+    ) -> list[Caveat]:
+        """For a whitened frame whose strongest target is the first of `points`, and has this log L.
+
+        `noise_gain` is the factor by which a filter has narrowed the echoes' band.
+        """
+        scene = self._scene
+        if self._filter is None or peak_log_ratio > _STRONG_PER_PATH * scene.paths:
+            return []
+        delays = scene.delays(scene.path_lengths(points))
+        # Any filter may respond to any of a receiver's echoes: (targets, receivers, echoes, filters, lags).
+        apart = np.abs(delays[..., None, None] - self._filter.delays())
+        free = (apart > self._guard * noise_gain).all(axis=(0, 2))
+        power = self._filter.power(frame) * free
+        counts = free.sum(axis=2, keepdims=True)
+        cells = counts.sum() / (self._terms_per_cell * noise_gain)
+        if cells < _FEWEST_CELLS / 2:
+            return []
+        u = power * counts / np.maximum(power.sum(axis=2, keepdims=True), np.finfo(np.float32).tiny)
+        # Dividing by the mean of n values lowers the mean of u² by 2/(n + 1).
+        bias = 2 * counts.size * self._terms_per_cell * noise_gain
+        score = (((u * u - 2) * free).sum() + bias) / counts.sum() * math.sqrt(cells) / _TERM_STD
+
+        energies = 1 + scene.energies[0] * scene.gains(delays[0]) ** 2
+        explained = peak_log_ratio + np.log(energies).sum()
+        is_rare = gammainc(scene.paths, max(explained, 0) / energies.mean()) < _RARE
+        skew = _TERM_SKEW / math.sqrt(cells)
+        edge, blocks = band_edge(frame[None])
+        if blocks and not scene.adaptive_noise:
+            noise = max(np.vdot(frame, frame).real - explained, 1.0) / frame.size
+            score, skew = (score - ndtri(gammainc(blocks, blocks * edge[0] / noise))) / 2**0.5, skew / 2**1.5
+        z = -ndtri(_CHANCE / max(alpha, _RARE) if is_rare else _CHANCE)
+        # The Cornish–Fisher expansion allows for the sum's skewness.
+        return [SPIKY] if score > z + (z * z - 1) * skew / 6 else []
