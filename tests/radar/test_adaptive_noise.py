@@ -80,10 +80,11 @@ def test_standing_out_is_exceeding_both_medians(k, least, circular):
 def test_the_fit_of_echoes_is_least_squares_in_the_passed_bins():
     spectra, columns, passed = noise(0, 1, 40), noise(1, 1, 5, 40), np.arange(40)[None] < 30
     columns[0, 3], spectra[0, 30:] = columns[0, 1], spectra[0, 30:] / 10
+    columns = columns.astype(np.complex64)
     left, powers, echoes = np.empty((1, 40), complex), np.empty((1, 40)), np.empty((1, 40))
     _fit(spectra, passed, np.array([0]), columns, np.array([True]), left, powers, echoes)
 
-    inverse = np.linalg.pinv(columns[0].T[:30])
+    inverse = np.linalg.pinv(columns[0].T[:30].astype(complex))
     fit = columns[0].T @ inverse @ spectra[0, :30]
     fit[30:] *= np.vdot(fit[30:], spectra[0, 30:]) / np.vdot(fit[30:], fit[30:])
     leverage = np.append(np.diag(columns[0].T[:30] @ inverse).real, np.zeros(10))

@@ -33,8 +33,8 @@ _LOBE_WIDTHS = 3.0
 
 SPIKY = Caveat(
     "spiky_clutter",
-    "This weak detection lies among weaker echoes that noise does not make, as in sea clutter, so α may not hold. "
-    'Upload a background and calibrate with null="recorded".',
+    "This weak detection lies among weaker echoes that noise does not make, as in sea clutter, so α may "
+    'not hold. Upload a background and calibrate with null="recorded".',
 )
 
 

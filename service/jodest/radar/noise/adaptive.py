@@ -56,15 +56,19 @@ class Cleaned(NamedTuple):
 
     def shape_echoes(self, index: int, columns: Array) -> Array:
         """What became of echoes in one frame. `columns` has the shape (channels, n, pulses, samples)."""
-        echoes = np.array(columns.swapaxes(0, 1), np.complex128)
+        # Single precision errs 130 dB under an echo, and halves the time.
+        echoes = np.array(columns.swapaxes(0, 1), np.complex64, order="C")
         if self.project:
             self.project(echoes)
-        echoes *= self.kept[index]
+        channels, pulses, samples = np.nonzero(~self.kept[index])
+        echoes[:, channels, pulses, samples] = 0
         if self.gain is not None:
-            echoes = scipy.fft.ifft(scipy.fft.fft(echoes) * self.gain[index, :, None])
+            spectra = scipy.fft.fft(echoes, overwrite_x=True)
+            spectra *= self.gain[index, :, None].astype(np.complex64)
+            echoes = scipy.fft.ifft(spectra, overwrite_x=True)
         if self.project:
             self.project(echoes)
-        return echoes.swapaxes(0, 1)
+        return np.array(echoes.swapaxes(0, 1), np.complex128, order="C")
 
 
 class AdaptiveNoise:
@@ -134,10 +138,10 @@ class AdaptiveNoise:
 
     def clean(self, frames: Array) -> Cleaned:
         """`frames` is finite, and is left as it was. The result is complex unless `frames` is real."""
-        cleaned, kept = self._excised(frames)
+        cleaned, kept, spectra = self._excised(frames)
         batch, channels, pulses, samples = frames.shape
         rows = cleaned.reshape(-1, pulses, samples)
-        spectra = scipy.fft.fft(rows, norm="ortho")
+        spectra = spectra.reshape(rows.shape)
         shape = None if self._shape is None else np.tile(self._shape, (batch, 1))
         weigh = self._weigh_pulses if self._censor else self._weigh_sweeps
         gain, energies = np.ones((len(rows), samples)), np.zeros((2, len(rows)))
@@ -156,23 +160,24 @@ class AdaptiveNoise:
             self._project,
         )
 
-    def _excised(self, frames: Array) -> tuple[Array, Array]:
-        """A copy without known interference, impulses and tones, and which of its samples were kept."""
+    def _excised(self, frames: Array) -> tuple[Array, Array, Array]:
+        """A copy without known interference, impulses and tones; which samples were kept; its transform."""
         frames = np.array(frames, np.complex128, order="C")
         rows = frames.reshape(-1, frames.shape[-1])
         if self._project:
             self._project(frames)
-        kept, changed = self._excise(rows, self._window, self._tone_rule)
-        if self._project and changed:
+        kept, spectra = self._excise(rows, self._window, self._tone_rule)
+        if self._project and spectra is None:
             # The projection had spread a little of each impulse and tone, which a second pass takes.
             self._project(frames)
             kept &= self._excise(rows, self._window, self._tone_rule)[0]
             self._project(frames)
-        return frames, kept.reshape(frames.shape)
+        spectra = scipy.fft.fft(rows, norm="ortho") if spectra is None else spectra
+        return frames, kept.reshape(frames.shape), spectra.reshape(frames.shape)
 
     def _learn(self, background: Array) -> Floats | None:
-        frames, _ = self._excised(background)
-        powers = np.abs(scipy.fft.fft(frames)) ** 2
+        frames, _, spectra = self._excised(background)
+        powers = np.abs(spectra) ** 2
         # Each frame counts alike, whatever the receiver's gain was at the time.
         powers /= powers.mean(axis=(2, 3), keepdims=True) + _TINY
         levels, bands = self._bands(powers.mean(axis=(0, 2)), len(frames) * frames.shape[2], None)
@@ -187,16 +192,19 @@ class AdaptiveNoise:
         `energies` for one pulse."""
         assert self._censor is not None
         pulses, samples = rows.shape[1:]
-        levels, bands = self._bands(_mean_over_pulses(spectra.real**2 + spectra.imag**2), pulses, shape)
+        powers = spectra.real**2 + spectra.imag**2
+        levels, bands = self._bands(_mean_over_pulses(powers), pulses, shape)
         suspects = np.flatnonzero(bands > 1) if shape is None else np.arange(len(rows))
         if not len(suspects):
             return suspects
         if len(suspects) < len(rows):
-            rows, spectra, levels = rows[suspects], spectra[suspects], levels[suspects]
+            rows, spectra, powers = rows[suspects], spectra[suspects], powers[suspects]
+            levels, bands = levels[suspects], bands[suspects]
         passed = (levels >= CUT_BELOW * self._reference(levels)).repeat(pulses, axis=0)
-        censored = self._censor.censor(rows.reshape(-1, samples), spectra.reshape(-1, samples), passed)
-        noise, echoes = (_mean_over_pulses(part.reshape(rows.shape)) for part in censored)
-        levels, bands = self._bands(noise, pulses, shape)
+        echoes = self._censor.censor(*(part.reshape(-1, samples) for part in (rows, spectra, powers)), passed)
+        noise, echoes = _mean_over_pulses(powers), _mean_over_pulses(echoes.reshape(rows.shape))
+        if echoes.any():
+            levels, bands = self._bands(noise, pulses, shape)
         coloured = noise.sum(axis=1) > self._censor.fit_error * echoes.sum(axis=1)
         if shape is None:
             coloured &= bands > 1

@@ -24,11 +24,13 @@ _MAX_ROUNDS = 6
 _MAX_VALUES = 2**24
 # Noise alone reaches the threshold in about e⁻⁶ of rows.
 _THRESHOLD_MARGIN = 6.0
+# Echoes with less than this share of the noise's energy in their band barely raise its estimate.
+_LEAST_SHARE = 0.15
 # A waveform that occupies fewer bins than this leaves too few independent lags to judge a peak by.
 _FEWEST_BINS = 48
 _CORE_BINS = 64
 # A copy with less energy than this outside the span of the others adds nothing to it.
-_INDEPENDENT = 1e-9
+_INDEPENDENT = 1e-8
 # Echoes with less than this share of the noise's energy hide no other that would distort its spectrum.
 _HIDING = 0.7
 # The lag of a tone's peak can be several samples off, so its fit leaves far more than a chirp's.
@@ -65,18 +67,20 @@ class EchoCensor:
         self._copies = np.concatenate([padded, padded.conj()], axis=1) if real else padded
 
         self._size = size = scipy.fft.next_fast_len(samples + longest, real=True)
-        self._filters = scipy.fft.fft(pulses, size).conj()
+        self._filters = scipy.fft.fft(pulses, size).conj().astype(np.complex64)
         envelopes = scipy.fft.fft(np.abs(pulses) ** 2, size).conj()
         inside = scipy.fft.ifft(scipy.fft.fft(np.ones(samples), size) * envelopes).real
         # A cut echo is judged by the energy that it has in the frame, down to a few samples of it.
         self._per_energy = 1 / np.maximum(inside, min(4 / longest, 0.5))
-        self._threshold = math.log(size * len(waveforms)) + _THRESHOLD_MARGIN
 
         self.spectra = _energy_spectra(pulses, samples)
         """Each waveform's share of its energy in each bin, in the FFT's order."""
         self.cores = np.array([_core(spectrum) for spectrum in self.spectra])
         """Bins across the middle of each waveform's band, which any receiver for it must pass."""
-        self.narrow = (self.spectra**2).sum(axis=1) > 1 / _FEWEST_BINS
+        occupied = 1 / (self.spectra**2).sum(axis=1)
+        chance = math.log(size * len(waveforms)) + _THRESHOLD_MARGIN
+        self._thresholds = np.maximum(chance, _LEAST_SHARE * occupied / len(waveforms))
+        self.narrow = occupied < _FEWEST_BINS
         """Which waveforms occupy only a few bins, as tones do."""
         in_core = np.array([np.bincount(core, minlength=samples) for core in self.cores]) / _CORE_BINS
         self.gauges = np.where(self.narrow[:, None], in_core, self.spectra)
@@ -86,29 +90,33 @@ class EchoCensor:
         self.fit_error = _NARROW_FIT_ERROR if self.narrow.any() else _FIT_ERROR
         """Noise with less than this share of the echoes' energy may be only their fit's error."""
 
-    def censor(self, rows: Array, spectra: Array, passed: Array) -> tuple[Floats, Floats]:
-        """The periodograms of each row's noise and of its strong echoes.
+    def censor(self, rows: Array, spectra: Array, noise: Floats, passed: Array) -> Floats:
+        """Takes the strong echoes out of the rows' periodograms, `noise`, and returns theirs.
 
         `spectra` are the rows' unitary transforms. The echoes are fitted in the bins that are `passed`, since
         a receiver's filter may have cut the rest.
         """
-        noise, echoes = spectra.real**2 + spectra.imag**2, np.zeros(spectra.shape)
+        echoes = np.zeros(spectra.shape)
         for start in range(0, len(rows), self._chunk):
             part = slice(start, start + self._chunk)
             self._censor(rows[part], spectra[part], passed[part], noise[part], echoes[part])
-        return noise, echoes
+        return echoes
 
     def _censor(self, rows: Array, spectra: Array, passed: Array, noise: Floats, echoes: Floats) -> None:
         active, columns = np.arange(len(rows)), None
         for _ in range(self._rounds):
-            filtered = scipy.fft.fft(rows, self._size)[:, None] * self._filters
+            # The peaks and the pulses need only single precision, at a scale that it can hold.
+            scales = 1 / np.sqrt(noise[active].sum(axis=1) + 1e-300)
+            padded = np.zeros((len(active), 1, self._size), np.complex64)
+            np.multiply(rows, scales[:, None], out=padded[:, 0, : self._samples])
+            filtered = scipy.fft.fft(padded, overwrite_x=True) * self._filters
             outputs = scipy.fft.ifft(filtered, overwrite_x=True)
             copies = np.zeros(
-                (len(active), self._copies.shape[0] * self._copies.shape[1], self._samples), complex
+                (len(active), self._copies.shape[0] * self._copies.shape[1], self._samples), np.complex64
             )
-            judges = self.narrow, self.cores, self._per_energy, self._threshold
+            judges = self.narrow, self.cores, self._per_energy, self._thresholds
             found = np.zeros(len(active), bool)
-            if not _copy_peaks(outputs, noise, active, *judges, self._copies, copies, found):
+            if not _copy_peaks(outputs, noise, scales, active, *judges, self._copies, copies, found):
                 return
             copies = scipy.fft.fft(copies, norm="ortho", overwrite_x=True)
             columns = copies if columns is None else np.concatenate([columns, copies], axis=1)
@@ -122,11 +130,12 @@ class EchoCensor:
 def _copy_peaks(
     outputs: Array,
     periodograms: Floats,
+    scales: Floats,
     active: Array,
     narrow: Array,
     cores: Array,
     per_energy: Floats,
-    threshold: float,
+    thresholds: Floats,
     pulses: Array,
     copies: Array,
     found: Array,
@@ -142,12 +151,15 @@ def _copy_peaks(
                 total += output
                 if output * per_energy[m, lag] > highest:
                     highest, best = output * per_energy[m, lag], lag
-            strong = highest > threshold * total / samples
+            strong = highest > thresholds[m] * total / samples
             if narrow[m]:
                 # The noise is the median over the core, which is log 2 times its mean.
                 under = 0
                 for k in cores[m]:
-                    under += threshold * periodograms[active[r], k] < math.log(2) * highest
+                    under += (
+                        thresholds[m] * periodograms[active[r], k] * scales[r] * scales[r]
+                        < math.log(2) * highest
+                    )
                 strong = 2 * under > cores.shape[1]
             if strong:
                 found[r], start = True, samples - (best if best < samples else best - size)
@@ -204,9 +216,10 @@ def _least_squares(
     (count, bins), rank = columns.shape, 0
     leverage[:] = 0.0
     for c in range(count + 1):
-        source, vector = spectrum if c == count else columns[c], basis[rank]
+        vector = basis[rank]
         for k in range(bins):
-            vector[0, k], vector[1, k] = source[k].real, source[k].imag
+            value = spectrum[k] if c == count else columns[c, k]
+            vector[0, k], vector[1, k] = value.real, value.imag
         inside = _orthogonalise(vector, basis[:rank], weights)
         if c < count and inside > _INDEPENDENT:
             scale, rank = 1 / math.sqrt(inside), rank + 1

@@ -32,17 +32,22 @@ _TRIMMING_PASSES = 4
 _MAX_TONES = 12
 _MAX_SWEEPS = 12
 # A fit has settled once a step moves less than this much of the noise's power per sample.
-_SETTLED = 0.1
-# A tone is steady if it has at least half its amplitude in this many of the row's equal parts.
-_PARTS, _STEADY_PARTS = 8, 6
+_SETTLED = 0.3
+# A peak that has fallen by this factor since the spectrum was taken was a fitted tone's sidelobe.
+_SIDELOBE = 4.0
+# A tone is steady if it is near its mean amplitude in this many of the row's equal parts.
+_PARTS, _STEADY_PARTS = 8, 5
 LONGEST_TONE_PULSE = 0.5
-"""A tone pulse that fills at most this share of the frame reaches too few parts to count as steady."""
+"""A tone pulse that fills at most this share of the frame is far from its mean in nearly every part."""
 # Below this share of the row's energy, what is left is rounding error.
 _ROUNDING = 1e-13
 
 
-def excise(rows: Array, window: int, tone_rule: Array, real: bool, cut_echoes: bool) -> tuple[Array, bool]:
-    """Cleans complex `rows` in place. Returns which samples were kept, and whether anything changed.
+def excise(
+    rows: Array, window: int, tone_rule: Array, real: bool, cut_echoes: bool
+) -> tuple[Array, Array | None]:
+    """Cleans complex `rows` in place. Returns which samples were kept and, if nothing changed, the rows'
+    unitary transforms.
 
     `window` is how many samples on each side an impulse must stand out from; 0 keeps every sample. With
     `cut_echoes`, strong samples that reach an end of the row may be an echo's, and are kept.
@@ -51,14 +56,14 @@ def excise(rows: Array, window: int, tone_rule: Array, real: bool, cut_echoes: b
     margin = 2.0 if real else 1.0
     kept = np.ones(rows.shape, bool)
     blanked = _find_impulses(rows, window, margin, cut_echoes, kept) if window else 0
-    spectra = scipy.fft.fft(rows * kept if blanked else rows)
+    spectra = scipy.fft.fft(rows * kept if blanked else rows, norm="ortho")
     tones = _subtract_tones(rows, spectra, kept, tone_rule)
     if tones and window:
         # Strong tones hide impulses, so they are looked for again.
         blanked = _find_impulses(rows, window, margin, cut_echoes, kept)
     if blanked:
         rows *= kept
-    return kept, bool(blanked or tones)
+    return kept, None if blanked or tones else spectra
 
 
 @inlined
@@ -81,7 +86,7 @@ def _stands_out(powers: Floats, k: int, window: int, least: float, circular: boo
 def _find_impulses(rows: Array, window: int, margin: float, cut_echoes: bool, kept: Array) -> int:
     powers, found = np.empty(rows.shape[1]), 0
     for r in range(len(rows)):
-        limit = 1e300
+        limit, counted = 1e300, -1
         for k in range(len(powers)):
             powers[k] = power(rows[r, k])
         for _ in range(_TRIMMING_PASSES):
@@ -89,7 +94,9 @@ def _find_impulses(rows: Array, window: int, margin: float, cut_echoes: bool, ke
             for k in range(len(powers)):
                 total += powers[k] if powers[k] <= limit else 0.0
                 count += powers[k] <= limit
-            limit = margin * _OVER_MEAN * total / count
+            if count == counted:
+                break
+            limit, counted = margin * _OVER_MEAN * total / count, count
         kept[r] = True
         first, end = 0, len(powers)
         if cut_echoes:
@@ -134,98 +141,135 @@ def _subtract_tones(rows: Array, spectra: Array, kept: Array, tone_rule: Array) 
     """Takes the spectrum's peaks from the highest down. One that a fitted tone's sidelobes explain is gone
     from the row by the time its turn comes."""
     samples, found = rows.shape[1], 0
-    window = min(WINDOW, samples // 4)
-    powers, peaks, phasor = np.empty(samples), np.empty(samples), np.empty(samples, np.complex128)
+    # Real and imaginary parts lie apart in `row` and `phasors`, so that the loops vectorise.
+    row, phasors = np.empty((2, samples)), np.empty((_MAX_TONES, 2, samples))
+    powers, peaks, weights = np.empty(samples), np.empty(samples), np.empty(samples)
     frequencies, amplitudes = np.empty(_MAX_TONES), np.empty(_MAX_TONES, np.complex128)
     for r in range(len(rows)):
-        row, tones, total = rows[r], 0, 0.0
+        if not _find_peaks(spectra[r], tone_rule, powers, peaks):
+            continue
         for k in range(samples):
-            powers[k] = power(spectra[r, k])
-            total += powers[k]
-        for k in range(samples):
-            is_peak = powers[k] >= max(powers[k - 1], powers[k + 1 - samples], _ROUNDING * total)
-            allowed, least = tone_rule[k] != NO_TONE, powers[k] / _OVER_SIDES
-            peaks[k] = (
-                powers[k] if is_peak and allowed and _stands_out(powers, k, window, least, True) else 0.0
-            )
+            row[0, k], row[1, k], weights[k] = rows[r, k].real, rows[r, k].imag, kept[r, k]
+        tones = 0
         for _ in range(2 * _MAX_TONES):
             k = np.argmax(peaks)
             if peaks[k] == 0 or tones == _MAX_TONES:
                 break
-            peaks[k], frequency = 0.0, 2 * math.pi * k / samples
-            steady, amplitude = _steadiness(row, kept[r], frequency, phasor)
-            if 4 * power(amplitude) * samples**2 < powers[k]:
+            peaks[k], frequencies[tones] = 0.0, _interpolated_frequency(spectra[r], k)
+            _set_phasor(frequencies[tones], phasors[tones])
+            steady, amplitude = _steadiness(row, weights, phasors[tones])
+            is_sidelobe = _SIDELOBE * power(amplitude) * samples < powers[k]
+            if is_sidelobe or (tone_rule[k] == STEADY_TONE and steady < _STEADY_PARTS):
                 continue
-            frequencies[tones], amplitudes[tones] = frequency, 0j
-            _relax(row, kept[r], frequencies[: tones + 1], amplitudes[: tones + 1], phasor)
-            if tone_rule[k] == STEADY_TONE:
-                _add_tone(row, frequencies[tones], amplitudes[tones], phasor)
-                steady, amplitudes[tones] = _steadiness(row, kept[r], frequencies[tones], phasor)
-                if steady < _STEADY_PARTS:
-                    continue
-                _add_tone(row, frequencies[tones], -amplitudes[tones], phasor)
+            amplitudes[tones] = amplitude
+            _add_tone(row, -amplitude, phasors[tones])
             tones += 1
+            _relax(row, weights, frequencies[:tones], amplitudes, phasors)
+        for k in range(samples if tones else 0):
+            rows[r, k] = complex(row[0, k], row[1, k])
         found += tones
     return found
 
 
 @allocating_kernel
-def _set_phasor(frequency: float, phasor: Array) -> None:
+def _find_peaks(spectrum: Array, tone_rule: Array, powers: Floats, peaks: Floats) -> bool:
+    """Fills in the spectrum's `powers`, and `peaks` with those that stand out and zeros elsewhere."""
+    bins, total, found = len(spectrum), 0.0, False
+    window = min(WINDOW, bins // 4)
+    for k in range(bins):
+        powers[k], peaks[k] = power(spectrum[k]), 0.0
+        total += powers[k]
+    for k in range(bins):
+        # A tone's neighbours are mostly far below it, and four of them show at once that most bins' are not.
+        least, after = powers[k] / _OVER_SIDES, k - bins
+        low = (powers[k - window] < least) + (powers[k - window // 2] < least)
+        low += (powers[after + window] < least) + (powers[after + window // 2] < least)
+        if low < 2 or tone_rule[k] == NO_TONE or powers[k] <= _ROUNDING * total:
+            continue
+        if powers[k] >= max(powers[k - 1], powers[after + 1]) and _stands_out(powers, k, window, least, True):
+            peaks[k], found = powers[k], True
+    return found
+
+
+@inlined
+def _interpolated_frequency(spectrum: Array, k: int) -> float:
+    """In radians a sample. A tone δ bins above bin k has the value c/(δ − j) in bin k + j."""
+    before, after = spectrum[k - 1], spectrum[k + 1 - len(spectrum)]
+    bend = 2 * spectrum[k] - before - after
+    shift = ((before - after) * bend.conjugate()).real / (power(bend) + 1e-300)
+    return float(2 * math.pi * (k + min(max(shift, -0.5), 0.5)) / len(spectrum))
+
+
+@allocating_kernel
+def _set_phasor(frequency: float, phasor: Floats) -> None:
     """exp(jωt), with t from the middle of the row, where amplitude and frequency errors are independent."""
-    start = -frequency * (len(phasor) - 1) / 2
-    phasor[0], done = complex(math.cos(start), math.sin(start)), 1
-    while done < len(phasor):
-        turn = complex(math.cos(frequency * done), math.sin(frequency * done))
-        source, target = phasor[:done], phasor[done:]
-        for k in range(min(done, len(target))):
-            target[k] = source[k] * turn
+    samples = phasor.shape[1]
+    start, done = -frequency * (samples - 1) / 2, 1
+    phasor[0, 0], phasor[1, 0] = math.cos(start), math.sin(start)
+    while done < samples:
+        cos, sin = math.cos(frequency * done), math.sin(frequency * done)
+        x, y, next_x, next_y = phasor[0], phasor[1], phasor[0, done:], phasor[1, done:]
+        for k in range(min(done, samples - done)):
+            next_x[k] = x[k] * cos - y[k] * sin
+        for k in range(min(done, samples - done)):
+            next_y[k] = x[k] * sin + y[k] * cos
         done *= 2
 
 
 @allocating_kernel
-def _add_tone(row: Array, frequency: float, amplitude: complex, phasor: Array) -> None:
-    _set_phasor(frequency, phasor)
-    for k in range(len(row)):
-        row[k] += amplitude * phasor[k]
+def _add_tone(row: Floats, amplitude: complex, phasor: Floats) -> None:
+    for k in range(row.shape[1]):
+        row[0, k] += amplitude.real * phasor[0, k] - amplitude.imag * phasor[1, k]
+    for k in range(row.shape[1]):
+        row[1, k] += amplitude.real * phasor[1, k] + amplitude.imag * phasor[0, k]
 
 
 @allocating_kernel
-def _steadiness(row: Array, kept: Array, frequency: float, phasor: Array) -> tuple[int, complex]:
-    """In how many parts of the row a tone has at least half its amplitude, and that amplitude."""
-    _set_phasor(frequency, phasor)
-    parts, amplitude, samples = np.zeros(_PARTS, np.complex128), 0j, len(row)
+def _correlate(
+    row: Floats, weights: Floats, phasor: Floats, start: int, stop: int
+) -> tuple[complex, complex, float]:
+    """Σ z, Σ t·z and Σ |z|² from `start` to `stop`, for z = weights · row · conj(phasor)."""
+    x, y, u, v, w = row[0, start:], row[1, start:], phasor[0, start:], phasor[1, start:], weights[start:]
+    real = imaginary = real_moment = imaginary_moment = energy = 0.0
+    first = start - (len(weights) - 1) / 2
+    for k in range(stop - start):
+        a, b = w[k] * (x[k] * u[k] + y[k] * v[k]), w[k] * (y[k] * u[k] - x[k] * v[k])
+        real, imaginary, energy = real + a, imaginary + b, energy + a * a + b * b
+        t = first + np.int32(k)
+        real_moment, imaginary_moment = real_moment + a * t, imaginary_moment + b * t
+    return complex(real, imaginary), complex(real_moment, imaginary_moment), energy
+
+
+@allocating_kernel
+def _steadiness(row: Floats, weights: Floats, phasor: Floats) -> tuple[int, complex]:
+    """In how many parts of the row a tone is near its mean amplitude, and that amplitude."""
+    parts, amplitude, samples, steady = np.empty(_PARTS, np.complex128), 0j, len(weights), 0
     for part in range(_PARTS):
-        total = 0j
-        for k in range(part * samples // _PARTS, (part + 1) * samples // _PARTS):
-            total += row[k] * phasor[k].conjugate() * kept[k]
+        total = _correlate(row, weights, phasor, part * samples // _PARTS, (part + 1) * samples // _PARTS)[0]
         parts[part] = total * (_PARTS / samples)
         amplitude += total * (1 / samples)
-    steady = 0
     for part in range(_PARTS):
-        steady += 2 * (parts[part] * amplitude.conjugate()).real > power(amplitude)
+        steady += 2 * power(parts[part] - amplitude) < power(amplitude)
     return steady, amplitude
 
 
 @allocating_kernel
-def _relax(row: Array, kept: Array, frequencies: Floats, amplitudes: Array, phasor: Array) -> None:
+def _relax(row: Floats, weights: Floats, frequencies: Floats, amplitudes: Array, phasors: Floats) -> None:
     """Gauss–Newton steps on each tone's amplitude and frequency. `row` is and stays less the tones."""
-    samples = len(row)
-    middle, inertia, half_bin = (samples - 1) / 2, (samples**3 - samples) / 12, math.pi / samples
+    samples = len(weights)
+    inertia, half_bin = (samples * samples - 1.0) * samples / 12, math.pi / samples
     for _ in range(_MAX_SWEEPS):
-        moved = left = 0.0
+        settled = True
         for i in range(len(frequencies) - 1, -1, -1):
-            _set_phasor(frequencies[i], phasor)
-            total, moment, left = 0j, 0j, 0.0
-            for k in range(samples):
-                mixed = row[k] * phasor[k].conjugate() * kept[k]
-                total += mixed
-                moment += mixed * (k - middle)
-                left += power(mixed)
-                row[k] += amplitudes[i] * phasor[k]
-            amplitudes[i] += total * (1 / samples)
-            step = (moment * amplitudes[i].conjugate()).imag / (power(amplitudes[i]) * inertia + 1e-300)
-            frequencies[i] += min(max(step, -half_bin), half_bin)
-            _add_tone(row, frequencies[i], -amplitudes[i], phasor)
-            moved += power(total) / samples + power(moment) / inertia
-        if moved < _SETTLED * left / samples:
+            total, moment, energy = _correlate(row, weights, phasors[i], np.int64(0), samples)
+            turn = (moment * amplitudes[i].conjugate()).imag
+            step = turn / (power(amplitudes[i]) * inertia + 1e-300)
+            if power(total) / samples + step * turn > _SETTLED * energy / samples:
+                _add_tone(row, amplitudes[i], phasors[i])
+                amplitudes[i] += total * (1 / samples)
+                frequencies[i] += min(max(step, -half_bin), half_bin)
+                _set_phasor(frequencies[i], phasors[i])
+                _add_tone(row, -amplitudes[i], phasors[i])
+                settled = False
+        if settled:
             break
