@@ -167,7 +167,9 @@ def test_polar_cells_fill_the_region(definition):
 
 
 @pytest.mark.parametrize("region", [PAPER["region"], box([1e4, -2e4], [5e4, 3e4])], ids=["disc", "box"])
-def test_polar_cells_against_the_tone_table(region):
+def test_polar_cells_against_the_tone_table(monkeypatch, region):
+    # The table's own lattice misjudges the thinnest pieces, so the reference takes one twice as fine.
+    monkeypatch.setattr("jodest.radar.integration.tone_partition._STEPS_PER_SAMPLE", 12)
     model = build(PAPER, region=region)
     frames, search = whitened(model, 20, True), AdaptiveIntegrator(model.scene, model.front)
     search._noise_alone = 0  # Even the faint frames then take the polar cells.

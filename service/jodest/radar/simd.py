@@ -12,15 +12,16 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing import templates
-from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model
+from numba.extending import lower_builtin, lower_getattr, models, register_model
 
 Lanes: TypeAlias = Any
 DOUBLES, SINGLES, BYTES = 8, 16, 64
 """How many of each kind of value a vector holds."""
 
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 _INDEX = ir.IntType(32)
 # The kernel cache cannot see the code of an operator. It does see a type's name, so that names this file.
 _SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]

@@ -55,9 +55,10 @@ def _solve_threshold(log_value: Array, count: float, least: float) -> float:
     """Newton's method on the log of the number kept, within a bracket. It takes a few passes, and no sort."""
     if len(log_value) <= count:
         return least
-    top = LOWEST
+    largest = LOWEST
     for i in range(len(log_value)):
-        top = log_value[i] if log_value[i] > top else top
+        largest = log_value[i] if log_value[i] > largest else largest
+    top = float(largest)
     low, high = least, top + math.log(len(log_value) / count)
     threshold, is_bracketed = max(top - math.log(count), least), False
     for _ in range(_MAX_STEPS):
@@ -74,7 +75,7 @@ def _solve_threshold(log_value: Array, count: float, least: float) -> float:
             high = threshold
         # Across a gap in the values the slope is 0. The step then only multiplies the distance from the top.
         longest = 3 * abs(top - threshold) + 1
-        slope = max((kept - certain) / kept, abs(excess) / longest)
+        slope = max(float((kept - certain) / kept), abs(excess) / longest)
         threshold = max(threshold + excess / slope, least)
         if is_bracketed and not low < threshold < high:
             threshold = (low + high) / 2
