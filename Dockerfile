@@ -5,7 +5,7 @@ COPY service service
 RUN python -m venv --without-pip /opt/jodest \
     && pip wheel --no-cache-dir --no-deps --wheel-dir /wheels . \
     && pip --python /opt/jodest/bin/python install --no-cache-dir --constraint constraints.txt \
-        "$(echo /wheels/jodest-*.whl)[dask,matlab,postgres]" \
+        "$(echo /wheels/jodest-*.whl)[dask,matlab,parquet,postgres]" \
     && find /opt/jodest -type d -name tests -prune -exec rm -r {} +
 
 FROM python:3.11-slim
