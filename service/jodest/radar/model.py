@@ -30,6 +30,7 @@ from jodest.radar.importance_sampling import TailSampler
 from jodest.radar.posterior_map import matching, posterior_map
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
+from jodest.radar.spiky_clutter import SpikeTest
 from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.finder import MAX_TARGETS, most_fitted
 from jodest.radar.targets.pulse_search import PulseSearch, Searched
@@ -84,6 +85,7 @@ class RadarModel(Model):
         self._caveats = scene.caveats() + self.integrator.caveats() + self._search.caveats
         self._coverage = Coverage(network_of(scene))
         self._inspector = FrameInspector(self.front, scene.frame_samples)
+        self._spikes = SpikeTest(scene)
         self._tail_trials: Callable[[np.random.Generator, int, float], Trials]
         if isinstance(self.integrator, WidenedSearch):
             self._tail_trials = partial(
@@ -213,6 +215,12 @@ class RadarModel(Model):
                 detections = [self._finding(peak, maximum_likelihood, []) for peak in targets.peaks]
                 warnings = self._caveats + targets.caveats + left
                 findings[index] = replace(findings[index], warnings=warnings, detections=detections)
+            for index in detected:
+                finding, peak, gains = findings[index], peaks[index], whitened.noise_gain
+                if not finding.warnings and len(finding.detections or ()) < 2:
+                    gain = 1.0 if gains is None else gains[index].mean()
+                    if spiky := self._spikes.caveats(frames[index], peak, query.alpha, gain):
+                        findings[index] = replace(finding, warnings=spiky)
 
         for index, peak in enumerate(peaks if with_posterior else ()):
             cloud = searched.cloud(index, isolated.get(index))

@@ -13,14 +13,18 @@ import numpy as np
 import scipy.fft
 from scipy.special import gammainc, ndtri
 
-from jodest.core import Array, Caveat, Floats
+from jodest.core import Array, Caveat
 from jodest.radar.frame_checks import band_edge
+from jodest.radar.geometry import in_space
 from jodest.radar.signal_model import Scene
+from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.lag_filter import LagFilter
 
 # The standard deviation and the skewness of one term.
 _TERM_STD, _TERM_SKEW = 2.0, 10.0
 _FEWEST_CELLS = 200
+# Larger frames go untested, since the filters' outputs would outweigh the search's own memory.
+_MOST_OUTPUTS = 2**19
 # Clutter that the other checks miss does not reach this log L on every path, so stronger targets skip this.
 _STRONG_PER_PATH = 15.0
 # How often the test may fire on frames that fit the model.
@@ -50,25 +54,25 @@ class SpikeTest:
         sums = [(np.abs(scipy.fft.ifft(spectra * spectrum.conj())) ** 4).sum() for spectrum in spectra]
         self._terms_per_cell = float(np.mean(sums))
         self._guard = _LOBE_WIDTHS * max(waveform.tolerable_shift(0.5) for waveform in scene.waveforms) + 1
-        if scene.paths * lags >= _FEWEST_CELLS * self._terms_per_cell and all(
-            waveform.curvature for waveform in scene.waveforms
+        if (
+            scene.paths * lags >= _FEWEST_CELLS * self._terms_per_cell
+            and all(waveform.curvature for waveform in scene.waveforms)
+            and scene.paths * scene.frame_samples <= _MOST_OUTPUTS
         ):
             self._filter = LagFilter(scene, 0, lags - 1, wrap=True)
 
-    def caveats(
-        self, frame: Array, points: Floats, peak_log_ratio: float, alpha: float, noise_gain: float = 1.0
-    ) -> list[Caveat]:
-        """For a whitened frame whose strongest target is the first of `points`, and has this log L.
+    def caveats(self, frame: Array, target: Peak, alpha: float, noise_gain: float) -> list[Caveat]:
+        """For a whitened frame in which one target was detected at this α.
 
         `noise_gain` is the factor by which a filter has narrowed the echoes' band.
         """
         scene = self._scene
-        if self._filter is None or peak_log_ratio > _STRONG_PER_PATH * scene.paths:
+        if self._filter is None or target.peak_log_ratio > _STRONG_PER_PATH * scene.paths:
             return []
-        delays = scene.delays(scene.path_lengths(points))
-        # Any filter may respond to any of a receiver's echoes: (targets, receivers, echoes, filters, lags).
+        delays = scene.delays(scene.path_lengths(in_space(target.peak.tolist())))
+        # Any filter may respond to any of a receiver's echoes: (receivers, echoes, filters, lags).
         apart = np.abs(delays[..., None, None] - self._filter.delays())
-        free = (apart > self._guard * noise_gain).all(axis=(0, 2))
+        free = (apart > self._guard * noise_gain).all(axis=1)
         power = self._filter.power(frame) * free
         counts = free.sum(axis=2, keepdims=True)
         cells = counts.sum() / (self._terms_per_cell * noise_gain)
@@ -79,8 +83,8 @@ class SpikeTest:
         bias = 2 * counts.size * self._terms_per_cell * noise_gain
         score = (((u * u - 2) * free).sum() + bias) / counts.sum() * math.sqrt(cells) / _TERM_STD
 
-        energies = 1 + scene.energies[0] * scene.gains(delays[0]) ** 2
-        explained = peak_log_ratio + np.log(energies).sum()
+        energies = 1 + scene.energies[0] * scene.gains(delays) ** 2
+        explained = target.peak_log_ratio + np.log(energies).sum()
         is_rare = gammainc(scene.paths, max(explained, 0) / energies.mean()) < _RARE
         skew = _TERM_SKEW / math.sqrt(cells)
         edge, blocks = band_edge(frame[None])
