@@ -100,5 +100,22 @@ def record(model, rng, states=(), fading=True):
     return frame
 
 
+def cramer_rao_bound(model, position, velocity, rng, fades=50):
+    """The bound on the state's covariance given the echoes' strengths, averaged over their fading."""
+    state, size, step = np.append(position, velocity), len(position), 1e-4
+    here = np.concatenate(steering(model, position, velocity))
+    energy = 10 ** (model["snr_db"] / 10) * here[0].size / len(model["transmitters"])
+    here = here.reshape(len(here), 1, -1)
+    moved = [
+        np.concatenate(steering(model, each[:size], each[size:])) for each in state + step * np.eye(2 * size)
+    ]
+    moved = np.stack(moved, axis=1).reshape(len(here), 2 * size, -1)
+    # The overall phase belongs to the reflectivity, and a sample that a sharp edge crosses has no slope.
+    moved *= np.exp(-1j * np.angle(np.vecdot(here, moved)))[..., None]
+    slopes = (moved - here) / step * (moved * here != 0)
+    information = 2 * energy * (slopes.conj() @ slopes.mT).real
+    return np.linalg.inv(np.tensordot(rng.exponential(size=(fades, len(here))), information, 1)).mean(axis=0)
+
+
 def complex_normal(rng, shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)

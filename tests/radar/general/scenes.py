@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 
+from benchmarks.motion import simulator
 from benchmarks.motion.simulator import changed, example
 from jodest.core import Observation, Query, Thresholds
 from tests.radar.scenes import CHIRPS, CODES, TONES, box, build, raised, sending, sites
@@ -98,3 +99,11 @@ def state_error(finding, position, velocity):
 def normalised_error(finding, position, velocity):
     error, covariance = state_error(finding, position, velocity)
     return error @ np.linalg.solve(covariance, error)
+
+
+def trials(definition, count):
+    """The true state and the finding for each of so many independent frames with one target."""
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        state = simulator.draw_state(definition, rng)
+        yield state, detect(model_of(definition), simulator.record(definition, rng, [state]))

@@ -1,0 +1,210 @@
+"""Moving targets, on frames from the independent simulator."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.motion import simulator
+from benchmarks.motion.simulator import changed, example
+from tests.radar.general.scenes import (
+    FMCW,
+    SCENES,
+    TRAIN,
+    codes,
+    detect,
+    model_of,
+    normalised_error,
+    state_error,
+    trials,
+)
+from tests.radar.scenes import build
+
+HARBOUR = example("moving-targets", cancel_stationary=None)
+
+
+def assert_chi_squared(values, degrees):
+    """Their mean is right within 3.5 standard errors."""
+    assert abs(np.mean(values) - degrees) < 3.5 * np.sqrt(2 * degrees / len(values))
+
+
+@pytest.mark.parametrize(
+    "name", ["train", "notch", "one pulse", "fmcw", "stepped", "microphones", "real fmcw"]
+)
+def test_the_covariance_is_the_real_error(name):
+    errors = [
+        normalised_error(finding, *state) for state, finding in trials(SCENES[name], 50) if finding.detections
+    ]
+    assert len(errors) > 40
+    assert_chi_squared(errors, model_of(SCENES[name]).scene.state_size)
+
+
+@pytest.mark.acceptance
+def test_a_train_reaches_the_cramer_rao_bound():
+    rng, errors, bounds, normalised = np.random.default_rng(1), [], [], []
+    for index, (state, finding) in enumerate(trials(HARBOUR, 400)):
+        errors.append(state_error(finding, *state)[0] ** 2)
+        normalised.append(normalised_error(finding, *state))
+        if index < 40:
+            bounds.append(simulator.cramer_rao_bound(HARBOUR, *state, rng).diagonal())
+    error, bound = (np.sqrt(np.mean(each, axis=0).reshape(2, 2).sum(axis=1)) for each in (errors, bounds))
+    np.testing.assert_allclose(error, bound, rtol=0.15)
+    assert_chi_squared(normalised, 4)
+
+
+def test_one_fast_pulse_is_placed_truly_though_a_chirp_trades_delay_against_doppler():
+    fast = changed(HARBOUR, pulses=None, carrier_hz=1e10, max_speed_m_s=300, snr_db=-5)
+    assert_chi_squared([normalised_error(finding, *state) for state, finding in trials(fast, 60)], 4)
+
+
+def test_range_rates_are_positive_for_a_path_that_lengthens():
+    for definition in TRAIN, FMCW, SCENES["falling fmcw"]:
+        position = np.array([1.0, 3.0])
+        velocity = 0.6 * definition["max_speed_m_s"] * np.array([0.6, 0.8])
+        frame = simulator.record(
+            definition | {"snr_db": 10}, np.random.default_rng(0), [(position, velocity)], fading=False
+        )
+        model = model_of(definition)
+        expected = []
+        for m, n in model.describe()["paths"]:
+            legs = position - [
+                definition["transmitters"][m]["position_m"],
+                definition["receivers"][n]["position_m"],
+            ]
+            expected.append((legs @ velocity / np.linalg.norm(legs, axis=1)).sum())
+        rates = detect(model, frame).estimate["range_rates_m_s"]
+        np.testing.assert_allclose(rates, expected, atol=0.05 * definition["max_speed_m_s"])
+
+
+def test_stationary_clutter_changes_nothing_when_it_is_cancelled():
+    rng, definition = np.random.default_rng(0), SCENES["notch"]
+    clutter = 10 ** (30 / 20) * simulator.complex_normal(rng, (3, 1, definition["frame_samples"]))
+    for states in [], [([1.0, 2.0], np.array([2e-4, 1e-4]))]:
+        frame = simulator.record(definition, rng, states)
+        clean, cluttered = (detect(model_of(definition), each) for each in (frame, frame + clutter))
+        assert bool(cluttered.detections) == bool(states)
+        assert cluttered.log_likelihood_ratio == pytest.approx(clean.log_likelihood_ratio, abs=0.01)
+        assert not cluttered.warnings
+    assert "unexplained_signal" in codes(
+        detect(model_of(TRAIN | {"noise_power": "estimate"}), frame + clutter)
+    )
+
+
+def test_a_path_in_the_notch_raises_the_cost():
+    """A target that crosses the first path's bisector has no Doppler shift on it."""
+    position = np.array([1.0, 2.0])
+    legs = position - [TRAIN["transmitters"][0]["position_m"], TRAIN["receivers"][0]["position_m"]]
+    bisector = (legs / np.linalg.norm(legs, axis=1, keepdims=True)).sum(axis=0)
+    velocity = 2.5e-4 * np.array([-bisector[1], bisector[0]]) / np.linalg.norm(bisector)
+    scene, engine = model_of(SCENES["notch"]).scene, model_of(SCENES["notch"]).engine
+    assert (
+        engine.energies(np.append(position, velocity)[None] - [*scene.region.centre[:2], 0, 0])[0, 0] < 1e-3
+    )
+    frame = simulator.record(TRAIN, np.random.default_rng(0), [(position, velocity)], fading=False)
+    notched, whole = (detect(model_of(each), frame) for each in (SCENES["notch"], TRAIN))
+    assert notched.posterior_cost > 1.1 * whole.posterior_cost
+    assert normalised_error(notched, position, velocity) < stats.chi2.isf(1e-3, 4)
+
+
+def test_an_unobserved_component_of_velocity_keeps_the_priors_variance():
+    frame = simulator.record(
+        FMCW | {"snr_db": 10}, np.random.default_rng(0), [([0.0, 4.0], np.array([2.0, 1.5]))], fading=False
+    )
+    finding = detect(model_of(FMCW), frame)
+    across, along = np.diag(finding.estimate["state_covariance"])[2:]
+    # Uniform over the chord of the disc of speeds.
+    assert across == pytest.approx((3**2 - 1.5**2) / 3, rel=0.15)
+    assert along < 0.01
+    assert "velocity_unobserved" in codes(finding)
+
+
+def test_an_ambiguous_speed_keeps_every_peak_and_the_definition_warns():
+    line = {
+        "transmitters": [FMCW["transmitters"][0] | {"position_m": [0]}],
+        "receivers": [{"position_m": [0]}],
+        "region": {"kind": "box", "min_m": [1], "max_m": [7]},
+        "pulses": {"count": 8, "interval_s": 8e-4},
+        "snr_db": 0,
+    }
+    definition = FMCW | line
+    finding = detect(
+        model_of(definition),
+        simulator.record(definition, np.random.default_rng(0), [([4.0], np.array([2.0]))], False),
+    )
+    # The aliases are half a wavelength in one interval apart: 3.1 m/s.
+    assert finding.estimate["state_covariance"][1][1] == pytest.approx(3.1**2 / 4, rel=0.3)
+    assert "speed_ambiguous" in codes(finding)
+    assert "speed_ambiguous" not in codes(model_of(FMCW))
+
+
+def test_a_target_that_can_cross_a_range_cell_is_warned_of():
+    assert "range_migration" in codes(build(FMCW, max_speed_m_s=6, pulses={"count": 128, "interval_s": 2e-4}))
+    assert not codes(model_of(HARBOUR))
+
+
+def test_two_targets_at_one_place_with_different_velocities_are_two():
+    position, velocities = np.array([200.0, 1400.0]), np.array([[40.0, 10.0], [-20.0, -35.0]])
+    frame = simulator.record(HARBOUR, np.random.default_rng(0), [(position, each) for each in velocities])
+    found = detect(model_of(HARBOUR), frame, max_detections=5).detections
+    found.sort(key=lambda each: -each.estimate["velocity_m_s"][0])
+    assert len(found) == 2
+    for finding, velocity in zip(found, velocities, strict=True):
+        assert normalised_error(finding, position, velocity) < stats.chi2.isf(1e-3, 4)
+    assert "multiple_targets" in codes(detect(model_of(HARBOUR), frame))
+
+
+@pytest.mark.parametrize("std_s", [50e-9, 200e-9])
+def test_stated_clock_errors_enter_the_covariance(std_s):
+    stated = HARBOUR | {"receivers": [receiver | {"delay_std_s": std_s} for receiver in HARBOUR["receivers"]]}
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(25):
+        actual = [receiver | {"delay_s": std_s * rng.standard_normal()} for receiver in HARBOUR["receivers"]]
+        state = simulator.draw_state(HARBOUR, rng)
+        frame = simulator.record(HARBOUR | {"receivers": actual}, rng, [state])
+        errors.append(normalised_error(detect(model_of(stated), frame), *state))
+    assert_chi_squared(errors, 4)
+
+
+def test_adaptive_noise_finds_a_mover_under_a_tone_and_dc():
+    rng = np.random.default_rng(0)
+    state = simulator.draw_state(HARBOUR, rng)
+    tone = 10 * np.exp(2j * np.pi * (0.123 * np.arange(256) + 0.07 * np.arange(32)[:, None]))
+    adaptive = model_of(HARBOUR | {"noise_model": "adaptive"})
+    finding = detect(adaptive, simulator.record(HARBOUR, rng, [state]) + tone + 5)
+    assert finding.detections
+    assert finding.posterior_cost < 10**2
+    assert normalised_error(finding, *state) < stats.chi2.isf(1e-3, 4)
+    assert not detect(adaptive, simulator.record(HARBOUR, rng) + tone + 5).detections
+
+
+def test_the_pictures_show_the_target():
+    position, velocity = np.array([200.0, 1400.0]), np.array([40.0, 10.0])
+    frame = simulator.record(HARBOUR, np.random.default_rng(0), [(position, velocity)])
+    finding = detect(model_of(HARBOUR), frame, with_posterior=True)
+    picture, doppler = finding.posterior, finding.posterior["range_doppler"]
+    assert np.sum(picture["probability"]) == pytest.approx(1, abs=1e-5)
+    assert picture["x_m"][0] < finding.estimate["position_m"][0] < picture["x_m"][1] < 240
+
+    power, (m, n) = np.array(doppler["power_db"]), doppler["path"]
+    row, column = np.unravel_index(power.argmax(), power.shape)
+    legs = position - [HARBOUR["transmitters"][m]["position_m"], HARBOUR["receivers"][n]["position_m"]]
+    lengths = np.linalg.norm(legs, axis=1)
+    assert np.linspace(*doppler["range_m"], power.shape[1])[column] == pytest.approx(lengths.sum(), abs=60)
+    assert np.linspace(*doppler["range_rate_m_s"], len(power))[row] == pytest.approx(
+        (legs @ velocity / lengths).sum(), abs=8
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "plain_count"),
+    [
+        ("real fmcw", 1000),
+        *(pytest.param(name, 3000, marks=pytest.mark.acceptance) for name in ("notch", "fmcw")),
+    ],
+)
+def test_weighted_trials_give_the_false_alarm_rate_of_independent_noise(name, plain_count):
+    rng, model, count = np.random.default_rng(0), model_of(SCENES[name]), plain_count // 3
+    frames = np.array([simulator.record(SCENES[name], rng) for _ in range(plain_count)])
+    log_gamma = np.quantile(model.evidence(frames).log_likelihood_ratio, 0.97)
+    weighted = model.tail_trials(rng, count, 0.01)
+    alarms = np.exp(weighted.log_weight) * (weighted.log_likelihood_ratio > log_gamma)
+    assert abs(alarms.mean() - 0.03) < 3 * np.sqrt(alarms.var() / count + 0.03 / plain_count)
