@@ -54,9 +54,9 @@ def honesty(count):
         kept = costs <= np.quantile(costs, _RELIABLE_SHARE)
         position, velocity = (part.sum(axis=1).mean() for part in np.hsplit(squares[kept], [size]))
         print(
-            f"| {name} | {len(costs) / count:.1%} | {position**0.5:.3g} m | "
-            f"{position / costs[kept].mean():.2f} | "
-            f"{np.mean(normalised):.2f} of {len(covariance)} | {f'{velocity**0.5:.3g} m/s' if velocity else ''} |",
+            f"| {name} | {len(costs) / count:.1%} | {position**0.5:.3g} m |",
+            f"{position / costs[kept].mean():.2f} | {np.mean(normalised):.2f} of {len(covariance)} |",
+            f"{velocity**0.5:.3g} m/s |" if velocity else "|",
             flush=True,
         )
     rng = np.random.default_rng(0)

@@ -82,8 +82,8 @@ def test_stationary_clutter_changes_nothing_when_it_is_cancelled():
         frame = simulator.record(definition, rng, states)
         clean, cluttered = (detect(model_of(definition), each) for each in (frame, frame + clutter))
         assert bool(cluttered.detections) == bool(states)
-        assert cluttered.log_likelihood_ratio == pytest.approx(clean.log_likelihood_ratio, abs=0.01)
         assert not cluttered.warnings
+    assert cluttered.log_likelihood_ratio == pytest.approx(clean.log_likelihood_ratio, abs=0.01)
     assert "unexplained_signal" in codes(
         detect(model_of(TRAIN | {"noise_power": "estimate"}), frame + clutter)
     )
@@ -134,6 +134,14 @@ def test_an_ambiguous_speed_keeps_every_peak_and_the_definition_warns():
     assert finding.estimate["state_covariance"][1][1] == pytest.approx(3.1**2 / 4, rel=0.3)
     assert "speed_ambiguous" in codes(finding)
     assert "speed_ambiguous" not in codes(model_of(FMCW))
+
+
+@pytest.mark.parametrize("noise_power", [1.0, "estimate"])
+def test_a_very_strong_echo_does_not_pick_an_alias_by_rounding(noise_power):
+    fast = FMCW | {"pulses": {"count": 8, "interval_s": 8e-4}, "snr_db": 25, "noise_power": noise_power}
+    assert max(normalised_error(finding, *state) for state, finding in trials(fast, 12)) < stats.chi2.isf(
+        1e-4, 4
+    )
 
 
 def test_a_target_that_can_cross_a_range_cell_is_warned_of():

@@ -213,12 +213,11 @@ class GeneralRadarModel(Model):
         findings = [self._finding(peak, at_peak, with_state=True) for peak in targets.peaks]
         posterior = None
         if with_posterior:
-            maps = (
-                maps
-                if targets.isolated is None
-                else engine.maps_of_residual(targets.isolated, whitened.missing)
+            others_removed = targets.isolated
+            alone = (
+                maps if others_removed is None else engine.maps_of_residual(others_removed, whitened.missing)
             )
-            posterior = pictures(engine, maps, None if targets.peaks[0] is first else targets.peaks[0])
+            posterior = pictures(engine, maps, alone, None if targets.peaks[0] is first else targets.peaks[0])
         return replace(
             findings[0], warnings=warnings, posterior=posterior, detections=findings if detected else None
         )

@@ -24,6 +24,13 @@ _LONGEST_STEP = 0.5
 _RETREAT = 0.3
 # A peak is dropped once it cannot come within these nats of the best, even if it gains twice what it should.
 _HOPELESS = 22.0
+# It goes on all the same while it explains this share of the energy that the best does.
+_RIVAL_ENERGY = 0.5
+# The maps give an echo's power to this share, and no array is calibrated better than that. Peaks that differ
+# by less cannot be ranked.
+_POWER_ERROR, _ARRAY_ERROR = 2e-3, 1e-2
+# An error of so little in log L changes the peaks' odds less than allowing for it would.
+_NEGLIGIBLE_NATS = 1.0
 # The least power, over the noise, that a path is taken to have when its information is reckoned.
 _LEAST_POWER = 0.05
 # A Gaussian that stands for a uniform prior has this many times its variance, to cover its edges.
@@ -42,6 +49,8 @@ class Peaks(NamedTuple):
     log_ratio: Floats
     heights: Floats
     """log L(X|θ) and the log of the two Gaussians."""
+    allowances: Floats
+    """What to add to each log L, so that peaks which the maps cannot rank count alike."""
     roots: Floats
     """Upper triangular square roots of the covariances."""
     phases: Floats
@@ -66,7 +75,7 @@ class _Work(NamedTuple):
 def climb(scene: GeneralScene, likelihood: FrameLikelihood, seeds: Seeds) -> Peaks:
     """The distinct peaks that count. There is at least one."""
     (count, size), width = seeds.states.shape, scene.paths * scene.phase_count
-    shapes = (size,), (), (), (size, size), (width,), (size, width), (width,)
+    shapes = (size,), (), (), (), (size, size), (width,), (size, width), (width,)
     peaks = Peaks(*[np.empty((count, *shape)) for shape in shapes])
     work = _Work(
         vectors=np.empty((5, size)),
@@ -82,9 +91,24 @@ def climb(scene: GeneralScene, likelihood: FrameLikelihood, seeds: Seeds) -> Pea
     found = _climb(
         seeds.states, seeds.windows, scene.prior_variances, scene.geometry, likelihood, work, peaks
     )
-    heights = peaks.heights[:found]
+    heights = peaks.heights[:found] + _allow_for_errors(scene, peaks, found)
     kept = (heights >= heights.max() - _HOPELESS).nonzero()[0]
     return Peaks(*[column[kept] for column in peaks])
+
+
+def _allow_for_errors(scene: GeneralScene, peaks: Peaks, found: int) -> Floats:
+    """Fills in the allowances. The peaks of one lobe share that of their highest."""
+    log_ratios, phases, allowances = peaks.log_ratio[:found], peaks.phases[:found], peaks.allowances[:found]
+    best = int(log_ratios.argmax())
+    power = float(peaks.weights[best].sum()) / (2 * scene.phase_count)
+    error = power * (_ARRAY_ERROR if scene.has_arrays else _POWER_ERROR)
+    allowances[:] = 0
+    if found > 1 and error > _NEGLIGIBLE_NATS:
+        products = (phases - phases[best]) @ (phases - phases[best]).T
+        losses = (products.diagonal() + products.diagonal()[:, None] - 2 * products) / scene.paths
+        highest = np.where(losses < _LONGEST_STEP, log_ratios, -np.inf).max(axis=1)
+        allowances[:] = np.minimum(log_ratios[best] - highest, error - _NEGLIGIBLE_NATS)
+    return allowances
 
 
 @finite_kernel
@@ -97,7 +121,7 @@ def _climb(
     work: _Work,
     peaks: Peaks,
 ) -> int:
-    vectors, size, found, best = work.vectors, seeds.shape[1], 0, -1e300
+    vectors, size, found, best, most_explained = work.vectors, seeds.shape[1], 0, -1e300, 0.0
     trial, anchor, precision, move = vectors[_TRIAL], vectors[_ANCHOR], vectors[_PRECISION], vectors[_STEP]
     for seed in range(len(seeds)):
         state = peaks.states[found]
@@ -105,15 +129,15 @@ def _climb(
             held = 1 / windows[seed] ** 2 if i < len(geometry.half_extent) else 0.0
             precision[i] = held + 1 / (_PRIOR_INFLATION * prior_variances[i])
             state[i], anchor[i], move[i] = seeds[seed, i], seeds[seed, i] * held / precision[i], 0.0
-        height, hope, trust, is_new = -1e300, 0.0, 1.0, True
+        height, hope, explained, trust, is_new = -1e300, 0.0, 0.0, 1.0, True
         for attempt in range(_MOST_STEPS + 1):
             for i in range(size):
                 trial[i] = state[i] + trust * move[i]
             confine(vectors[:1], geometry)
             if attempt:
-                is_new = height + hope > best - _HOPELESS and not _is_known(
-                    trial, peaks, found, work.factor[0]
-                )
+                is_new = not _is_known(trial, peaks, found, work.factor[0])
+                # With unknown noise, log L is so sharp at its peak that `hope` falls far short of it.
+                is_new &= height + hope > best - _HOPELESS or explained > _RIVAL_ENERGY * most_explained
                 if not is_new or attempt == _MOST_STEPS:
                     break
                 if hope * trust * trust < _SETTLED**2 * size:
@@ -127,7 +151,9 @@ def _climb(
             if attempt and reached <= height:
                 trust *= _RETREAT
                 continue
-            height, trust = reached, min(2 * trust, 1.0)
+            height, trust, explained = reached, min(2 * trust, 1.0), 0.0
+            for g in range(work.here.explained.shape[1]):
+                explained += work.here.explained[0, g]
             peaks.log_ratio[found], peaks.heights[found] = work.here.log_ratio[0], height
             for i in range(size):
                 state[i] = trial[i]
@@ -140,7 +166,7 @@ def _climb(
                 work.here.log_ratio[0], work.around.log_ratio, vectors, peaks, found, len(likelihood.maps)
             )
         if is_new:
-            found, best = found + 1, max(best, height)
+            found, best, most_explained = found + 1, max(best, height), max(most_explained, explained)
     return found
 
 

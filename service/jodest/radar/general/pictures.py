@@ -16,10 +16,11 @@ _POSTERIOR_SIDE, _MAP_SIDE = 40, 128
 _FLOOR_DB = -30.0
 
 
-def pictures(engine: Engine, maps: Array, widened: Peak | None) -> dict[str, Any]:
-    """The reply's `posterior`. `widened` is the answer, where it is not the search's own."""
+def pictures(engine: Engine, maps: Array, alone: Array, widened: Peak | None) -> dict[str, Any]:
+    """The reply's `posterior`. `alone` are the maps without any other targets. `widened` is the answer, where
+    it is not the search's own."""
     scene = engine.scene
-    posterior = engine.posterior(maps, min(max(_WORK // scene.paths, _LEAST_SAMPLES), _MOST_SAMPLES))
+    posterior = engine.posterior(alone, min(max(_WORK // scene.paths, _LEAST_SAMPLES), _MOST_SAMPLES))
     rest = max(1 - float(posterior.probability.sum()), 0.0)
     probability = np.concatenate([posterior.probability, rest * engine.diffuse.probability])
     points = np.zeros((len(probability), 3))

@@ -180,7 +180,7 @@ class Integrator:
         scene, diffuse, centres, roots = self._scene, self._diffuse, peaks.states, peaks.roots
         even = _EVEN_WEIGHTS * min(samples, _SAMPLES)
         log_volumes = np.linalg.slogdet(roots)[1]
-        log_masses = peaks.log_ratio + log_volumes
+        log_masses = peaks.log_ratio + peaks.allowances + log_volumes
         for rounds_left in reversed(range(_ROUNDS)):
             shares = np.exp((log_masses - log_masses.max()) / 2)
             wanted = np.maximum(shares * (samples / shares.sum()), _LEAST_SAMPLES)
@@ -201,7 +201,8 @@ class Integrator:
                 _log_shares(
                     states, owner, centres, np.linalg.inv(roots), log_scales, np.empty(len(counts)), shares
                 )
-                log_weights += shares
+                room = np.maximum(peaks.log_ratio.max() - scores.log_ratio, 0)
+                log_weights += shares + np.minimum(peaks.allowances[owner], room)
             log_weights[scores.score < diffuse.cut] = -np.inf
 
             top = log_weights.max()
