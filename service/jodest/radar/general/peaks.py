@@ -24,7 +24,8 @@ _LONGEST_STEP = 0.5
 _RETREAT = 0.3
 # A peak is dropped once it cannot come within these nats of the best, even if it gains twice what it should.
 _HOPELESS = 22.0
-# It goes on all the same while it explains this share of the energy that the best does.
+# It goes on all the same while it explains this share of the energy that the best does, or less in its
+# first steps.
 _RIVAL_ENERGY = 0.5
 # The maps give an echo's power to this share, and no array is calibrated better than that. Peaks that differ
 # by less cannot be ranked.
@@ -137,7 +138,10 @@ def _climb(
             if attempt:
                 is_new = not _is_known(trial, peaks, found, work.factor[0])
                 # With unknown noise, log L is so sharp at its peak that `hope` falls far short of it.
-                is_new &= height + hope > best - _HOPELESS or explained > _RIVAL_ENERGY * most_explained
+                is_new &= (
+                    height + hope > best - _HOPELESS
+                    or explained > min(attempt / 3, 1.0) * _RIVAL_ENERGY * most_explained
+                )
                 if not is_new or attempt == _MOST_STEPS:
                     break
                 if hope * trust * trust < _SETTLED**2 * size:

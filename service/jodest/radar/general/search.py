@@ -113,10 +113,14 @@ class Search:
     def seeds(self, maps: Array, likelihood: FrameLikelihood) -> Seeds:
         """For a frame's range–Doppler maps. There is at least one."""
         states, _, rivals, bests = self.best_cells(*self._beams.scores(maps))
+        # Neighbouring cells often share one bound. The likelihood says which of them is nearest the peak.
+        log_ratios = likelihood.scores(self._scene.trace(states)).log_ratio
         if self._overlaps:
-            log_ratios = likelihood.scores(self._scene.trace(states)).log_ratio
             order, still_rivals = self._best(log_ratios, -np.inf, len(states), len(states))
-            states, rivals = states[order], min(rivals, still_rivals)
+            rivals = min(rivals, still_rivals)
+        else:
+            order = np.lexsort((-log_ratios, np.arange(len(states)) >= rivals))
+        states = states[order]
         states, windows = self._distinct(states, _SAME_PEAK, rivals, _KEPT_SEEDS, _MOST_SEEDS)
         return Seeds(states, windows, like_noise=bests[-1] < self._noise[-1])
 
