@@ -25,6 +25,7 @@ _PATH_TEST_LEVEL = 1e-3
 _STRAY_ECHO_LEVEL = 5e-4
 _OUTSIDE_LEVEL = 5e-4
 _LOST_PATH_LEVEL = 3e-3
+_DISPLACED_LEVEL = 3e-3
 _EXTENT_LEVEL = 5e-4
 _NEIGHBOUR_LEVEL = 3e-3
 # The share of frames that fit which are nonetheless searched again, at the cost of time alone.
@@ -49,6 +50,8 @@ _PLAUSIBLE_LEVEL = 0.05
 CERTAIN_STRENGTH = 500.0
 """Any strength above this is certain, and its chance would underflow."""
 _SCALES = 10
+# A stray echo within so many resolutions of a target's may be that one, displaced by a clock.
+_BESIDE = 7.0
 
 
 class StrayEchoes(NamedTuple):
@@ -186,14 +189,33 @@ def with_free_delays(fit: Fit, errors: RangeErrors) -> Optimum:
     return maximise(start, centred.with_path_errors(layout.resolution_m))
 
 
+def displaced_echoes(fit: Fit, strays: StrayEchoes) -> Array:
+    """Where a stray echo lies just beside a target's and exceeds it by more than chance; shape (G, K, M).
+
+    A clock that is off by a main lobe or more does this, and the slope that `delays_disagree` tests is then
+    flat. Noise exceeds an echo of mean strength E by t, somewhere in n cells, with a chance of about
+    n·exp(−t)/(1 + E).
+    """
+    layout = fit.model.layout
+    apart_m = np.abs(strays.ranges_m[:, None] - fit.echoes.coordinates[..., 0])
+    beside = apart_m < _BESIDE * layout.resolution_m
+    if not (layout.smooth and beside.any()):
+        return np.zeros(beside.shape, bool)
+    # Cells of other coordinates than the range multiply those beside the echo.
+    cells = 2 * _BESIDE if fit.echoes.coordinates.shape[-1] == 1 else strays.cells
+    chances = cells * np.exp(np.minimum(fit.strengths - strays.strengths[:, None], 0))
+    chances *= fit.strengths.size / np.maximum(fit.strengths.mean(axis=(0, 2)), 1)[:, None]
+    return np.asarray(beside & (fit.strengths < strays.strengths[:, None]) & (chances < _DISPLACED_LEVEL))
+
+
 def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
     """Where a target's echo seems to be the path's stray one, and not the one at its own delay; shape (G, K,
     M).
 
-    A target on which enough paths agree loses none: its strays are multipath, or something outside the
-    region.
+    A target on which enough paths agree loses only those that are displaced: its other strays are multipath,
+    or something outside the region.
     """
-    lost, surprises = np.zeros(fit.strengths.shape, bool), strays.surprises
+    lost, surprises = displaced_echoes(fit, strays), strays.surprises
     for k, own in enumerate(fit.strengths.swapaxes(0, 1)):
         found = own > np.maximum(FOUND_STRENGTH, strays.strengths / _SIDELOBE_RATIO)
         rivalled = (strays.strengths > own) & strays.are_plausible
@@ -201,7 +223,7 @@ def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
         if (missing or (rivalled & strays.significant).any()) and not is_overdetermined(
             fit.model.layout, found
         ):
-            lost[:, k] = rivalled
+            lost[:, k] |= rivalled
     return lost
 
 

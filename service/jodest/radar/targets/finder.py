@@ -155,7 +155,8 @@ class TargetFinder:
         ):
             return False
         residual = self._model.subtract(frame, fit.echoes.coordinates, fit.amplitudes, np.zeros(1))
-        return not StrayEchoes.in_residual(self._model, residual, fit.noise).deserve_a_search
+        strays = StrayEchoes.in_residual(self._model, residual, fit.noise)
+        return not (strays.deserve_a_search or consistency.displaced_echoes(fit, strays).any())
 
     def _is_far_stronger(self, fit: Fit) -> bool:
         return bool(fit.strengths.sum() > _FAR_STRONGER * self._layout.energies[1] * fit.strengths.size)
