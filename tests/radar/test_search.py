@@ -167,15 +167,13 @@ def test_polar_cells_fill_the_region(definition):
 
 
 @pytest.mark.parametrize("region", [PAPER["region"], box([1e4, -2e4], [5e4, 3e4])], ids=["disc", "box"])
-def test_polar_cells_against_the_tone_table(monkeypatch, region):
-    # The table's own lattice misjudges the thinnest pieces, so the reference takes one twice as fine.
-    monkeypatch.setattr("jodest.radar.integration.tone_partition._STEPS_PER_SAMPLE", 12)
+def test_polar_cells_against_the_tone_table(region):
     model = build(PAPER, region=region)
     frames, search = whitened(model, 20, True), AdaptiveIntegrator(model.scene, model.front)
     search._noise_alone = 0  # Even the faint frames then take the polar cells.
     found, exact = moments(search.integrate(frames)), moments(model.integrator.integrate(frames))
     # On a ridge, the stated accuracy of C_o is 25%.
-    assert np.mean(np.abs(found[0] - exact[0]) <= 0.15) >= 0.95
+    np.testing.assert_allclose(found[0], exact[0], atol=0.15)
     np.testing.assert_allclose(found[2], exact[2], rtol=0.25)
     assert (np.linalg.norm(found[1] - exact[1], axis=1) < 0.25 * np.sqrt(exact[2])).all()
 

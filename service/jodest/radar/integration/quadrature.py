@@ -21,6 +21,8 @@ BEAM = 2**13
 """About the most cells that are split at one level, by default."""
 # A cell is certainly split if it holds the first share of L(X) or of C_o, or could hold the second.
 _HELD_SHARE, _POSSIBLE_SHARE = 3e-3, 0.15
+# Along an arc, the mass lies in slivers that most centres miss, and each cell holds little of it.
+_POSSIBLE_SHARE_ON_ARC = 0.01
 # The straddle loss is a first-order estimate, so a cell is given this many times as much room to hide a peak.
 _MARGIN = 1.15
 # At this straddle loss the step is about 2.4 deviations of a Gaussian peak. None can hide between centres,
@@ -37,6 +39,7 @@ class Quadrature:
 
     def __init__(self, likelihood: Likelihood, lattices: Lattices, beam: int = BEAM) -> None:
         self.lattices, self.beam = lattices, beam
+        self._is_cartesian = isinstance(lattices, CartesianLattices)
         self._likelihood, self._sites = likelihood, sites_of(likelihood.scene)
 
     def score(self, centres: Floats, half_edges: Floats, outputs: Array) -> Scores:
@@ -77,6 +80,8 @@ class Quadrature:
             _log_shares(
                 shapes.centres, cloud.mean, cost, shapes.log_prior, scores.straddle_loss, held, possible
             )
+            on_arc = not self._is_cartesian and lattices.region.dimensions == 2
+            possible -= math.log(_POSSIBLE_SHARE_ON_ARC if on_arc else _POSSIBLE_SHARE)
             which, log_weight = resample(np.maximum(held, possible), 0.0)
             if len(which) > self.beam:
                 crowded, (which, log_weight) = (
@@ -92,7 +97,7 @@ class Quadrature:
     def _is_smooth(self, cloud: Posterior) -> bool:
         """Whether the posterior's deviation is at least a cell in every direction. The sum over the centres
         is then the trapezoid rule, and adding the spread inside a cell would overstate C_o."""
-        if not isinstance(self.lattices, CartesianLattices):
+        if not self._is_cartesian:
             return False
         # Sylvester's criterion, for the covariance less that of one cell. A flat axis counts as wide.
         (xx, xy, xz), (_, yy, yz), (_, _, zz) = cloud.covariance.tolist()
@@ -128,8 +133,8 @@ def _log_shares(
     held: Floats,
     possible: Floats,
 ) -> None:
-    """The share of L(X) plus that of C_o which each cell holds, and could hold, over the share that is sure
-    to be split. `held` comes in as log L(X|θ)/L(X).
+    """The share of L(X) plus that of C_o which each cell holds, over `_HELD_SHARE`, and which it could
+    hold, as logs. `held` comes in as log L(X|θ)/L(X).
 
     Under a bounded curvature, the root of the gap to the peak changes in a cell by at most the root of the
     straddle loss. That gives the most that log L can reach there.
@@ -142,4 +147,4 @@ def _log_shares(
         gap, margin = peak - held[p], _MARGIN * straddle_loss[p]
         log_share = held[p] + log_prior[p] + log(1 + (x * x + y * y + z * z) / cost)
         rise = margin if margin > gap else 2 * math.sqrt(gap * margin) - margin
-        held[p], possible[p] = log_share - math.log(_HELD_SHARE), log_share + rise - math.log(_POSSIBLE_SHARE)
+        held[p], possible[p] = log_share - math.log(_HELD_SHARE), log_share + rise
