@@ -4,6 +4,7 @@ import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 
@@ -111,13 +112,23 @@ def test_work_on_the_event_loop_is_shed_too(small):
 
     async def two_turns():
         for _ in range(2):
-            pool.admit_inline()
-            pool.admit_inline()
+            pool.run_inline(int)
+            pool.run_inline(int)
             with pytest.raises(ProblemError, match="queue is full"):
-                pool.admit_inline()
+                pool.run_inline(int)
             await asyncio.sleep(0)
 
     asyncio.run(two_turns())
+
+
+def test_nothing_is_compiled_on_the_event_loop(small):
+    kernel = numba.njit(lambda: 7)
+
+    async def inline():
+        return small.runtime.detection.run_inline(kernel)
+
+    assert (asyncio.run(inline()), kernel.signatures) == (None, [])
+    assert kernel() == asyncio.run(inline()) == 7
 
 
 def test_only_work_that_is_usually_quick_runs_on_the_event_loop():

@@ -6,6 +6,8 @@ Everything here is used from the event loop alone, so no count needs a lock.
 import asyncio
 import contextlib
 import contextvars
+import functools
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -26,6 +28,27 @@ _NEVER_QUICK_S = 0.05  # A fifth of the 250 ms within which a health check must 
 _NEWEST_WEIGHT = 0.1
 _MAX_KINDS = 4096
 _SLICE_S = 0.02  # A batch gives its threads back this often, so that other batches need not wait for its end.
+_inline = threading.local()
+
+
+class _WouldCompile(BaseException):
+    """Not an `Exception`, so that no model's handler swallows it."""
+
+
+@functools.cache
+def _watch_the_compiler() -> None:
+    """A rare frame may need a kernel of its own, and compiling that would stop the loop for seconds."""
+    from numba.core import event
+
+    class Refuser(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            if getattr(_inline, "is_running", False):
+                raise _WouldCompile
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compiler_lock", Refuser())
 
 
 class Pool:
@@ -51,8 +74,8 @@ class Pool:
         if self._admitted.get(lane, 0) >= self._lane_capacity or self._total >= self._capacity:
             raise _queue_is_full()
 
-    def admit_inline(self) -> None:
-        """Admits work that runs on the event loop itself.
+    def run_inline(self, work: Callable[[], Output]) -> Output | None:
+        """Runs quick work on the event loop itself. None where it needs a kernel that is not loaded yet.
 
         Its queue is the requests that became ready in one turn of the loop, and has a lane's bound.
         """
@@ -61,6 +84,14 @@ class Pool:
         if not self._inline_this_turn:
             asyncio.get_running_loop().call_soon(self._end_turn)
         self._inline_this_turn += 1
+        _watch_the_compiler()
+        _inline.is_running = True
+        try:
+            return work()
+        except _WouldCompile:
+            return None
+        finally:
+            _inline.is_running = False
 
     @contextlib.contextmanager
     def admitted(self, lane: Hashable) -> Iterator[None]:

@@ -60,7 +60,8 @@ def outcome_of(
 
 def definition_record(definition: Definition) -> DefinitionRecord:
     """A definition as it is stored."""
-    document = json.dumps(definition.document())
+    # `json.dumps` would hold the GIL for a second over long sampled waveforms.
+    document = "".join(json.JSONEncoder().iterencode(definition.document()))
     return DefinitionRecord(document, definition.hash, background_to_npy(definition.background))
 
 

@@ -71,7 +71,13 @@ async def detect(request: Request, name: AnyName) -> Response:
     query = parse_query(DetectQuery, query_string) if query_string else _NO_QUERY
     detector, upload = await _receive(request, runtime, name, query, is_batch=False)
     # Requests of one kind take about as long. A list's time depends too much on what is found.
-    kind = detector.definition.hash, upload.content_type, len(upload.body).bit_length(), query.posterior
+    kind = (
+        id(detector),
+        detector.definition.hash,
+        upload.content_type,
+        len(upload.body).bit_length(),
+        query.posterior,
+    )
 
     def decide(item: Item) -> dict[str, Any]:
         if query.frame_id is not None:
@@ -91,9 +97,8 @@ async def detect(request: Request, name: AnyName) -> Response:
 
     result = None
     if query.max_detections is None and runtime.timings.is_quick(kind):
-        runtime.detection.admit_inline()
-        result = decide_if_small()
-    elif len(upload.body) <= SMALL_BYTES:
+        result = runtime.detection.run_inline(decide_if_small)
+    if result is None and len(upload.body) <= SMALL_BYTES:
         result = await runtime.detection.run(name, decide_if_small)
     if result is None:
         memory = runtime.memory(request)
