@@ -17,7 +17,7 @@ from tests.radar.general.scenes import (
     state_error,
     trials,
 )
-from tests.radar.scenes import build
+from tests.radar.scenes import build, sites
 
 HARBOUR = example("moving-targets", cancel_stationary=None)
 
@@ -142,6 +142,15 @@ def test_a_very_strong_echo_does_not_pick_an_alias_by_rounding(noise_power):
     assert max(normalised_error(finding, *state) for state, finding in trials(fast, 12)) < stats.chi2.isf(
         1e-4, 4
     )
+
+
+def test_a_strong_peak_at_the_greatest_speed_is_not_lost():
+    """Two transmitters a centimetre apart barely see the tangential speed, so its peak lies on the prior's
+    edge."""
+    sweep = FMCW["transmitters"][0]["waveform"]
+    pair = FMCW | {"transmitters": sites((0, 0), (0.01, 0), waveform=[sweep] * 2), "paths": [[0, 0], [1, 0]]}
+    errors = [normalised_error(finding, *state) for state, finding in trials(pair | {"snr_db": 15}, 30)]
+    assert max(errors) < stats.chi2.isf(1e-4, 4)
 
 
 def test_a_target_that_can_cross_a_range_cell_is_warned_of():

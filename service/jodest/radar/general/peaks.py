@@ -22,6 +22,8 @@ _DIFFERENCE, _SETTLED = 0.1, 0.7
 _LONGEST_STEP = 0.5
 # A step that fails is cut to this share.
 _RETREAT = 0.3
+# The edge of the prior is curved or has corners, so a step is turned back to it this many times.
+_EDGE_STEPS = 4
 # A peak is dropped once it cannot come within these nats of the best, even if it gains twice what it should.
 _HOPELESS = 22.0
 # It goes on all the same while it explains this share of the energy that the best does, or less in its
@@ -40,7 +42,7 @@ _PRIOR_INFLATION = 1.3
 _LEAST_PIVOT = 1e-12
 
 # The rows of `_Work.vectors`.
-_TRIAL, _ANCHOR, _PRECISION, _STEP, _GRADIENT = range(5)
+_TRIAL, _ANCHOR, _PRECISION, _STEP, _GRADIENT, _INSIDE = range(6)
 
 
 class Peaks(NamedTuple):
@@ -79,7 +81,7 @@ def climb(scene: GeneralScene, likelihood: FrameLikelihood, seeds: Seeds) -> Pea
     shapes = (size,), (), (), (), (size, size), (width,), (size, width), (width,)
     peaks = Peaks(*[np.empty((count, *shape)) for shape in shapes])
     work = _Work(
-        vectors=np.empty((5, size)),
+        vectors=np.empty((6, size)),
         nudged_states=np.empty((1 + size, size)),
         legs=scene.legs(),
         values=np.empty((1, 1 + size, *scene.path_values)),
@@ -166,9 +168,7 @@ def _climb(
             _invert(work.phases, precision, work.factor, peaks, found)
             _nudge(work.values[0], peaks.roots[found], work.nudged_values)
             score(likelihood, work.nudged_values, work.around)
-            hope = _aim(
-                work.here.log_ratio[0], work.around.log_ratio, vectors, peaks, found, len(likelihood.maps)
-            )
+            hope = _aim(work.here.log_ratio[0], work.around.log_ratio, vectors, geometry, peaks, found)
         if is_new:
             found, best, most_explained = found + 1, max(best, height), max(most_explained, explained)
     return found
@@ -226,7 +226,7 @@ def _nudge(linear: Floats, root: Floats, nudged: Floats) -> None:
 
 
 @step
-def _aim(here: float, around: Floats, vectors: Floats, peaks: Peaks, c: int, paths: int) -> float:
+def _aim(here: float, around: Floats, vectors: Floats, geometry: Geometry, peaks: Peaks, c: int) -> float:
     """Sets the next step, and gives twice the gain that it promises."""
     trial, anchor, precision = vectors[_TRIAL], vectors[_ANCHOR], vectors[_PRECISION]
     move, gradient, root, hope = vectors[_STEP], vectors[_GRADIENT], peaks.roots[c], 0.0
@@ -235,17 +235,44 @@ def _aim(here: float, around: Floats, vectors: Floats, peaks: Peaks, c: int, pat
         gradient[j] = (around[j] - here) / _DIFFERENCE + _DIFFERENCE / 2
         for i in range(j + 1):
             gradient[j] += root[i, j] * precision[i] * (anchor[i] - trial[i] - _DIFFERENCE / 2 * root[i, j])
-        hope += gradient[j] ** 2
+    _stay_inside(vectors, root, geometry)
     for i in range(len(root)):
+        hope += gradient[i] ** 2
         move[i] = 0.0
         for j in range(i, len(root)):
             move[i] += root[i, j] * gradient[j]
-    loss = 0.0
+    loss, paths = 0.0, geometry.phase_scales.shape[0] * geometry.phase_scales.shape[1]
     for f in range(peaks.slopes.shape[2]):
         loss += _change(peaks.slopes[c], move, f) ** 2 / paths
     for i in range(len(root)):
         move[i] *= np.sqrt(_LONGEST_STEP / max(loss, _LONGEST_STEP))
     return hope
+
+
+@step
+def _stay_inside(vectors: Floats, root: Floats, geometry: Geometry) -> None:
+    """Turns a step that leaves the prior back to its edge, by the way that costs least in log L. The nearest
+    point of the edge could be far off a sharp ridge."""
+    trial, whitened, outside, inside = vectors[_TRIAL], vectors[_GRADIENT], vectors[_STEP], vectors[_INSIDE]
+    for _ in range(_EDGE_STEPS):
+        for i in range(len(root)):
+            outside[i] = trial[i]
+            for j in range(i, len(root)):
+                outside[i] += root[i, j] * whitened[j]
+            inside[i] = outside[i]
+        confine(vectors[_INSIDE:], geometry)
+        squared, softness = 0.0, 0.0
+        for j in range(len(root)):
+            outside[j] -= inside[j]
+            squared += outside[j] ** 2
+            inside[j] = 0.0
+            for i in range(j + 1):
+                inside[j] += root[i, j] * outside[i]
+            softness += inside[j] ** 2
+        if softness == 0:
+            return
+        for j in range(len(root)):
+            whitened[j] -= inside[j] * squared / softness
 
 
 @inlined

@@ -145,7 +145,9 @@ class Integrator:
         probability /= total
         mean, covariance = diffuse.moments_with(states, probability)
         # Where a few samples carry the weight, their spread says too little.
-        covariance += float(probability @ probability) ** 2 * laplace
+        covariance += float(probability @ probability) ** 2 * (
+            laplace + np.outer(mean - peaks.states[best], mean - peaks.states[best])
+        )
         errors = laplace @ (peaks.slopes[best] * (peaks.weights[best] * self._phase_errors))
         covariance += errors @ errors.T
         return Posterior(
