@@ -7,7 +7,7 @@ import sys
 
 import psutil
 
-MODULES = ("radar", "changepoint", "http", "calibration", "radar_growth")
+MODULES = ("radar", "radar_growth", "motion", "changepoint", "http", "http_isolation", "calibration")
 _MISSED = 3
 
 

@@ -186,12 +186,17 @@ def read_file(file: Path) -> bytes:
 
 def definition_hash(document: dict[str, Any], background: Array | None) -> str:
     """SHA-256 of the document in canonical JSON, then of the background's type, shape and bytes."""
-    canonical = json.loads(json.dumps(document), parse_float=_canonical_number)
-    digest = hashlib.sha256(json.dumps(canonical, sort_keys=True, separators=(",", ":")).encode())
+    canonical = json.loads(json_text(document), parse_float=_canonical_number)
+    digest = hashlib.sha256(json_text(canonical, sort_keys=True, separators=(",", ":")).encode())
     if background is not None:
         digest.update(json.dumps([background.dtype.str, background.shape]).encode())
         digest.update(background.data)
     return digest.hexdigest()
+
+
+def json_text(document: Any, **options: Any) -> str:
+    """`json.dumps`, but letting other threads run: that holds the GIL for a second on a long waveform."""
+    return "".join(json.JSONEncoder(**options).iterencode(document))
 
 
 def _canonical_number(text: str) -> float | int:

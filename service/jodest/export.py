@@ -14,7 +14,7 @@ import numpy as np
 from jodest._version import __version__
 from jodest.calibration import CachedTrials, Calibration
 from jodest.core import Array, InvalidInputError, LimitError
-from jodest.definition import Definition, check_name, read_file, stored_definition
+from jodest.definition import Definition, check_name, json_text, read_file, stored_definition
 from jodest.io.npy import npy_view
 
 FORMAT = 1
@@ -65,7 +65,7 @@ class Export:
             "calibration": self.calibration and self.calibration.to_dict(),
         }
         members = {
-            _MANIFEST: json.dumps(manifest, allow_nan=False).encode(),
+            _MANIFEST: json_text(manifest, allow_nan=False).encode(),
             _BACKGROUND: background_to_npy(self.definition.background),
             _TRIALS: self.trials,
         }

@@ -30,6 +30,20 @@ with Client(sys.argv[1]) as client:
     print(client.detect("mean-shift", [1] * 20 + [2] * 30).estimate.tau)
 """
 
+USE_THE_LIBRARY = """
+import importlib.util, json, sys
+import jodest
+
+assert not any(map(importlib.util.find_spec, ["matplotlib", "pandas", "pyarrow"]))
+result = jodest.detect("series", "step.csv", column="sales", max_detections=10)
+radar = jodest.Detector(json.load(open(sys.argv[1]))).calibrate(alpha=0.1, trials=200, max_cost=10**2, seed=1)
+frames = radar.simulate(seed=1, count=2).data
+radar.save("quay.jodest")
+assert jodest.load("quay.jodest").detect_batch(frames) == [radar.detect(frame) for frame in frames]
+assert not {"fastapi", "sqlalchemy"} & set(sys.modules)
+print(result.detections[0].estimate.tau)
+"""
+
 
 def run(*command, cwd):
     environment = clean_environment(
@@ -102,7 +116,7 @@ def test_a_wheel_holds_every_file_of_its_package_and_no_other(wheels, repository
     assert any(Path(name).name == "LICENSE" for name in names)
 
 
-def test_the_service_detects_calibrates_and_serves_its_console(install, tmp_path):
+def test_the_library_the_command_and_the_server_work(install, tmp_path):
     jodest = install("service") / "jodest"
     with (
         live_server(tmp_path / "data", command=[jodest], env={"PYTHONPATH": ""}) as server,
@@ -115,7 +129,8 @@ def test_the_service_detects_calibrates_and_serves_its_console(install, tmp_path
 
     definition = ROOT / "examples/harbour.json"
     run(jodest, "calibrate", definition, "--alpha", "0.1", "--trials", "200", cwd=tmp_path)
-    np.savetxt(tmp_path / "step.csv", [1] * 20 + [2] * 30)
+    np.savetxt(tmp_path / "step.csv", [1] * 20 + [2] * 30, header="sales", comments="")
+    assert run(jodest.with_name("python"), "-c", USE_THE_LIBRARY, definition, cwd=tmp_path).split() == ["20"]
     assert json.loads(run(jodest, "detect", "mean-shift", "step.csv", cwd=tmp_path))["estimate"]["tau"] == 20
 
 

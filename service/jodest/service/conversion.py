@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from jodest.builtin import Bundled
 from jodest.calibration import Calibration, CalibrationRequest, Job
 from jodest.core import InvalidInputError
-from jodest.definition import Definition, stored_definition
+from jodest.definition import Definition, json_text, stored_definition
 from jodest.export import background_from_npy, background_to_npy
 from jodest.service.store.records import DefinitionRecord, DetectorRecord, JobRecord, Origin, Outcome
 
@@ -60,8 +60,7 @@ def outcome_of(
 
 def definition_record(definition: Definition) -> DefinitionRecord:
     """A definition as it is stored."""
-    # `json.dumps` would hold the GIL for a second over long sampled waveforms.
-    document = "".join(json.JSONEncoder().iterencode(definition.document()))
+    document = json_text(definition.document())
     return DefinitionRecord(document, definition.hash, background_to_npy(definition.background))
 
 
