@@ -1,5 +1,7 @@
 """The adaptive integrator's parts against plain twins, and each of its routes against another integrator."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -191,3 +193,19 @@ def test_the_scan_of_many_paths_against_a_fine_grid():
     frames = whitened(model, 10, False)
     dense = build(definition, grid_step_m=3.0).integrator
     assert_agree(model.integrator.integrate(frames), dense.integrate(frames), share=0.9)
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [PAPER, PAPER | {"grid_step_m": 500}, paper_scene(5)["model"], WIDEBAND, IN_SPACE | {"snr_db": [-20, 0]}],
+    ids=["table", "grid", "tones", "chirps", "space"],
+)
+def test_a_frame_takes_no_more_memory_than_its_integrator_states(definition):
+    model = build(definition)
+    frames = np.concatenate([whitened(model, 2, present) for present in (True, False)])
+    model.integrator.integrate(frames)  # Loading the kernels is not a frame's memory.
+    tracemalloc.start()
+    model.integrator.integrate(frames)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= model.integrator.working_bytes

@@ -1,11 +1,14 @@
-"""Each operation on lanes against NumPy."""
+"""Operations on lanes, and the FFT built on them, against NumPy."""
 
 import numba
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jodest._jit import finite_kernel
 from jodest.radar import simd
+from jodest.radar.fast_convolution import ColumnFilters
 
 
 @finite_kernel
@@ -54,3 +57,23 @@ def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden):
     expected = table[starts[:, None] + patterns].sum(axis=0)
     assert add_up(table, starts, patterns.ravel(), out) == expected.max()
     np.testing.assert_array_equal(out, expected)
+
+
+@given(
+    st.sampled_from([1, 2, 7, 45, 64, 300, 1440]),
+    st.sampled_from([1, 8, 23]),
+    st.booleans(),
+    st.booleans(),
+    st.integers(0, 5),
+)
+def test_column_filters_against_numpys_transforms(size, columns, takes_spectra, shared, missing):
+    rng = np.random.default_rng(size + columns)
+    spectra = rng.normal(size=(size, 2, columns, 2)) @ [1, 1j]
+    rows = size if takes_spectra else max(size - missing, 1)
+    inputs = rng.normal(size=(3, rows, 1 if shared else columns, 2)) @ [1, 1j]
+    filters = ColumnFilters(spectra, takes_spectra)
+
+    products = (inputs if takes_spectra else np.fft.fft(inputs, size, axis=1))[:, :, None] * spectra
+    expected = size * np.fft.ifft(products, axis=1)
+    assert filters.is_vectorised == (size != 7 and columns > 1)
+    np.testing.assert_allclose(filters(inputs, rows), expected[:, :rows], atol=2e-6 * np.abs(expected).max())

@@ -48,6 +48,8 @@ _PARTIAL_FFT_VALUES = 4e6
 _SPARE_SHIFTS = 2
 # The arrays of one call then stay in the processor's cache.
 _CHUNK_VALUES = 2**15
+# How many such arrays a call has, and how many values an integrator keeps for each point, generously.
+_CHUNK_ARRAYS, _VALUES_PER_POINT = 8, 64
 # No product of this many pivots overflows: the strongest echo that a definition allows has E·Q below 1e38.
 _PIVOTS_PER_PRODUCT = 8
 _NO_VALUES = np.empty((0, 0, 0))
@@ -115,6 +117,11 @@ class Likelihood:
         )
         self.chunk = DOUBLES * max(1, _CHUNK_VALUES // (DOUBLES * scene.paths * len(scene.energies)))
         """How many points to take at once."""
+
+    def working_bytes(self, points: int) -> int:
+        """For one frame's outputs, one chunk's arrays, and the scores and posterior of so many points."""
+        chunk = _CHUNK_ARRAYS * self.chunk * self.scene.paths * len(self.scene.energies)
+        return self.bank.working_bytes + 8 * (chunk + points * (_VALUES_PER_POINT + 2 * len(self._degrees)))
 
     def delays_at(self, points: Floats) -> Floats:
         """The delays of points given as rows."""

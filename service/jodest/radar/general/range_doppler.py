@@ -16,6 +16,7 @@ from scipy import fft
 
 from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
+from jodest.radar.fast_convolution import ColumnFilters
 from jodest.radar.general.scene import GeneralScene
 from jodest.radar.general.signals import Signal, phasors
 
@@ -139,7 +140,7 @@ class Correlator:
                 (
                     rows,
                     slice(None) if every else groups,
-                    np.ascontiguousarray(filters, np.complex64),
+                    ColumnFilters(filters, takes_spectra=not self._transforms),
                     bins[rows] % (self.size * grid.oversampling),
                     ramp,
                 )
@@ -151,14 +152,12 @@ class Correlator:
 
     def __call__(self, used: Array) -> Array:
         """From (groups, channels, used samples, shifts or 1) to (rows, channels, delays, shifts)."""
-        spectra = fft.fft(used, self.size, axis=2) if self._transforms else used
         rows, width, shifts = self._grid.shape
         maps = np.empty((rows, used.shape[1], width, shifts), np.complex64)
         for rows_of_kind, groups, filters, bins, ramp in self._parts:
-            outputs = fft.ifft(
-                spectra[groups, :, :, None] * filters, axis=2, norm="forward", overwrite_x=True
-            )
-            _gather(outputs.reshape(*outputs.shape[:2], -1, shifts), rows_of_kind, bins, ramp, maps)
+            channels = used[groups]
+            outputs = filters(channels.reshape(-1, *channels.shape[2:]))
+            _gather(outputs.reshape(*channels.shape[:2], -1, shifts), rows_of_kind, bins, ramp, maps)
         return maps
 
 

@@ -16,7 +16,7 @@ from jodest.radar.integration.bounds import BranchAndBound
 from jodest.radar.integration.cells import CartesianLattices, PolarLattices
 from jodest.radar.integration.path_scores import PathScores
 from jodest.radar.integration.quadrature import BEAM, Quadrature
-from jodest.radar.integration.scan import Scan
+from jodest.radar.integration.scan import MAX_EFFORT, Scan
 from jodest.radar.likelihood import Likelihood, Scores
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
@@ -32,8 +32,6 @@ _POLAR_CELLS, _POLAR_CELL_PATHS = 2**14, 2**20
 _LEAST_POLAR_BEAM, _POLAR_BEAM_PATHS = 2**9, 2**15
 # A scan of up to this many look-ups takes no longer than branch and bound does on a strong target.
 _CHEAP_SCAN_LOOKUPS = 1e6
-# Unless a target stands out, a scan whose sample proves too small is repeated with more cells.
-_SCAN_EFFORTS = 1, 4
 # In noise, a path's largest z is about the log of its number of main lobes, plus the first figure. A lobe is
 # so many shifts of `_MAIN_LOBE_LOSS` wide. A target lifts the sum over P paths by more than the third × √P.
 _NOISE_MAXIMUM, _SHIFTS_PER_LOBE, _STRONG_DEVIATIONS = 1.5, 4, 6.0
@@ -78,6 +76,9 @@ class AdaptiveIntegrator(PointwiseIntegrator):
         self._scans_targets = self.scan is not None and self.scan.lookups <= _CHEAP_SCAN_LOOKUPS
         self._scans_targets &= region.dimensions == 2 and scene.paths > 2 * region.dimensions
 
+        most_points = 2 * BEAM * 2**region.dimensions + (len(self.polar.lattices.top) if self.polar else 0)
+        self.working_bytes = self.likelihood.working_bytes(most_points) + self.bounds.working_bytes
+        self.working_bytes += self.scan.working_bytes if self.scan else 0
         exact = (_TONE_PATH_WORK if tones else _PATH_WORK) * scene.paths * len(scene.energies) ** 0.5
         search = _BOUND_WORK * self.cells * scene.paths * (scene.paths / 12) ** 2
         self.work = _FRAME_WORK + exact + (search if self.scan is None else _LOOKUP_WORK * self.scan.lookups)
@@ -89,7 +90,7 @@ class AdaptiveIntegrator(PointwiseIntegrator):
         if stands_out and self.polar is not None:
             return self.polar.refine(self.polar.lattices.top, outputs)
         if self.scan is not None and (self._scans_targets or not stands_out):
-            for effort in _SCAN_EFFORTS[:1] if stands_out else _SCAN_EFFORTS:
+            for effort in (1,) if stands_out else (1, MAX_EFFORT):
                 if candidates := self.scan.candidates(table, effort):
                     cloud, scores = self.quadrature.refine(candidates.cells, outputs)
                     if self.scan.is_enough(candidates, cloud.log_ratio, scores.max_log_ratio.max()):

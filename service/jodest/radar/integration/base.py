@@ -73,6 +73,8 @@ class Integrator(ABC):
     """How many pieces the region is cut into, before any refinement for one frame."""
     work: float
     """Roughly the microseconds that one frame takes, from the scene's size alone."""
+    working_bytes: int
+    """The most memory that integrating one frame takes, beside the frame."""
 
     @abstractmethod
     def integrate(self, frames: Array) -> Integrals:

@@ -41,6 +41,8 @@ _SCATTERED_POINTS = 64
 _PROBES, _PROBE_ABOVE = 32, 3000
 # Cells are walked depth first in slabs of this many, so that memory does not follow the size of the region.
 _SLAB = 2**15
+# A child's bound, chance, index and weight, with the copies made while its slab is resampled.
+_BYTES_PER_CHILD = 64
 # A cell is certainly kept if, filled to its bound and a radius away, it would add this many times the C_o
 # known so far. Bounds overstate what cells hold, and what is known so far understates the whole.
 _SURE_FACTOR = 6.0
@@ -61,7 +63,14 @@ class BranchAndBound:
         # Each of two legs moves and bends by at most twice the diagonal of a top cell.
         diagonal = float(np.linalg.norm(lattices.levels[0].size)) * path_scores.bins_per_metre
         self._levels = min(math.ceil(4 * diagonal) + 2, path_scores.bins).bit_length()
-        check_table_size(4 * (self._levels + 4) * path_scores.offsets.size * path_scores.bins)
+        table_bytes = 4 * (self._levels + 4) * path_scores.offsets.size * path_scores.bins
+        check_table_size(table_bytes)
+        children = _SLAB * 2**lattices.region.dimensions
+        slabs = sum(
+            min(int(level.counts.prod()), children)
+            for level in lattices.levels[1 : lattices.main_lobe_depth + 1]
+        )
+        self.working_bytes = table_bytes + _BYTES_PER_CHILD * slabs
 
     def candidates(self, table: ScoreTable, outputs: Array) -> Cells:
         """The cells at the main lobe's level that are worth an exact likelihood."""

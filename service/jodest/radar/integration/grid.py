@@ -34,6 +34,7 @@ class FixedGrid(PointwiseIntegrator):
         self.scene, self._step, self._points = scene, step, _grid_points(scene.region, step)
         self.likelihood, self.cells = Likelihood(scene, front), len(self._points)
         self.work = _FRAME_WORK + _PATH_WORK * self.cells * scene.paths * len(scene.energies)
+        self.working_bytes = self.likelihood.working_bytes(self.cells)
         self._chunks = np.array_split(self._points, math.ceil(self.cells / self.likelihood.chunk))
         fits = self.cells * scene.paths <= _MAX_STORED_DELAYS
         self._delays = [self.likelihood.delays_at(chunk) for chunk in self._chunks] if fits else None

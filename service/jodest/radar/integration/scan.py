@@ -61,6 +61,10 @@ _NEGLIGIBLE_DROP = 40.0
 _OVERSTATEMENT = 0.15
 # A result stands if no cell that was left to chance could hold more than this share of L(X).
 _MAX_CHANCE_SHARE = 0.02
+MAX_EFFORT = 4
+"""A scan whose sample proves too small may be repeated with this many times the cells."""
+# A sum, with what resampling makes of it.
+_BYTES_PER_SUM = 32
 _BYTE, _WORD = 255, 65535
 
 
@@ -114,6 +118,8 @@ class Scan:
         coarse = max(paths, math.sqrt(len(self._tiles) / _SMALL_SCAN))
         depth = _CELLS_THROUGH_PEAK if level.counts.min() > 1 else 1
         self._counts = _TILES * coarse, _COARSE_CELLS * coarse * depth, _CELLS * paths * depth
+        most_cells = MAX_EFFORT * self._counts[0] * BYTES + len(self._near)
+        self.working_bytes = int(_BYTES_PER_SUM * (len(self._tiles) + most_cells))
         self.lookups = (len(self._tiles) + len(self._near)) * path_scores.offsets.size
         """How many shuffles or single look-ups one frame takes."""
 

@@ -159,6 +159,8 @@ class ToneTable(Integrator):
             self._members,
             scene.region.diameter,
         )
+        running_bytes = 16 * scene.paths * (scene.frame_samples + 1)
+        self.working_bytes = running_bytes + 8 * len(windows.bounds) + 2 * factors[:, :, -1].nbytes
         self.work = _FRAME_WORK + _VALUE_WORK * (factors.size + len(factors) * self._piece_terms.size)
 
     def integrate(self, frames: Array) -> Integrals:
