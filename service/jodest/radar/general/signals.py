@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import fft
 
+from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.waveforms import Chirp, Waveform
 
@@ -112,15 +113,16 @@ class Pulse(Signal):
         return _on_frame(*self._pulses(np.clip(delays, *self.reach(samples)), shifts_hz), samples)
 
     def tangents(self, delays: Floats, shifts_hz: Floats, samples: int) -> Array:
-        waveform, delays = self.waveform, np.clip(delays, *self.reach(samples))
-        first, fractions = waveform.place(delays)
-        here, earlier = waveform.uncut(np.stack([fractions, fractions + _NUDGE]))
-        times_s = self._from_middle(fractions) / self.delay_rate_hz
-        by_delay = (here - earlier) / _NUDGE + 2j * np.pi * self.centre * here
-        parts = np.stack([here, by_delay, -2j * np.pi * times_s * here])
-        parts[..., -1] *= fractions < waveform.last_fraction
-        turns = phasors(self.centre * delays[..., None] - shifts_hz[..., None] * times_s)
-        return _on_frame(first, parts * turns, samples)
+        waveform, (earliest, latest) = self.waveform, self.reach(samples)
+        flat = np.minimum(np.maximum(delays, earliest), latest).ravel()
+        first, fractions = waveform.place(flat)
+        pulses = np.ascontiguousarray(waveform.uncut(np.array([fractions, fractions + _NUDGE])))
+        pulses[:, :, -1] *= fractions < waveform.last_fraction
+        shifts = (shifts_hz / self.delay_rate_hz + np.zeros(delays.shape)).ravel()
+        starts = fractions - (waveform.lead + self.middle)
+        frames = np.zeros((3, len(flat), samples), np.complex64)
+        _tangents(pulses, first, flat, shifts, starts, self.centre, 1 / self.delay_rate_hz, frames)
+        return frames.reshape(3, *delays.shape, samples)
 
     def reach(self, samples: int) -> tuple[float, float]:
         return self.waveform.lead - self.waveform.length, samples + self.waveform.lead
@@ -147,6 +149,33 @@ class Pulse(Signal):
 
     def _from_middle(self, fractions: Floats) -> Floats:
         return fractions[..., None] + (np.arange(self.waveform.length) - self.waveform.lead - self.middle)
+
+
+@finite_kernel
+def _tangents(
+    pulses: Array,
+    first: Array,
+    delays: Floats,
+    shifts: Floats,
+    starts: Floats,
+    centre: float,
+    sample_s: float,
+    frames: Array,
+) -> None:
+    """From each pulse and its copy `_NUDGE` earlier. `shifts` are in cycles for each sample, and `starts` are
+    the times of the first samples from the pulses' middles."""
+    for p in range(len(first)):
+        angle, step = 2 * math.pi * (centre * delays[p] - shifts[p] * starts[p]), -2 * math.pi * shifts[p]
+        turn, onward = complex(math.cos(angle), math.sin(angle)), complex(math.cos(step), math.sin(step))
+        for j in range(pulses.shape[2]):
+            k, here = first[p] + j, pulses[0, p, j] * turn
+            if 0 <= k < frames.shape[2]:
+                frames[0, p, k] = here
+                frames[1, p, k] = (here - pulses[1, p, j] * turn) * (
+                    1 / _NUDGE
+                ) + 2j * math.pi * centre * here
+                frames[2, p, k] = -2j * math.pi * (starts[p] + j) * sample_s * here
+            turn *= onward
 
 
 def _on_frame(first: Array, pulses: Array, samples: int) -> Array:
