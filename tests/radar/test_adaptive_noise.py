@@ -216,7 +216,7 @@ def test_what_cannot_be_told_from_an_echo_is_warned_of():
     for waveforms, limit in (
         ([Chirp(0, 0, 4)], "Impulses"),
         ([Chirp(0, 0, 200)], "A tone"),
-        (None, "spectrum"),
+        (None, "raised noise"),
     ):
         (caveat,) = AdaptiveNoise(waveforms, 256).caveats()
         assert limit in caveat.message
@@ -232,3 +232,20 @@ def test_sweeps_get_a_flat_noise_floor_and_keep_a_strong_mover():
     assert kept == pytest.approx(1, abs=0.08)
     powers = np.median(np.abs(np.fft.fft(left - kept * mover, norm="ortho")) ** 2, axis=(0, 1, 2)) / np.log(2)
     assert powers[floor > 1].mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("passband", [1.0, 0.8, 0.5])
+def test_one_sweep_shows_the_noise_that_a_filter_took_beside_a_strong_target(passband):
+    passed = np.abs(np.fft.fftfreq(256)) <= passband / 2
+    frames = np.fft.ifft(np.fft.fft(noise(10, 1, 60, 1, 256)) * passed) + 5 * np.exp(0.4j * np.arange(256))
+    cleaned = AdaptiveNoise(None, 256).clean(frames)
+    assert cleaned.gain is None
+    assert cleaned.missing_energy.mean() == pytest.approx((~passed).sum(), rel=0.15, abs=2)
+
+
+def test_a_train_behind_a_filter_and_amid_interference_keeps_its_false_alarm_rate():
+    fields = {"carrier_hz": 3e9, "max_speed_m_s": 60, "pulses": {"count": 4, "interval_s": 2e-4}}
+    model = build(ADAPTIVE | fields, snr_db=-12)
+    pulses = record(4 * 60, 11, targets=0, passband=0.7, **INTERFERENCE).frames
+    trains = np.ascontiguousarray(pulses.reshape(60, 4, 3, 256).swapaxes(1, 2))
+    assert np.mean(model.evidence(trains).log_likelihood_ratio > threshold(model, 0.2, 100)) <= 0.4

@@ -20,6 +20,10 @@ _SLOPE_STEP = 1e-5
 _ROUNDING = 1e-8
 # A finite sample's largest noise eigenvalue strays a little above the edge of the Marchenko–Pastur law.
 _EDGE_MARGIN = 1.25
+# Ordinary anti-alias filters: the shares of the band that they pass, and the width of their slopes.
+_PASSBANDS, _TRANSITION = np.linspace(0.6, 0.95, 15), 0.1
+# Their traces may take this share of a frame's dimensions, and so many at most, down to this amplitude.
+_TRACE_SHARE, _MAX_TRACES, _FAINTEST_TRACE = 1 / 12, 24, 0.01
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,10 @@ def split_background(frames: Array) -> tuple[Array, Array]:
 def find_interference(scene: Scene, cancel_direct_path: bool, learning: Array | None) -> Interference:
     """A scene's direct paths, if they are to be cancelled, and the clutter of the `learning` frames."""
     if cancel_direct_path:
-        return interference_of(_direct_paths(scene), learning)
+        known = _direct_paths(scene)
+        if scene.adaptive_noise and learning is None:
+            known = np.concatenate([known, _filter_traces(known)], axis=1)
+        return interference_of(known, learning)
     return interference_of(np.zeros((len(scene.receivers), 0, scene.frame_samples), np.complex128), learning)
 
 
@@ -93,6 +100,20 @@ def _direct_paths(scene: Scene) -> Array:
     paths = np.zeros((2 * transmitters, receivers, scene.frame_samples), np.complex128)
     scene.add_echoes(paths, shifted, alone)
     return paths.swapaxes(0, 1)
+
+
+def _filter_traces(paths: Array) -> Array:
+    """The main ways in which an anti-alias filter changes each receiver's direct pulses. A background would
+    show them; without one, they are the principal components over a family of filters."""
+    receivers, count, samples = paths.shape
+    pulses = paths[:, : count // 2, None]
+    # Twice the length keeps the ringing from wrapping round the frame.
+    beyond = 2 * np.abs(np.fft.fftfreq(2 * samples)) - _PASSBANDS[:, None]
+    responses = (1 - np.sin(np.pi * np.clip(beyond / _TRANSITION, -0.5, 0.5))) / 2
+    changes = np.fft.ifft(np.fft.fft(pulses, 2 * samples) * (responses - 1))[..., :samples]
+    _, strengths, traces = np.linalg.svd(changes.reshape(receivers, -1, samples), full_matrices=False)
+    most = min(int(_TRACE_SHARE * samples), _MAX_TRACES)
+    return np.asarray((traces * (strengths > _FAINTEST_TRACE)[..., None])[:, :most])
 
 
 def _orthonormal(rows: Array) -> Array:

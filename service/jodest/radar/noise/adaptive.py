@@ -18,7 +18,7 @@ from jodest.core import Array, Caveat, Floats
 from jodest.radar.noise import excision
 from jodest.radar.noise.censoring import EchoCensor
 from jodest.radar.noise.spectrum import flat_bands
-from jodest.radar.noise.weighting import CUT_BELOW, weigh_bands
+from jodest.radar.noise.weighting import CUT_BELOW, NEGLIGIBLE_CUT, weigh_bands
 from jodest.radar.waveforms import Waveform
 
 # A pulse must fill twice the window of the test for impulses, and a shorter window has no reliable median.
@@ -29,6 +29,12 @@ _TONE_SHARE = 1 / 48
 _FEWEST_SWEEPS = 16
 # For exponential powers, the median of n tapered Doppler bins is as good as the mean of about n/4.
 _MEDIAN_EFFICIENCY = 0.25
+# A Hann taper leaves half as many independent bins.
+_TAPER_EFFICIENCY = 0.5
+# This quantile of a sweep's bins lies in the passband, and a bin so far above it is a target's.
+_PASSED_QUANTILE, _TARGET_OVER_NOISE = 0.7, 5.0
+# A filter's slope is taken to span at most one of this many parts of the band.
+_SLOPE_PARTS = 12
 _TINY = 1e-300
 # Of a background's mean power: a band with less is taken to have this much, so that it can be divided by.
 _SILENT = 1e-30
@@ -122,7 +128,9 @@ class AdaptiveNoise:
                 "Upload a background to remove a steady one."
             )
         if not self._sees_spectrum and not self._has_background:
-            limits.append(f"The noise's spectrum needs a background, or at least {_FEWEST_SWEEPS} sweeps.")
+            limits.append(
+                f"A band of raised noise is not turned down without a background, or {_FEWEST_SWEEPS} sweeps."
+            )
         return [Caveat("adaptive_noise_limited", " ".join(limits))] if limits else []
 
     def colour(self, rng: np.random.Generator, frames: Array) -> Array:
@@ -206,6 +214,8 @@ class AdaptiveNoise:
         if echoes.any():
             levels, bands = self._bands(noise, pulses, shape)
         coloured = noise.sum(axis=1) > self._censor.fit_error * echoes.sum(axis=1)
+        if not coloured.all():
+            coloured |= self._cuts_echoes(echoes, ~passed[::pulses])
         if shape is None:
             coloured &= bands > 1
         levels /= self._reference(levels) + _TINY
@@ -215,6 +225,13 @@ class AdaptiveNoise:
         if self._real:
             gain[:] = (gain + _mirrored(gain)) / 2
         return suspects[coloured]
+
+    def _cuts_echoes(self, echoes: Floats, cut: Array) -> Array:
+        """Whether each row's echoes lack what every waveform has in the `cut` bins. That shows a filter even
+        where they drown the noise."""
+        expected = (cut @ self._spectra.T).min(axis=1)
+        found = (echoes * cut).sum(axis=1)
+        return np.asarray((expected > NEGLIGIBLE_CUT) & (found < CUT_BELOW * expected * echoes.sum(axis=1)))
 
     def _weigh_sweeps(
         self, rows: Array, spectra: Array, shape: Floats | None, gain: Floats, energies: Floats
@@ -231,6 +248,7 @@ class AdaptiveNoise:
             powers = np.abs(spectra) ** 2 / shape[:, None]
             levels = shape * _middle(powers.reshape(len(rows), -1))[:, None] / np.log(2)
         else:
+            energies[0] = _cut_noise(rows)
             return coloured[:0]
         reference = self._reference(levels[coloured])
         relative = levels[coloured] / (reference + _TINY)
@@ -251,6 +269,25 @@ class AdaptiveNoise:
     def _reference(self, levels: Floats) -> Floats:
         """N₀, with an axis of length 1 for the bins."""
         return _middle(levels[:, self._censor.cores.ravel()] if self._censor else levels)[:, None]
+
+
+def _cut_noise(sweeps: Array) -> Floats:
+    """The noise energy that a filter took from each channel's sweep. Too few sweeps cannot tell a raised band
+    from targets, but they do show a cut one."""
+    pulses, samples = sweeps.shape[1:]
+    taper = np.hanning(samples + 2)[1:-1]
+    powers = _mean_over_pulses(np.abs(scipy.fft.fft(sweeps * taper)) ** 2) / (taper**2).sum()
+    upper = int(_PASSED_QUANTILE * samples)
+    most = _TARGET_OVER_NOISE * np.partition(powers, upper)[:, upper, None]
+    powers = np.minimum(powers, most)
+    levels, _ = flat_bands(powers, _TAPER_EFFICIENCY * pulses)
+    cut = levels < CUT_BELOW * np.partition(levels, upper)[:, upper, None]
+    # The bins beside a cut lie on the filter's slope, and would lower the passband's level.
+    shift = samples // _SLOPE_PARTS
+    sloping = cut | np.roll(cut, shift, axis=1) | np.roll(cut, -shift, axis=1)
+    flat = ~sloping & (powers < most)
+    level = (powers * flat).sum(axis=1) / np.maximum(flat.sum(axis=1), 1)
+    return np.asarray(((level[:, None] - powers) * sloping).sum(axis=1).clip(0))
 
 
 def _mean_over_pulses(values: Floats) -> Floats:

@@ -18,8 +18,8 @@ from jodest.core import Array, Floats
 
 CUT_BELOW = 0.25
 """Of N₀. A filter's edge is conventionally where it passes a quarter of the power."""
-# A cut that takes less than this share of every waveform's energy is not worth changing the echoes for.
-_NEGLIGIBLE_CUT = 0.05
+NEGLIGIBLE_CUT = 0.05
+"""A cut that takes less than this share of every waveform's energy is not worth changing the echoes for."""
 # A waveform that keeps less than this share of its energy is not scaled up any further.
 _LEAST_KEPT = 0.1
 # The filter also changes how echoes correlate, which disturbs the fit as noise does. So a part of their
@@ -54,7 +54,7 @@ def weigh_bands(
         for k in range(bins):
             squares[k], scales[k] = level[k] < CUT_BELOW, 0.0
         for m in range(waveforms):
-            cuts |= _sum(spectra[m], squares, squares) > _NEGLIGIBLE_CUT
+            cuts |= _sum(spectra[m], squares, squares) > NEGLIGIBLE_CUT
         for k in range(bins):
             squares[k] = 0.0 if cuts and level[k] < CUT_BELOW else 1 / max(level[k], 1.0) ** 2
 
