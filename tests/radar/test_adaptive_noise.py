@@ -249,3 +249,23 @@ def test_a_train_behind_a_filter_and_amid_interference_keeps_its_false_alarm_rat
     pulses = record(4 * 60, 11, targets=0, passband=0.7, **INTERFERENCE).frames
     trains = np.ascontiguousarray(pulses.reshape(60, 4, 3, 256).swapaxes(1, 2))
     assert np.mean(model.evidence(trains).log_likelihood_ratio > threshold(model, 0.2, 100)) <= 0.4
+
+
+def test_a_direct_pulse_is_cancelled_though_it_came_through_a_filter():
+    model = build(ADAPTIVE, cancel_direct_path=True)
+    frames = record(100, 12, targets=0, direct_db=40, passband=0.8).frames
+    assert np.mean(model.evidence(frames).log_likelihood_ratio > threshold(model, 0.1, 200)) <= 0.2
+
+
+@pytest.mark.parametrize("passband", [0.5, 0.7, 0.9])
+def test_shaped_waveforms_explain_a_strong_filtered_echo_down_to_the_noise(adaptive, passband):
+    """So cancelling it hides no weaker target."""
+    scene, (frames, truth) = adaptive.scene, record(8, 13, gain_db=30, passband=passband)
+    cleaned = adaptive.front.adaptive.clean(frames[:, :, None])
+    for index, (position,) in enumerate(truth):
+        delays = scene.delays(scene.path_lengths(np.append(position, 0) - scene.region.centre))
+        echoes = np.zeros((2, 3, 256), complex)
+        scene.add_echoes(echoes, np.array([delays, delays]), np.eye(2)[:, None])
+        shaped = cleaned.shape_echoes(index, echoes.swapaxes(0, 1)[:, :, None])[:, :, 0]
+        for columns, (row,) in zip(shaped, cleaned.frames[index], strict=True):
+            assert np.linalg.lstsq(columns.T, row)[1] < 2 * 256

@@ -75,7 +75,7 @@ def network_of(scene: Scene) -> Network:
     # A chirp that is cut loses bandwidth as well as energy.
     narrowing = np.array([2 * isinstance(waveform, Chirp) for waveform in waveforms])
     durations = scene.lengths - 2 * scene.leads
-    mean_energy = scene.energy(np.mean(scene.snr_db))
+    mean_energy = scene.energy(np.asarray(np.mean(scene.snr_db)))
 
     def reception(ranges: Floats) -> Reception:
         delays = scene.delays(ranges.reshape(-1, *scene.offsets.shape))
@@ -262,7 +262,8 @@ class Coverage:
         sites = np.arange(len(deviations))
         incidence = (self._ends[..., None] == sites).sum(axis=1) * deviations
         coupling = np.zeros((len(weights), len(sites), len(sites)))
-        np.add.at(coupling, (slice(None), *self._ends.T), weights * deviations[self._ends].prod(axis=1))
+        pairs = weights * deviations[self._ends].prod(axis=1)
+        np.add.at(coupling, (np.arange(len(weights))[:, None], *self._ends.T), pairs)
         coupling += coupling.mT
         # The last factor keeps the matrix regular where the errors dwarf what the paths resolve.
         coupling[:, sites, sites] = (1 + weights @ incidence**2) * (1 + 1e-12)

@@ -100,8 +100,8 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
             f"{receiver} is NaN, infinite or larger."
         )
     if most >= _FEWEST_PILED:
-        for index in map(tuple, np.argwhere(levels[..., _AT_PEAK] >= _FEWEST_PILED)):
-            levels[index][_PILED] = is_clipped(frames[index].view(np.float64))
+        for b, n in np.argwhere(levels[..., _AT_PEAK] >= _FEWEST_PILED):
+            levels[b, n, _PILED] = is_clipped(frames[b, n].view(np.float64))
     return frames, levels
 
 

@@ -18,7 +18,7 @@ from jodest.core import Array, Caveat, Floats
 from jodest.radar.noise import excision
 from jodest.radar.noise.censoring import EchoCensor
 from jodest.radar.noise.spectrum import flat_bands
-from jodest.radar.noise.weighting import CUT_BELOW, NEGLIGIBLE_CUT, weigh_bands
+from jodest.radar.noise.weighting import CUT_BELOW, weigh_bands
 from jodest.radar.waveforms import Waveform
 
 # A pulse must fill twice the window of the test for impulses, and a shorter window has no reliable median.
@@ -32,9 +32,14 @@ _MEDIAN_EFFICIENCY = 0.25
 # A Hann taper leaves half as many independent bins.
 _TAPER_EFFICIENCY = 0.5
 # This quantile of a sweep's bins lies in the passband, and a bin so far above it is a target's.
-_PASSED_QUANTILE, _TARGET_OVER_NOISE = 0.7, 5.0
-# A filter's slope is taken to span at most one of this many parts of the band.
-_SLOPE_PARTS = 12
+_PASSED_QUANTILE, _TARGET_OVER_NOISE = 0.7, 9.0
+# A filter's slope spans at most one of so many parts of the band. Its steep part, which distorts a strong
+# echo by more than the noise, is cut too.
+_SLOPE_PARTS, _STEEP_SLOPE_PARTS = 12, 40
+# Echoes this much stronger than the noise leave more than it where a filter has touched their spectrum.
+_DROWNING = 5.0
+# Noise alone does not make a tenth of the band this much louder than the rest.
+_MISFIT = 2.0
 _TINY = 1e-300
 # Of a background's mean power: a band with less is taken to have this much, so that it can be divided by.
 _SILENT = 1e-30
@@ -168,6 +173,12 @@ class AdaptiveNoise:
             self._project,
         )
 
+    def interference_in(self, frames: Array) -> Array:
+        """The tones and impulses of complex frames, for a fit that must be made before `clean`."""
+        rows = np.array(frames, np.complex128, order="C").reshape(-1, frames.shape[-1])
+        self._excise(rows, self._window, self._tone_rule)
+        return np.asarray(frames - rows.reshape(frames.shape))
+
     def _excised(self, frames: Array) -> tuple[Array, Array, Array]:
         """A copy without known interference, impulses and tones; which samples were kept; its transform."""
         frames = np.array(frames, np.complex128, order="C")
@@ -209,29 +220,26 @@ class AdaptiveNoise:
             rows, spectra, powers = rows[suspects], spectra[suspects], powers[suspects]
             levels, bands = levels[suspects], bands[suspects]
         passed = (levels >= CUT_BELOW * self._reference(levels)).repeat(pulses, axis=0)
-        echoes = self._censor.censor(*(part.reshape(-1, samples) for part in (rows, spectra, powers)), passed)
+        flat = -1, samples
+        echoes = self._censor.censor(rows.reshape(flat), spectra.reshape(flat), powers.reshape(flat), passed)
         noise, echoes = _mean_over_pulses(powers), _mean_over_pulses(echoes.reshape(rows.shape))
         if echoes.any():
             levels, bands = self._bands(noise, pulses, shape)
-        coloured = noise.sum(axis=1) > self._censor.fit_error * echoes.sum(axis=1)
-        if not coloured.all():
-            coloured |= self._cuts_echoes(echoes, ~passed[::pulses])
-        if shape is None:
-            coloured &= bands > 1
+        noise_energy, echo_energy = noise.sum(axis=1), echoes.sum(axis=1)
+        coloured = noise_energy > self._censor.fit_error * echo_energy
         levels /= self._reference(levels) + _TINY
         if shape is None:
+            coloured &= bands > 1
             levels[:, self._censor.ambiguous] = 1.0
+        if (drowned := echo_energy > _DROWNING * noise_energy).any() and not self._censor.narrow.any():
+            cut = ~passed[::pulses]
+            filtered = drowned & _shows_filter(spectra, noise, cut)
+            levels[filtered[:, None] & _widened(cut, samples // _STEEP_SLOPE_PARTS)] = 0.0
+            coloured |= filtered
         weigh_bands(levels, noise, echoes, self._spectra, self._gauges, coloured, suspects, gain, energies)
         if self._real:
             gain[:] = (gain + _mirrored(gain)) / 2
-        return suspects[coloured]
-
-    def _cuts_echoes(self, echoes: Floats, cut: Array) -> Array:
-        """Whether each row's echoes lack what every waveform has in the `cut` bins. That shows a filter even
-        where they drown the noise."""
-        expected = (cut @ self._spectra.T).min(axis=1)
-        found = (echoes * cut).sum(axis=1)
-        return np.asarray((expected > NEGLIGIBLE_CUT) & (found < CUT_BELOW * expected * echoes.sum(axis=1)))
+        return np.asarray(suspects[coloured])
 
     def _weigh_sweeps(
         self, rows: Array, spectra: Array, shape: Floats | None, gain: Floats, energies: Floats
@@ -283,11 +291,23 @@ def _cut_noise(sweeps: Array) -> Floats:
     levels, _ = flat_bands(powers, _TAPER_EFFICIENCY * pulses)
     cut = levels < CUT_BELOW * np.partition(levels, upper)[:, upper, None]
     # The bins beside a cut lie on the filter's slope, and would lower the passband's level.
-    shift = samples // _SLOPE_PARTS
-    sloping = cut | np.roll(cut, shift, axis=1) | np.roll(cut, -shift, axis=1)
+    sloping = _widened(cut, samples // _SLOPE_PARTS)
     flat = ~sloping & (powers < most)
     level = (powers * flat).sum(axis=1) / np.maximum(flat.sum(axis=1), 1)
     return np.asarray(((level[:, None] - powers) * sloping).sum(axis=1).clip(0))
+
+
+def _shows_filter(spectra: Array, noise: Floats, cut: Array) -> Array:
+    """Whether a filter took the `cut` bins, rather than that they only look faint beside strong echoes: the
+    band's edge holds next to nothing, or the echoes' fit fails in those bins and not elsewhere."""
+    middle, half = noise.shape[1] // 2, max(noise.shape[1] // _STEEP_SLOPE_PARTS, 1)
+    edge = (np.abs(spectra[..., middle - half : middle + half]) ** 2).mean(axis=(1, 2))
+    outside, inside = ((noise * bins).sum(axis=1) / (bins.sum(axis=1) + half) for bins in (cut, ~cut))
+    return np.asarray(cut[:, middle] & ((edge < CUT_BELOW * inside) | (outside > _MISFIT * inside)))
+
+
+def _widened(cut: Array, bins: int) -> Array:
+    return np.asarray(cut | np.roll(cut, bins, axis=1) | np.roll(cut, -bins, axis=1))
 
 
 def _mean_over_pulses(values: Floats) -> Floats:
@@ -308,7 +328,7 @@ def _mirrored(spectra: Floats) -> Floats:
 def _extent(waveform: Waveform) -> int:
     """The samples that a pulse would fill if all had the power of its highest."""
     powers = np.abs(waveform.at(np.zeros(1))[0]) ** 2
-    return round(powers.sum() / powers.max())
+    return round(float(powers.sum() / powers.max()))
 
 
 def _tone_rule(waveforms: Sequence[Waveform], spectra: Floats) -> Array:

@@ -152,7 +152,7 @@ def _subtract_tones(rows: Array, spectra: Array, kept: Array, tone_rule: Array) 
             row[0, k], row[1, k], weights[k] = rows[r, k].real, rows[r, k].imag, kept[r, k]
         tones = 0
         for _ in range(2 * _MAX_TONES):
-            k = np.argmax(peaks)
+            k = int(np.argmax(peaks))
             if peaks[k] == 0 or tones == _MAX_TONES:
                 break
             peaks[k], frequencies[tones] = 0.0, _interpolated_frequency(spectra[r], k)
@@ -261,7 +261,7 @@ def _relax(row: Floats, weights: Floats, frequencies: Floats, amplitudes: Array,
     for _ in range(_MAX_SWEEPS):
         settled = True
         for i in range(len(frequencies) - 1, -1, -1):
-            total, moment, energy = _correlate(row, weights, phasors[i], np.int64(0), samples)
+            total, moment, energy = _correlate(row, weights, phasors[i], 0, samples)
             turn = (moment * amplitudes[i].conjugate()).imag
             step = turn / (power(amplitudes[i]) * inertia + 1e-300)
             if power(total) / samples + step * turn > _SETTLED * energy / samples:

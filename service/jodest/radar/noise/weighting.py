@@ -18,8 +18,8 @@ from jodest.core import Array, Floats
 
 CUT_BELOW = 0.25
 """Of N₀. A filter's edge is conventionally where it passes a quarter of the power."""
-NEGLIGIBLE_CUT = 0.05
-"""A cut that takes less than this share of every waveform's energy is not worth changing the echoes for."""
+# A cut that takes less than this share of every waveform's energy is not worth changing the echoes for.
+_NEGLIGIBLE_CUT = 0.05
 # A waveform that keeps less than this share of its energy is not scaled up any further.
 _LEAST_KEPT = 0.1
 # The filter also changes how echoes correlate, which disturbs the fit as noise does. So a part of their
@@ -42,7 +42,8 @@ def weigh_bands(
 ) -> None:
     """For each `wanted` row, fills in the `gain` and the missing and unmatched `energies` of its channel.
 
-    `levels` is N(f)/N₀. `noise` and `echoes` are periodograms. `spectra` and `gauges` are `EchoCensor`'s.
+    `levels` is N(f)/N₀, or 0 where a cut must be made however little it takes. `noise` and `echoes` are
+    periodograms. `spectra` and `gauges` are `EchoCensor`'s.
     """
     waveforms, bins = spectra.shape
     squares, scales, shares = np.empty(bins), np.empty(bins), np.zeros(bins)
@@ -53,8 +54,9 @@ def weigh_bands(
         level, factors, cuts = levels[r], gain[channels[r]], False
         for k in range(bins):
             squares[k], scales[k] = level[k] < CUT_BELOW, 0.0
+            cuts |= level[k] == 0
         for m in range(waveforms):
-            cuts |= _sum(spectra[m], squares, squares) > NEGLIGIBLE_CUT
+            cuts |= _sum(spectra[m], squares, squares) > _NEGLIGIBLE_CUT
         for k in range(bins):
             squares[k] = 0.0 if cuts and level[k] < CUT_BELOW else 1 / max(level[k], 1.0) ** 2
 
