@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from benchmarks.field_conditions import cases
-from benchmarks.field_conditions.measurement import EMPTY_PER_TARGET_FRAME, measure
+from benchmarks.field_conditions.measurement import EMPTY_PER_TARGET_FRAME, measure, time_ratios
 
 COLUMNS = {
     "detected": ("Detected", "{:.1%}"),
@@ -44,15 +44,32 @@ def verdict(case, figures):
     return f"MISSED: {'; '.join(missed)}" if missed else "met" * bool(case.limits)
 
 
+def print_times(row):
+    print("\n| Time over a plain frame's | No target | One target | Target |\n|---|---|---|---|")
+    met = True
+    for case in (case for case in cases.TIMED if row in case.name):
+        ratios = time_ratios(case)
+        quick = max(ratios) <= cases.MOST_TIME
+        print(
+            f"| {case.name} | {ratios[0]:.1f} | {ratios[1]:.1f} | {'met' if quick else 'MISSED'} |",
+            flush=True,
+        )
+        met &= quick
+    return met
+
+
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.field_conditions", description=__doc__)
     parser.add_argument("--frames", type=int, default=200, help="frames with targets, for each row")
-    parser.add_argument("--table", choices=TABLES, action="append", help="print only these tables")
+    parser.add_argument("--table", choices=[*TABLES, "time"], action="append", help="print only these tables")
     parser.add_argument("--row", default="", help="print only the rows whose names contain this")
     options = parser.parse_args()
     print(f"{options.frames} frames a row, and {EMPTY_PER_TARGET_FRAME * options.frames} for false alarms")
     met = True
-    for table in options.table or TABLES:
+    for table in options.table or [*TABLES, "time"]:
+        if table == "time":
+            met &= print_times(options.row)
+            continue
         rows, names = TABLES[table][0], TABLES[table][1].split()
         print(f"\n| {table.capitalize()} | {' | '.join(COLUMNS[name][0] for name in names)} | Target |")
         print("|---" * (len(names) + 2) + "|")

@@ -15,6 +15,8 @@ class Case:
     limits: dict = field(default_factory=dict)
     counts_false_alarms: bool = False
     max_detections: int | None = None
+    seed: int | None = None
+    """Rows with one seed see the same frames. Left out, it comes from the name."""
 
 
 ADAPTIVE = stating(noise_model="adaptive")
@@ -54,6 +56,9 @@ STATED = [
         counts_false_alarms=True,
     ),
     _adapted("Adaptive: white noise"),
+    Case("Adaptive: white noise, the target 11 dB weaker", {"gain_db": -11}, ADAPTIVE, seed=1),
+    Case("The same frames under `white`", {"gain_db": -11}, seed=1),
+    Case("Under `white`, the target 0.5 dB weaker still", {"gain_db": -11.5}, seed=1),
     _adapted("Adaptive: a filter that passes 90%", passband=0.9),
     _adapted("Adaptive: 70%, Butterworth", passband=0.7, filter_kind="butterworth"),
     _adapted("Adaptive: 50%", passband=0.5),
@@ -65,6 +70,13 @@ STATED = [
         "Adaptive: the same, all through the filter", passband=0.7, filtered_interference=True, **INTERFERENCE
     ),
     _adapted("Adaptive: a jammer in a tenth of the band, 15 dB", jammer_db=15),
+    Case(
+        "Adaptive: 80%, and a direct pulse 40 dB over the echo",
+        {"passband": 0.8, "direct_db": 40},
+        ADAPTIVE | {"cancel_direct_path": True},
+        _ADAPTED,
+        counts_false_alarms=True,
+    ),
     _adapted("Adaptive: spiky sea clutter as strong as the noise", {}, sea_clutter_db=0),
 ]
 
@@ -131,4 +143,12 @@ SEVERAL = [
         {"targets": 2},
         limits={"ghosts": (0, 0.01), "told_of_more": (0.9, 1)},
     ),
+]
+
+MOST_TIME = 2.0
+TIMED = [
+    Case("Clocks stated to 50 ns", {"delay_std_s": 50e-9}, CLOCKS),
+    Case("Adaptive: white noise", {}, ADAPTIVE),
+    Case("Adaptive: DC, the tone and the impulses", INTERFERENCE, ADAPTIVE),
+    Case("Adaptive: those and a filter that passes 70%", INTERFERENCE | {"passband": 0.7}, ADAPTIVE),
 ]

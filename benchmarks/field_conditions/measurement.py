@@ -2,12 +2,13 @@
 
 import functools
 import json
+import time
 import zlib
 
 import numpy as np
 
 import jodest
-from benchmarks.field_conditions.simulator import ALPHA, MAX_COST, outside_ellipse, record
+from benchmarks.field_conditions.simulator import ALPHA, HARBOUR, MAX_COST, outside_ellipse, record
 
 _CALIBRATION_TRIALS = 2000
 # A rate of about α needs more frames than the other figures do.
@@ -29,7 +30,7 @@ def calibrated(model):
 
 def measure(case, frames):
     """The case's figures by name. Shares are of all frames; errors are those of the H1r answers."""
-    detector, seed = calibrated(case.model), zlib.crc32(case.name.encode())
+    detector, seed = calibrated(case.model), case.seed or zlib.crc32(case.name.encode())
     recording = record(frames, seed, case.model, **case.conditions)
     results = detector.detect_batch(recording.frames, max_detections=case.max_detections)
     figures = _of_targets(results, recording.truth)
@@ -40,6 +41,30 @@ def measure(case, frames):
         figures["false_alarms"] = np.mean([each.detected for each in results])
         figures["unwarned_false_alarms"] = np.mean([each.detected and not each.warnings for each in results])
     return figures
+
+
+def time_ratios(case, frames=40, rounds=7):
+    """The CPU time of the case's frames over that of plain ones: with no target, and with one. Frames are
+    sent singly. Each counts at its best of several turns."""
+    ratios = []
+    for targets in (0, 1):
+        plain = calibrated(HARBOUR), record(frames, 0, targets=targets).frames
+        stated = (
+            calibrated(case.model),
+            record(frames, 0, case.model, targets=targets, **case.conditions).frames,
+        )
+        turns = [[_seconds(*work) for work in (plain, stated)] for _ in range(rounds)]
+        baseline, seconds = np.min(turns, axis=0).mean(axis=1)
+        ratios.append(seconds / baseline)
+    return ratios
+
+
+def _seconds(detector, frames):
+    stamps = [time.process_time()]
+    for frame in frames:
+        detector.detect(frame)
+        stamps.append(time.process_time())
+    return np.diff(stamps)
 
 
 def _of_targets(results, truths):

@@ -98,9 +98,7 @@ def network_of(scene: Scene) -> Network:
         propagation_speed_m_s=scene.propagation_speed_m_s,
         tolerances=scene.tolerances,
         aliased=tuple(
-            m
-            for m, waveform in enumerate(waveforms)
-            if isinstance(waveform, Chirp) and max(abs(waveform.start), abs(waveform.stop)) > 0.5 + 1e-9
+            m for m, waveform in enumerate(waveforms) if isinstance(waveform, Chirp) and waveform.is_aliased
         ),
     )
 
