@@ -6,12 +6,15 @@ from collections.abc import Sequence
 _LENGTH_UNITS = ("km", 1e3), ("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)
 # Finer positions are in metres however far off they are, so that the targets of a list share a unit.
 _LEAST_ERROR_IN_KM_M = 300
+# For an estimate whose error is zero or nearly so, as on a fixed grid.
+_EXACT_DECIMALS = 4
 
 
 def number(value: float, digits: int = 3) -> str:
     """With this many significant digits, and separators between the thousands."""
-    if value == 0 or not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.{digits}g}"
+    text = f"{value:.{digits}g}"
+    if (abs(value) < 999 and "e+" not in text) or not abs(value) < 1e15:
+        return text
     decimals = min(digits, 17) - 1 - math.floor(math.log10(abs(value)))
     text = f"{round(value, decimals):,.{max(decimals, 0)}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
@@ -32,7 +35,10 @@ def percent(share: float) -> str:
 
 def length_unit(metres: float) -> tuple[str, float]:
     """The name and size of the unit that suits this length."""
-    return next((unit for unit in _LENGTH_UNITS if metres >= unit[1]), _LENGTH_UNITS[-1])
+    for unit in _LENGTH_UNITS:
+        if metres >= unit[1]:
+            break
+    return unit
 
 
 def length(metres: float) -> str:
@@ -50,7 +56,11 @@ def position(metres: Sequence[float], error: float) -> str:
 
 def vector(values: Sequence[float], error: float) -> str:
     """Components in brackets, to a tenth of their `error`. A single component needs no brackets."""
-    text = ", ".join(resolved(value, error / 10).replace(",", "") for value in values)
+    decimals = 1 - math.floor(math.log10(error)) if error > 0 else _EXACT_DECIMALS
+    if decimals < 0:
+        values, decimals = [round(value, decimals) for value in values], 0
+    form = f"z.{min(decimals, _EXACT_DECIMALS)}f"
+    text = ", ".join([format(value, form) for value in values])
     return text if len(values) == 1 else f"({text})"
 
 

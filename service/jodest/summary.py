@@ -3,9 +3,10 @@
 Everything here reads plain JSON: a detection's reply, and the description of the detector that gave it.
 """
 
+import functools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from jodest.formatting import length, number, percent, position, printable, vector
@@ -24,11 +25,17 @@ class Subject(NamedTuple):
 
 
 _SUBJECTS = {"mimo_radar": Subject("target", "position"), "changepoint": Subject("change", "location")}
+_ANY_SUBJECT = Subject("signal", "estimate")
+_COST_NAMES = {
+    "squared": "RMS error",
+    "absolute": "mean error",
+    "zero_one": "chance that it is not exactly there",
+}
 
 
 def subject(description: Json) -> Subject:
     """The nouns for this detector's findings."""
-    return _SUBJECTS.get(description["kind"], Subject("signal", "estimate"))
+    return _SUBJECTS.get(description["kind"], _ANY_SUBJECT)
 
 
 def detections(result: Json) -> list[Json]:
@@ -38,68 +45,74 @@ def detections(result: Json) -> list[Json]:
 
 def summarize(result: Json, description: Json) -> str:
     """The verdict. Its first line stands alone as a headline, and the lines after it give the reasons."""
-    thing, request = subject(description).thing, description["calibration"]["request"]
+    request, cost = description["calibration"]["request"], description["cost"]
     if result["decision"] == "H0":
-        reason = "too weak, or the estimate too vague," if request["rule"] == "single_step" else "too weak"
-        return (
-            f"No {thing} found (H0).\n"
-            f"The evidence is {reason} to call one at a false-alarm rate of {number(request['alpha'])}."
+        return _nothing_found(description["kind"], request["rule"], request["alpha"])
+    limit = result["thresholds"]["lambda"]
+    if len(found := result.get("detections") or ()) > 1:
+        lines = [f"{len(found)} {subject(description).thing}s found."]
+        for rank, entry in enumerate(found, 1):
+            lines.append(f"{rank}. {brief(entry, description).removesuffix('.')} ({entry['decision']}).")
+        return "\n".join(
+            [*lines, _tally(found, None if limit is None else cost_reading(limit, description)[1])]
         )
-    found, limit = detections(result), _limit(result, description)
-    if len(found) > 1:
-        lines = [f"{len(found)} {thing}s found."]
-        lines += [
-            f"{rank}. {_where(entry, description)} {_cost(entry, description)} ({entry['decision']})."
-            for rank, entry in enumerate(found, 1)
-        ]
-        return "\n".join([*lines, _tally(found, limit)])
-
-    verdict = _cost(result, description)
-    quantity = subject(description).quantity
-    if limit is None:
-        verdict += " (H1r). This calibration sets no limit on it."
-    elif result["decision"] == "H1r":
-        verdict += f". That is within the limit of {limit}, so the {quantity} counts as reliable (H1r)."
-    else:
-        verdict += f". That is over the limit of {limit}, so do not trust the {quantity} (H1u)."
-    return f"{_where(result, description)}\n{verdict}"
+    verdict = _against_limit(result["decision"], limit, description["kind"], cost["kind"])
+    name, size = cost_reading(result["posterior_cost"], description)
+    return f"{_where(result, description)}\nThe {name} is {size}{verdict}"
 
 
 def brief(detection: Json, description: Json) -> str:
     """One detection on one line, for a list."""
-    return f"{_where(detection, description)} {_cost(detection, description)}."
+    name, size = cost_reading(detection["posterior_cost"], description)
+    return f"{_where(detection, description)} The {name} is {size}."
 
 
 def cost_reading(cost: float, description: Json) -> tuple[str, str]:
     """The name of a posterior cost in this detector's terms, and its size with its unit."""
-    cost, kind = max(cost, 0.0), description["cost"]["kind"]
-    if kind == "zero_one":
-        return "chance that it is not exactly there", percent(cost)
-    if kind == "window":
-        return f"chance that it is off by more than {description['cost']['tolerance']:,}", percent(cost)
-    name, error = ("RMS error", math.sqrt(cost)) if kind == "squared" else ("mean error", cost)
-    if description["kind"] == "mimo_radar":
-        return name, length(error)
-    return name, number(error) + (" samples" if description["kind"] == "changepoint" else "")
+    kind = description["cost"]["kind"]
+    name = _COST_NAMES.get(kind) or f"chance that it is off by more than {description['cost']['tolerance']:,}"
+    return name, _cost_size(cost, description["kind"], kind)
 
 
-def _tally(found: list[Json], limit: str | None) -> str:
+def _cost_size(cost: float, model_kind: str, cost_kind: str) -> str:
+    if cost_kind in ("zero_one", "window"):
+        return percent(cost)
+    error = math.sqrt(max(cost, 0.0)) if cost_kind == "squared" else cost
+    if model_kind == "mimo_radar":
+        return length(error)
+    return number(error) + (" samples" if model_kind == "changepoint" else "")
+
+
+# These two are the same for every reply under one calibration, and a reply takes only some tens of µs.
+@functools.lru_cache
+def _nothing_found(model_kind: str, rule: str, alpha: float) -> str:
+    reason = "too weak, or the estimate too vague," if rule == "single_step" else "too weak"
+    return (
+        f"No {_SUBJECTS.get(model_kind, _ANY_SUBJECT).thing} found (H0).\n"
+        f"The evidence is {reason} to call one at a false-alarm rate of {number(alpha)}."
+    )
+
+
+@functools.lru_cache
+def _against_limit(decision: str, limit: float | None, model_kind: str, cost_kind: str) -> str:
+    """The single-step rule's λ is a limit too, since that rule detects only where C_o < λ."""
+    if limit is None:
+        return " (H1r). This calibration sets no limit on it."
+    size, quantity = (
+        _cost_size(limit, model_kind, cost_kind),
+        _SUBJECTS.get(model_kind, _ANY_SUBJECT).quantity,
+    )
+    if decision == "H1r":
+        return f". That is within the limit of {size}, so the {quantity} counts as reliable (H1r)."
+    return f". That is over the limit of {size}, so do not trust the {quantity} (H1u)."
+
+
+def _tally(found: Sequence[Json], limit: str | None) -> str:
     if limit is None:
         return "This calibration sets no limit on the error, so every detection is H1r."
     if doubtful := sum(entry["decision"] == "H1u" for entry in found):
         return f"Do not trust {doubtful} of these estimates (H1u): the limit is {limit}."
     return f"All are within the limit of {limit}, so they count as reliable (H1r)."
-
-
-def _limit(result: Json, description: Json) -> str | None:
-    """λ in words. The single-step rule's λ bounds the cost too, since it detects only where C_o < λ."""
-    limit = result["thresholds"]["lambda"]
-    return None if limit is None else cost_reading(limit, description)[1]
-
-
-def _cost(detection: Json, description: Json) -> str:
-    name, size = cost_reading(detection["posterior_cost"], description)
-    return f"The {name} is {size}"
 
 
 def _where(detection: Json, description: Json) -> str:

@@ -43,7 +43,7 @@ def test_a_velocity_has_the_error_of_its_own_part_of_the_covariance():
         [variance * (row == column) for column in range(4)] for row, variance in enumerate([8, 8, 0.09, 0.16])
     ]
     estimate = TARGET["estimate"] | {"velocity_m_s": [30.123, -2.0], "state_covariance": covariance}
-    assert words(TARGET | {"estimate": estimate})[0].endswith("moving at (30.12, -2) ± 0.5 m/s.")
+    assert words(TARGET | {"estimate": estimate})[0].endswith("moving at (30.12, -2.00) ± 0.5 m/s.")
 
 
 def test_a_change_leads_with_its_interval():
