@@ -92,7 +92,9 @@ class AdaptiveIntegrator(PointwiseIntegrator):
         if self.scan is not None and (self._scans_targets or not stands_out):
             for effort in (1,) if stands_out else (1, MAX_EFFORT):
                 if candidates := self.scan.candidates(table, effort):
-                    cloud, scores = self.quadrature.refine(candidates.cells, outputs)
+                    cloud, scores = self.quadrature.refine(
+                        candidates.cells, outputs, like_noise=not stands_out
+                    )
                     if self.scan.is_enough(candidates, cloud.log_ratio, scores.max_log_ratio.max()):
                         return cloud, scores
         return self.quadrature.refine(self.bounds.candidates(table, outputs), outputs)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from jodest._fastmath import log
+from jodest._fastmath import exp, log
 from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import delays_in_cells, sites_of
@@ -25,9 +25,16 @@ _HELD_SHARE, _POSSIBLE_SHARE = 3e-3, 0.15
 _POSSIBLE_SHARE_ON_ARC = 0.01
 # The straddle loss is a first-order estimate, so a cell is given this many times as much room to hide a peak.
 _MARGIN = 1.15
+# It also takes every path at its own worst corner. A peak of noise rests on many paths, which share a corner.
+_MARGIN_IN_NOISE = 0.75
 # At this straddle loss the step is about 2.4 deviations of a Gaussian peak. None can hide between centres,
 # and the trapezoid rule is right to a few per cent on each. No cell counts for more than the second figure.
 _RESOLVED_LOSS, _GREATEST_COUNTED_LOSS = 2.5, 16.0
+# The trapezoid rule's error on a peak is about 2·exp(−2π²σ²/h²), and σ²/h² is this over the straddle loss.
+# The errors of many peaks average out, so their root sum of squares must be below the second figure.
+_VARIANCE_PER_LOSS, _TOLERABLE_ALIASING = 0.42, 0.014
+# Any smaller straddle loss leaves no error at all, and would only underflow.
+_NO_LOSS = 0.1
 # A posterior that is spread over this many cells has its moments to about 5%, whatever its shape.
 _ENOUGH_CELLS = 400
 # A level of fewer cells than this costs less than the calls that it takes, so a coarse one is split at once.
@@ -57,18 +64,18 @@ class Quadrature:
         )
         return self._likelihood.score(outputs, delays, swings)
 
-    def refine(self, cells: Cells, outputs: Array) -> tuple[Posterior, Scores]:
+    def refine(self, cells: Cells, outputs: Array, like_noise: bool = False) -> tuple[Posterior, Scores]:
         """From cells at the main lobe's level: the posterior, and the likelihood at each of its points."""
-        lattices, crowded = self.lattices, False
+        lattices, crowded, margin = self.lattices, False, _MARGIN_IN_NOISE if like_noise else _MARGIN
         while True:
             shapes, levels_left = lattices.shapes(cells), len(lattices.levels) - 1 - cells.depth
             scores = self.score(shapes.centres, shapes.half_edges, outputs)
             log_mass = scores.log_ratio + shapes.log_prior + shapes.log_inside
             cloud = Posterior(shapes.centres.T, log_mass, shapes.widths)
 
-            loss = cloud.probability @ np.minimum(scores.straddle_loss, _GREATEST_COUNTED_LOSS)
+            loss, aliasing = _roughness(cloud.probability, scores.straddle_loss)
             resolved = loss <= _RESOLVED_LOSS
-            if resolved and self._is_smooth(cloud):
+            if resolved and aliasing <= _TOLERABLE_ALIASING and self._is_smooth(cloud):
                 return cloud, scores
             plenty = (resolved or crowded) and _ENOUGH_CELLS * (cloud.probability @ cloud.probability) <= 1
             if plenty or not levels_left:
@@ -78,7 +85,13 @@ class Quadrature:
             held, possible = scores.log_ratio - cloud.log_ratio, np.empty(len(cells))
             cost = cloud.covariance.trace() + shapes.widths @ shapes.widths / 12
             _log_shares(
-                shapes.centres, cloud.mean, cost, shapes.log_prior, scores.straddle_loss, held, possible
+                shapes.centres,
+                cloud.mean,
+                cost,
+                shapes.log_prior,
+                margin * scores.straddle_loss,
+                held,
+                possible,
             )
             on_arc = not self._is_cartesian and lattices.region.dimensions == 2
             possible -= math.log(_POSSIBLE_SHARE_ON_ARC if on_arc else _POSSIBLE_SHARE)
@@ -124,27 +137,38 @@ def _resample_crowd(held: Floats, possible: Floats, log_weight: Array, beam: int
 
 
 @finite_kernel
+def _roughness(probability: Floats, straddle_loss: Floats) -> tuple[float, float]:
+    """The posterior mean of the straddle loss, and the relative error that the trapezoid rule may leave."""
+    loss = squares = 0.0
+    for p in range(len(probability)):
+        own = min(straddle_loss[p], _GREATEST_COUNTED_LOSS)
+        error = 2 * probability[p] * exp(-2 * math.pi**2 * _VARIANCE_PER_LOSS / max(own, _NO_LOSS))
+        loss, squares = loss + probability[p] * own, squares + error * error
+    return loss, math.sqrt(squares)
+
+
+@finite_kernel
 def _log_shares(
     centres: Floats,
     mean: Floats,
     cost: float,
     log_prior: Floats,
-    straddle_loss: Floats,
+    margins: Floats,
     held: Floats,
     possible: Floats,
 ) -> None:
     """The share of L(X) plus that of C_o which each cell holds, over `_HELD_SHARE`, and which it could
     hold, as logs. `held` comes in as log L(X|θ)/L(X).
 
-    Under a bounded curvature, the root of the gap to the peak changes in a cell by at most the root of the
-    straddle loss. That gives the most that log L can reach there.
+    Under a bounded curvature, the root of the gap to the peak changes in a cell by at most the root of its
+    margin. That gives the most that log L can reach there.
     """
     peak = held[0]
     for p in range(len(held)):
         peak = held[p] if held[p] > peak else peak
     for p in range(len(held)):
         x, y, z = centres[0, p] - mean[0], centres[1, p] - mean[1], centres[2, p] - mean[2]
-        gap, margin = peak - held[p], _MARGIN * straddle_loss[p]
+        gap, margin = peak - held[p], margins[p]
         log_share = held[p] + log_prior[p] + log(1 + (x * x + y * y + z * z) / cost)
         rise = margin if margin > gap else 2 * math.sqrt(gap * margin) - margin
         held[p], possible[p] = log_share - math.log(_HELD_SHARE), log_share + rise
