@@ -66,7 +66,7 @@ def honesty(count):
 
 
 def beside_the_fmcw_chain(count):
-    print("| snr_db | Method | Found within 0.5 m | Median error |\n|---|---|---|---|")
+    print("| snr_db | Method | Found within 0.5 m | Median error where all find it |\n|---|---|---|---|")
     for snr_db in -30, -10:
         chains = {
             "FFTs and CA-CFAR": FmcwChain(BOARD, False),
@@ -80,15 +80,15 @@ def beside_the_fmcw_chain(count):
             ]
             for name, fix in zip(errors, fixes, strict=True):
                 errors[name].append(np.inf if fix is None else np.linalg.norm(fix - position))
-        for name, values in errors.items():
-            found = np.array(values)[np.less(values, 0.5)]
-            print(
-                f"| {snr_db} | {name} | {len(found) / count:.0%} | {np.median(found) * 1e3:.1f} mm |",
-                flush=True,
-            )
+        table = np.array(list(errors.values()))
+        found = table < 0.5
+        for name, share, error in zip(
+            errors, found.mean(axis=1), np.median(table[:, found.all(axis=0)], axis=1), strict=True
+        ):
+            print(f"| {snr_db} | {name} | {share:.0%} | {error * 1e3:.1f} mm |", flush=True)
 
 
 if __name__ == "__main__":
-    frames = int(sys.argv[1]) if len(sys.argv) > 1 else 600
+    frames = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     honesty(frames)
-    beside_the_fmcw_chain(frames // 6)
+    beside_the_fmcw_chain(frames // 4)
