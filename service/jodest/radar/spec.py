@@ -20,6 +20,7 @@ MAX_SITES = 64
 """Of each kind, where `paths` chooses among them."""
 MAX_PATHS = 4096
 MAX_ELEMENTS = 256
+MAX_CHANNELS = 8192
 MAX_PULSES = 2**14
 MAX_FRAME_SAMPLES = 2**20
 MAX_FRAME_VALUES = 2**22
@@ -485,6 +486,11 @@ def _check_sizes(spec: RadarSpec) -> None:
                 f"paths[{index}] is [{m}, {n}], but transmitters count from 0 to {transmitters - 1} and "
                 f"receivers from 0 to {receivers - 1}"
             )
+    if spec.frame_shape[0] > MAX_CHANNELS:
+        raise ValueError(
+            f"the paths and their elements make {spec.frame_shape[0]:,} channels; the limit is "
+            f"{MAX_CHANNELS:,}"
+        )
     if math.prod(spec.frame_shape) > MAX_FRAME_VALUES:
         if not spec.is_general:
             raise ValueError(f"receivers × frame_samples may be at most {MAX_FRAME_VALUES:,}; reduce either")
@@ -551,6 +557,7 @@ def _check_carriers(spec: RadarSpec) -> None:
     needs_carrier = spec.max_speed_m_s or any(len(rx.elements_m or ()) > 1 for rx in spec.receivers)
     for index, transmitter in enumerate(spec.transmitters):
         carrier_hz, waveform = transmitter.carrier_hz or spec.carrier_hz, transmitter.waveform
+        band: tuple[float, ...]
         if isinstance(waveform, SweepSpec):
             band = (waveform.start_hz, *_swept_band(spec, waveform))
         elif spec.real_samples:

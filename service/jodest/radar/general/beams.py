@@ -118,9 +118,8 @@ class Beams:
 def count_beams(scene: GeneralScene) -> int:
     """The most beams that any group has."""
     arrays = Arrays(scene)
-    return _survey(scene, arrays, arrays.sharpness / _BEAM_PHASE, np.zeros((*scene.kind.shape, 1)))[0].shape[
-        1
-    ]
+    beams, _ = _survey(scene, arrays, arrays.sharpness / _BEAM_PHASE, np.zeros((*scene.kind.shape, 1)))
+    return len(beams[0])
 
 
 def _survey(scene: GeneralScene, arrays: Arrays, steps: Floats, ranges: Floats) -> tuple[Floats, Floats]:

@@ -27,15 +27,14 @@ _AMBIGUOUS_GAIN, _AMBIGUOUS_SHARE = 0.9, 0.05
 
 def map_values(scene: GeneralScene) -> int:
     """The size of a frame's largest table."""
-    grid = Grid.of(scene)
-    spans = (
-        max(grid.width, grid.oversampling * scene.frame_samples) * grid.shape[2] * scene.is_element.shape[1]
-    )
-    if spans * scene.paths > MAX_MAP_VALUES or not scene.has_arrays:
-        return spans * scene.paths
-    return scene.paths * max(
-        spans, count_beams(scene) * grid.width * max(grid.shape[2], scene.is_element.shape[1])
-    )
+    grid, elements, kinds = Grid.of(scene), int(scene.element_counts.max()), len(scene.distinct_signals)
+    longest = max(math.ceil(2 * signal.middle) for signal in scene.distinct_signals)
+    plane = max(grid.width, grid.oversampling * (scene.frame_samples + longest)) * grid.shape[2]
+    # Transmitters that share a channel need the cross-ambiguity of each two waveforms.
+    values = plane * max(scene.paths * elements, kinds**2 * (scene.kind.shape[1] > 1))
+    if values > MAX_MAP_VALUES or not scene.has_arrays:
+        return values
+    return max(values, scene.paths * count_beams(scene) * grid.width * max(grid.shape[2], elements))
 
 
 def check(scene: GeneralScene) -> None:
@@ -96,7 +95,7 @@ def caveats(scene: GeneralScene) -> list[Caveat]:
 def network_of(scene: GeneralScene) -> Network:
     """The scene as `Coverage` takes it."""
     kinds, counts = scene.kind.ravel(), np.repeat(scene.element_counts, scene.kind.shape[1])
-    mean_energy = scene.energy(np.mean(scene.snr_db)) * counts
+    mean_energy = scene.energy(sum(scene.snr_db) / 2) * counts
 
     def reception(ranges: Floats) -> Reception:
         delays, share = (

@@ -122,8 +122,8 @@ class Likelihood:
 
         # Within one pulse the Doppler shift is resolved far more coarsely than across the train.
         longest_s = max(signal.duration_s for signal in signals)
-        spans = np.array([-1.0, 1.0])[:, None] * _widest_overlap(scene, grid)
-        coarse = Grid.covering(*spans, grid.oversampling, 2 * most_shift_hz(scene), longest_s)
+        span = np.array([_widest_overlap(scene, grid)])
+        coarse = Grid.covering(-span, span, grid.oversampling, 2 * most_shift_hz(scene), longest_s)
         self._leaks = _leak_maps(
             scene, Grid(grid.oversampling, grid.starts, grid.width, coarse.step_hz, coarse.middle), basis
         )

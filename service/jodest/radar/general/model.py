@@ -44,6 +44,8 @@ _TRIAL_SECONDS, _SAMPLE_SECONDS, _MAP_SECONDS, _PATH_SECONDS = 2e-3, 2e-8, 8e-9,
 _BYTES_PER_MAP_VALUE, _BYTES_PER_SAMPLE, _SEARCH_BYTES = 40, 96, 2**25
 # A fitted echo's vectors and derivatives, for each sample of one pulse.
 _BYTES_PER_ECHO_SAMPLE = 512
+# A few thousand states at once, with their paths and scores.
+_BYTES_PER_LISTED_PHASE = 2**17
 
 
 class GeneralRadarModel(Model):
@@ -149,7 +151,8 @@ class GeneralRadarModel(Model):
         frames = (
             _BYTES_PER_SAMPLE * per_pulse * self.scene.pulses + _BYTES_PER_ECHO_SAMPLE * echoes * per_pulse
         )
-        return _SEARCH_BYTES + _BYTES_PER_MAP_VALUE * self._map_values + frames
+        lists = _BYTES_PER_LISTED_PHASE * self.scene.paths * self.scene.phase_count
+        return int(_SEARCH_BYTES + _BYTES_PER_MAP_VALUE * self._map_values + frames + lists)
 
     def _checked_background(self, background: Array) -> Array:
         frames = []

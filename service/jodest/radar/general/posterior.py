@@ -201,7 +201,13 @@ class Integrator:
             if len(counts) > 1:
                 shares = np.empty(len(owner))
                 _log_shares(
-                    states, owner, centres, np.linalg.inv(roots), log_scales, np.empty(len(counts)), shares
+                    states,
+                    owner,
+                    centres,
+                    np.asarray(np.linalg.inv(roots)),
+                    log_scales,
+                    np.empty(len(counts)),
+                    shares,
                 )
                 room = np.maximum(peaks.log_ratio.max() - scores.log_ratio, 0)
                 log_weights += shares + np.minimum(peaks.allowances[owner], room)

@@ -49,7 +49,9 @@ class FrontEnd:
         """The complex dimensions left in each channel; `degrees` are each group's."""
         self.degrees: Floats = self.channel_degrees.sum(axis=1)
         self.estimates_noise = isinstance(scene.noise_power, str)
-        stated = np.ones(len(scene.receivers)) * (1.0 if self.estimates_noise else scene.noise_power)
+        stated = np.ones(len(scene.receivers)) * (
+            1.0 if isinstance(scene.noise_power, str) else scene.noise_power
+        )
         self.noise_std: Floats = np.sqrt(stated[scene.receiver] * noise_growth)
 
         self.adaptive = None

@@ -87,7 +87,7 @@ class Grid:
 
     @property
     def shifts_hz(self) -> Floats:
-        return np.arange(-self.middle, self.middle + 1) * self.step_hz if self.middle else np.zeros(1)
+        return np.asarray(np.arange(-self.middle, self.middle + 1.0) * (self.step_hz if self.middle else 0.0))
 
     @property
     def shape(self) -> tuple[int, int, int]:

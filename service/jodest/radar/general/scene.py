@@ -158,7 +158,7 @@ class GeneralScene(BaseScene):
 
     @property
     def has_arrays(self) -> bool:
-        return self.is_element.shape[1] > 1
+        return bool(self.is_element.shape[1] > 1)
 
     @property
     def duration_s(self) -> float:
@@ -168,7 +168,9 @@ class GeneralScene(BaseScene):
 
     def of_paths(self, attribute: str) -> Floats:
         """That attribute of each path's signal, with shape (G, M)."""
-        return np.array([getattr(signal, attribute) for signal in self.distinct_signals])[self.kind]
+        return np.take([getattr(signal, attribute) for signal in self.distinct_signals], self.kind).astype(
+            float
+        )
 
     def grouped(self, recorded: Array) -> Array:
         """One frame as it was recorded, in this package's shape and convention. It may be a view."""
@@ -185,7 +187,7 @@ class GeneralScene(BaseScene):
         channels = frame[self.is_element].reshape(self.description["frame_shape"])
         return channels.conj() if self.dechirped else channels
 
-    def energy(self, snr_db: Floats) -> Floats:
+    def energy(self, snr_db: Floats | float) -> Floats:
         """E for one element. Of a real echo, only the half at positive frequencies counts."""
         samples = self.frame_samples * self.pulses / (2 if self.real_samples else 1)
         return np.asarray(10 ** (snr_db / 10) * samples / self.transmitter.shape[1])
