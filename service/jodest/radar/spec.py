@@ -1,18 +1,20 @@
 """A radar detector's definition, as users write it."""
 
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, Field, field_validator, model_validator
 
 from jodest.core import Array, Cost, Floats, Model
-from jodest.radar.general.scene import GeneralScene
-from jodest.radar.general.signals import Pulse, Signal, Sweep
 from jodest.radar.geometry import Geodetic, Region, in_space, local_position
 from jodest.radar.signal_model import Scene, Tolerances
 from jodest.radar.waveforms import Chirp, Sampled, Waveform
 from jodest.schema import Document, ModelSpec
+
+if TYPE_CHECKING:  # These load numba and SciPy, which a program that reads only series never needs.
+    from jodest.radar.general.scene import GeneralScene
+    from jodest.radar.general.signals import Signal
 
 MAX_TRANSMITTERS = 16
 MAX_RECEIVERS = 32
@@ -324,8 +326,10 @@ class RadarSpec(ModelSpec):
             grid_step_m=self.grid_step_m,
         )
 
-    def general_scene(self) -> GeneralScene:
+    def general_scene(self) -> "GeneralScene":
         """The plain values for any definition."""
+        from jodest.radar.general.scene import GeneralScene
+
         first = self.transmitters[0].waveform
         sent = [(tx.waveform, tx.carrier_hz or self.carrier_hz) for tx in self.transmitters]
         signals = {each: self._signal(*each) for each in sent}
@@ -348,7 +352,9 @@ class RadarSpec(ModelSpec):
             dechirped=first.kind == "fmcw",
         )
 
-    def _signal(self, waveform: WaveformSpec, carrier_hz: float | None) -> Signal:
+    def _signal(self, waveform: WaveformSpec, carrier_hz: float | None) -> "Signal":
+        from jodest.radar.general.signals import Pulse, Sweep
+
         if waveform.kind == "stepped":
             return Sweep(waveform.start_hz, waveform.step_hz, self.frame_samples, 0.0)
         assert self.sample_rate_hz

@@ -34,7 +34,11 @@ def definitions(draw):
         "kind": "mimo_radar",
         "transmitters": [{"position_m": draw(places), "waveform": waveform} for _ in range(one_of(1, 2))],
         "receivers": [
-            {"position_m": draw(places), "elements_m": draw(elements), "position_std_m": one_of(None, None, 2.0)}
+            {
+                "position_m": draw(places),
+                "elements_m": draw(elements),
+                "position_std_m": one_of(None, None, 2.0),
+            }
             for _ in range(one_of(1, 2))
         ],
         "paths": one_of(None, [[0, 0]], [[0, 0], [0, 0]]),

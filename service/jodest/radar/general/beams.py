@@ -34,7 +34,7 @@ class Arrays:
         variances, vectors = np.linalg.eigh(self.covariances)
         wavenumbers = np.abs(scene.phase_scales[..., 3]).max(axis=1, keepdims=True)
         sharpness = (np.sqrt(np.maximum(variances, 0)) * wavenumbers)[:, ::-1]
-        rank = int((sharpness > _NEGLIGIBLE_PHASE).sum(axis=1).max())
+        rank = max(int((sharpness > _NEGLIGIBLE_PHASE).sum(axis=1).max()), int(scene.has_arrays))
         self.axes: Floats = vectors.mT[:, ::-1][:, :rank]
         """Unit vectors with shape (G, A, 3), the longest axis first."""
         self.sharpness: Floats = np.maximum(sharpness[:, :rank], _NEGLIGIBLE_PHASE)
@@ -88,7 +88,7 @@ class Beams:
         passed = np.ones(grid.shape[2])
         if scene.cancel_stationary:
             passed -= np.cos(2 * np.pi * np.outer(grid.shifts_hz, scene.pulse_times_s)).mean(axis=1) ** 2
-        strength = search_energy * scene.path_gains(ranges).reshape(scene.paths, -1, 1) ** 2
+        strength = search_energy * grid.gains(scene)[..., None] ** 2
         growth = 1 + strength * energies[..., None] * passed
         self._slopes, self.penalties = (
             (strength / growth).astype(np.float32),

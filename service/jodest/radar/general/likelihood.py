@@ -138,7 +138,7 @@ class Likelihood:
             kind=kinds,
             kinds=np.array([[s.centre, s.middle, s.moves_in_frame / s.delay_rate_hz] for s in signals]),
             element_counts=scene.element_counts,
-            by_delay=np.stack([self.in_frame, scene.path_gains(grid.ranges(scene))], axis=2),
+            by_delay=np.stack([self.in_frame, grid.gains(scene)], axis=2),
             leaks=_as_rows(self._leaks),
             overlaps=_as_rows(self._overlaps),
             overlap_start=_REFERENCE_DELAY * grid.oversampling - 0.5 - float(coarse.starts[0]),

@@ -85,6 +85,11 @@ class Grid:
         """The bistatic range of each path's delay bins."""
         return (self.delays - scene.delay_offsets.reshape(-1, 1)) / scene.samples_per_metre.reshape(-1, 1)
 
+    def gains(self, scene: GeneralScene) -> Floats:
+        """The path loss of each path's delay bins. One beyond the region takes that of its edge."""
+        shortest, longest = (limit.reshape(-1, 1) for limit in scene.range_limits(with_errors=False))
+        return scene.path_gains(np.clip(self.ranges(scene), shortest, longest))
+
     @property
     def shifts_hz(self) -> Floats:
         return np.asarray(np.arange(-self.middle, self.middle + 1.0) * (self.step_hz if self.middle else 0.0))

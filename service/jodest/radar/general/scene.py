@@ -226,13 +226,15 @@ class GeneralScene(BaseScene):
     def path_lengths(self, points: Floats) -> Floats:
         return self.trace(points[:, : self.dimensions]).ranges
 
-    def range_limits(self) -> tuple[Floats, Floats]:
-        """Bounds on each path's bistatic range over the region, at any element and with the stated errors."""
+    def range_limits(self, with_errors: bool = True) -> tuple[Floats, Floats]:
+        """Bounds on each path's bistatic range over the region, at any element."""
         (tx_near, tx_far), (rx_near, rx_far) = map(
             self.region.distance_range, (self.transmitters, self.receivers)
         )
         reach = np.linalg.norm(self.elements, axis=2).max(axis=1, keepdims=True)
-        reach = reach + ERROR_DEVIATIONS * np.hypot(self.site_std_m, self.tolerances.target_size_m)
+        reach = reach + with_errors * ERROR_DEVIATIONS * np.hypot(
+            self.site_std_m, self.tolerances.target_size_m
+        )
         shortest = np.maximum(tx_near[self.transmitter] + rx_near[self.receiver, None], self.baselines)
         return shortest - reach, tx_far[self.transmitter] + rx_far[self.receiver, None] + reach
 
