@@ -60,12 +60,15 @@ def split_background(frames: Array) -> tuple[Array, Array]:
 
 def find_interference(scene: Scene, cancel_direct_path: bool, learning: Array | None) -> Interference:
     """A scene's direct paths, if they are to be cancelled, and the clutter of the `learning` frames."""
-    if cancel_direct_path:
-        known = _direct_paths(scene)
-        if scene.adaptive_noise and learning is None:
-            known = np.concatenate([known, _filter_traces(known)], axis=1)
-        return interference_of(known, learning)
-    return interference_of(np.zeros((len(scene.receivers), 0, scene.frame_samples), np.complex128), learning)
+    shape = len(scene.receivers), 0, scene.frame_samples
+    known = _direct_paths(scene) if cancel_direct_path else np.zeros(shape, np.complex128)
+    if scene.adaptive_noise and learning is not None:
+        # DC gets a direction of its own. Mixed into a learned one, it could not be removed as a tone either.
+        constant = np.full((shape[0], 1, shape[2]), shape[2] ** -0.5)
+        known = np.concatenate([known, constant], axis=1)
+    elif scene.adaptive_noise and cancel_direct_path:
+        known = np.concatenate([known, _filter_traces(known)], axis=1)
+    return interference_of(known, learning)
 
 
 def interference_of(known: Array, learning: Array | None) -> Interference:

@@ -26,7 +26,7 @@ _FEWEST_CELLS = 200
 # Larger frames go untested, since the filters' outputs would outweigh the search's own memory.
 _MOST_OUTPUTS = 2**19
 # Clutter that the other checks miss does not reach this log L on every path, so stronger targets skip this.
-_STRONG_PER_PATH = 15.0
+_STRONG_PER_PATH = 10.0
 # How often the test may fire on frames that fit the model.
 _CHANCE = 0.002
 # A detection weaker than all but this share of the stated targets is rare in such frames, so a laxer test of
@@ -37,8 +37,8 @@ _LOBE_WIDTHS = 3.0
 
 SPIKY = Caveat(
     "spiky_clutter",
-    "This weak detection lies among weaker echoes that noise does not make, as in sea clutter, so α may "
-    'not hold. Upload a background and calibrate with null="recorded".',
+    "This weak detection lies among weaker echoes that noise does not make, as in sea clutter, so α holds "
+    'only if it was calibrated on such clutter. For that, upload a background and use null="recorded".',
 )
 
 

@@ -40,6 +40,8 @@ _SLOPE_PARTS, _STEEP_SLOPE_PARTS = 12, 40
 _DROWNING = 5.0
 # Noise alone does not make a tenth of the band this much louder than the rest.
 _MISFIT = 2.0
+# Each pass leaves a share of a tone as large as its overlap with what is projected out.
+_MORE_PASSES = 3
 _TINY = 1e-300
 # Of a background's mean power: a band with less is taken to have this much, so that it can be divided by.
 _SILENT = 1e-30
@@ -186,10 +188,14 @@ class AdaptiveNoise:
         if self._project:
             self._project(frames)
         kept, spectra = self._excise(rows, self._window, self._tone_rule)
-        if self._project and spectra is None:
-            # The projection had spread a little of each impulse and tone, which a second pass takes.
+        # The projection had spread a part of each impulse and tone, which further passes take.
+        for _ in range(_MORE_PASSES):
+            if not self._project or spectra is not None:
+                break
             self._project(frames)
-            kept &= self._excise(rows, self._window, self._tone_rule)[0]
+            still_kept, spectra = self._excise(rows, self._window, self._tone_rule)
+            kept &= still_kept
+        if self._project and spectra is None:
             self._project(frames)
         spectra = scipy.fft.fft(rows, norm="ortho") if spectra is None else spectra
         return frames, kept.reshape(frames.shape), spectra.reshape(frames.shape)
@@ -197,6 +203,8 @@ class AdaptiveNoise:
     def _learn(self, background: Array) -> Floats | None:
         frames, _, spectra = self._excised(background)
         powers = np.abs(spectra) ** 2
+        # DC has been removed, which is no filter's doing.
+        powers[..., 0] = (powers[..., 1] + powers[..., -1]) / 2
         # Each frame counts alike, whatever the receiver's gain was at the time.
         powers /= powers.mean(axis=(2, 3), keepdims=True) + _TINY
         levels, bands = self._bands(powers.mean(axis=(0, 2)), len(frames) * frames.shape[2], None)
