@@ -26,6 +26,8 @@ _OVER_ECHO = 10.0
 _UNEQUAL = 10.0
 _PICKING_ROUNDS = 3
 _MAX_STEPS = 5
+# The square of anything less underflows.
+_SILENT = 1e-150
 # Steps and errors are in resolutions. What a step this short leaves, the derivative cancels to below −90 dB.
 _SETTLED = 0.005
 # Multipath and the receiver's filter keep even the strongest pulse from being timed better than this.
@@ -68,7 +70,7 @@ class DirectPulses:
     def cancel(self, frame: Array) -> Cancelled | None:
         """Removes the direct pulses in place. Returns None if there are none."""
         echoes, layout = self._echoes, self._echoes.layout
-        levels = np.sqrt(np.vecdot(frame, frame).real / frame.shape[1])[:, None] + np.finfo(float).tiny
+        levels = np.maximum(np.sqrt(np.vecdot(frame, frame).real / frame.shape[1]), _SILENT)[:, None]
         scaled = frame / levels
         power, ranges_m = self._peaks(scaled)
         if power.max() < self._least_peak:

@@ -117,7 +117,8 @@ class TargetFinder:
             return Targets([first], [])
 
         def is_target(peak: Peak) -> bool:
-            return peak.log_ratio > _CERTAIN_LOG_RATIO or (max_detections is not None and passes(peak))
+            listed = max_detections is not None and peak.peak_log_ratio > 0 and passes(peak)
+            return listed or peak.log_ratio > _CERTAIN_LOG_RATIO
 
         lone = explanation = self._explainer.lone_target(frame, first)
         if max_detections is not None or lone.disagree or lone.strays.deserve_a_search:

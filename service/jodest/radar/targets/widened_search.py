@@ -162,7 +162,7 @@ class WidenedSearch:
         lags = self._draw_lags(rng)
         inside = (lags >= 0) & (lags < self._energy.shape[-1])
         energy = self._energy[paths, lags * inside] * inside
-        shrinkage = self._weights[0, paths, lags * inside] * energy
+        shrinkage = np.minimum(self._weights[0, paths, lags * inside] * energy, 1 - np.finfo(np.float32).eps)
         variances = 1 + _COMPONENT_AIMS * (gammainccinv(scene.paths, alpha / self.cells) / scene.paths - 1)
         tilts = ((1 - 1 / variances) / max(shrinkage.max(), 1e-12))[:, None, None]
         # Each component picks a point by E₀[ℓ^s], which favours places where echoes are cut.
@@ -269,9 +269,11 @@ def _convolve(
     1."""
     for path in range(len(ratios)):
         for i in range(len(binned)):
-            first, total = (first_bins[path] + i) * per_bin, 0.0
-            for lag in range(first, first + per_bin):
-                total += ratios[path, lag] if 0 <= lag < ratios.shape[1] else 1.0
+            first = (first_bins[path] + i) * per_bin
+            begin, end = max(first, 0), min(first + per_bin, ratios.shape[1])
+            total = float(per_bin - max(end - begin, 0))
+            for lag in range(begin, end):
+                total += ratios[path, lag]
             binned[i] = total / per_bin
         table = tables[path]
         for j in range(window.shape[1]):
