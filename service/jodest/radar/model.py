@@ -130,15 +130,12 @@ class RadarModel(Model):
         return self._findings(observations, query.maximum_likelihood, query.with_posterior, query)
 
     def working_bytes(self, shape: tuple[int, ...], max_detections: int | None = None) -> int:
-        """A few copies of the frame, and the steering vectors and inner products of the joint fit."""
+        """The search's, a few copies of the frame, and the steering vectors and products of the joint fit."""
         receivers, samples = self.shape
         columns = 2 * len(self.scene.waveforms) * most_fitted(max_detections)
         length = samples if self.scene.adaptive_noise else int(self.scene.lengths.max())
-        return (
-            _COMPLEX_BYTES
-            * receivers
-            * (_FRAME_COPIES * samples + columns * (length + _FRAME_COPIES * columns))
-        )
+        values = _FRAME_COPIES * samples + columns * (length + _FRAME_COPIES * columns)
+        return int(self.integrator.working_bytes) + _COMPLEX_BYTES * receivers * values
 
     def label(self, theta: Array) -> dict[str, Any]:
         position = theta.tolist()

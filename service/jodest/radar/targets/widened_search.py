@@ -36,6 +36,8 @@ _REACH_IN_STDS = 4.5
 # Beyond this, log ℓ is scaled down until its exponential fits a double. Only certain targets reach it.
 _LARGEST_LOG = 600.0
 _MAX_ENERGIES = 3
+# The arrays that one frame makes: for each of the filter's delays on each path, and for each cell.
+_BYTES_PER_DELAY, _BYTES_PER_CELL = 64, 64
 
 # The importance sampler's mixture: each component's share of the trials, and how far it aims beyond the
 # noise, as a share of the way to what gives α in every cell. The first is untilted, which bounds the weights.
@@ -101,6 +103,7 @@ class WidenedSearch:
         self._span = int(self._bins.max()) + 1
         self.work = 150 + 0.02 * self._weights.size + 1e-3 * self.cells * (10 + scene.paths)
         """Roughly the microseconds that one frame takes."""
+        self.working_bytes = _BYTES_PER_DELAY * self._weights.size + _BYTES_PER_CELL * self.cells
 
     def integrate(self, frames: Array, shifts_m: Floats | None = None) -> Integrals:
         """For whitened frames. `shifts_m` is each path's mean error, where it was measured. The spare columns
