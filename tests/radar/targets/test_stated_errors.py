@@ -38,7 +38,7 @@ def test_the_covariance_includes_them(model, conditions):
 )
 def test_the_simulator_draws_them(definition):
     trials = build(definition).trials(np.random.default_rng(1), 200, True)
-    assert 0.7 < np.mean(trials.loss / trials.posterior_cost) < 1.3
+    assert 0.7 < trials.loss.sum() / trials.posterior_cost.sum() < 1.3
 
 
 def test_the_cost_is_at_least_the_square_of_the_size_and_a_large_target_is_listed_once():

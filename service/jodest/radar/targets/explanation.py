@@ -23,6 +23,9 @@ _STRONG_ECHO, _STRONG_EXTENT = 300.0, 3.0
 _SECOND_PEAK = 3.0
 # Where other peaks add as much again to the covariance, the highest one is no longer the estimate.
 _ONE_PEAK = 2.0
+# Errors above this share of a tone's resolution, about a fifth of a sample, can move its edges.
+_TONE_ERROR = 0.008
+_SAMPLED_POINTS, _MAX_SAMPLED_PATHS = 2**15, 64
 
 
 @dataclass(frozen=True)
@@ -140,8 +143,57 @@ class Explainer:
             mean, highest = peak.mean, peak.peak
             if self.largest_error_m and layout.smooth and has_one_peak:
                 mean = highest = consistency.nearest_inside(layout.region, optimum.states[k])
+            elif self._may_mislead_tones:
+                mean, covariance = self._with_other_bearings(optimum, k, mean, covariance)
             posteriors.append(replace(peak, mean=mean, covariance=covariance, peak=highest))
         return posteriors
+
+    @property
+    def _may_mislead_tones(self) -> bool:
+        layout = self._layout
+        is_simple = (
+            len(layout.prior_std) == layout.region.dimensions
+            and layout.transmitter.size <= _MAX_SAMPLED_PATHS
+        )
+        return is_simple and not layout.smooth and self.largest_error_m > _TONE_ERROR * layout.resolution_m
+
+    @cached_property
+    def _sampled_region(self) -> tuple[Floats, Floats]:
+        """Points from the prior, and their bistatic ranges with shape (points, paths)."""
+        region = self._layout.region
+        points = region.sample(np.random.default_rng(0), _SAMPLED_POINTS)[:, : region.dimensions].copy()
+        return points, self.model.echoes(points).coordinates[..., 0].swapaxes(0, 1).reshape(len(points), -1)
+
+    def _with_other_bearings(
+        self, optimum: Optimum, target: int, mean: Floats, covariance: Floats
+    ) -> tuple[Floats, Floats]:
+        """A tone's edges are so sharp that the search trusts differences of delay which the errors may have
+        made, and it then misses whole peaks. So its ranges are taken as measurements, and weighed over the
+        whole region."""
+        (points, ranges_m), fit, errors, region = (
+            self._sampled_region,
+            optimum.fit,
+            optimum.errors,
+            self._layout.region,
+        )
+        paths = ranges_m.shape[1]
+        loadings = errors.loadings[:, target].reshape(paths, -1)
+        # Each point stands for its neighbourhood, as wide as the points' spacing.
+        spacing = (region.volume / len(points)) ** (1 / region.dimensions)
+        slopes = spacing * fit.echoes.jacobian[:, target, :, 0].reshape(paths, -1) / 2
+        own = errors.variance[:, target] + fit.range_variances()[:, target]
+        whitening = np.linalg.inv(
+            np.linalg.cholesky(loadings @ loadings.T + slopes @ slopes.T + np.diag(own.ravel()))
+        )
+        measured_m = fit.echoes.coordinates[:, target, :, 0] - errors.mean[:, target]
+        misfits = (ranges_m - measured_m.ravel()) @ whitening.T
+        distances = np.vecdot(misfits, misfits)
+        weights = np.exp((distances.min() - distances) / 2)
+        centre = weights @ points / weights.sum()
+        spread = (points - centre).T @ ((points - centre) * weights[:, None]) / weights.sum()
+        if spread.trace() < covariance.trace() + (_SECOND_PEAK * spacing) ** 2:
+            return mean, covariance
+        return centre, spread + np.eye(len(centre)) * spacing**2 / 12
 
     def covariances(self, optimum: Optimum) -> Floats:
         """Laplace's, with the part due to a target's size at least its square. The scatterers that the paths

@@ -120,10 +120,19 @@ class Fit:
         groups, targets, members = self.amplitudes.shape
         stride = self.echoes.coordinates.shape[-1]
         slopes = self._swept[:, targets * members : -1 : stride, -1].reshape(groups, targets, members)
-        information = np.diagonal(self._quadratic, axis1=1, axis2=2)[:, :-1:stride].reshape(slopes.shape)
+        information = self._range_information()
         scores = 2 * (self.amplitudes.conj() * slopes).imag / self.noise[:, None, None]
         squares = np.divide(scores**2, information, out=np.zeros_like(scores), where=information > 0)
         return squares.sum(axis=(0, 2)), information.sum(axis=(0, 2))
+
+    def range_variances(self) -> Floats:
+        """The variance of each echo's own bistatic range, with shape (G, K, M); no more than the prior's."""
+        information = self._range_information()
+        return np.asarray(1 / (information + self.model.layout.region.diameter**-2))
+
+    def _range_information(self) -> Floats:
+        stride = self.echoes.coordinates.shape[-1]
+        return np.diagonal(self._quadratic, axis1=1, axis2=2)[:, :-1:stride].reshape(self.strengths.shape)
 
     def measured_energies(self) -> Floats:
         """Each target's mean echo energy, and no less than the definition states."""

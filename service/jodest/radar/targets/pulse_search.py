@@ -53,6 +53,12 @@ class PulseSearch:
 
     def cancel_direct_pulses(self, frames: Array) -> list[Cancelled | None]:
         """In place, where stated errors may have moved them from where the front end looks."""
+        if self._direct and self.front.adaptive:
+            # The pulses hide tones and impulses, which in turn would bias the pulses' fit.
+            trial = frames.copy()
+            for frame in trial:
+                self._direct.cancel(frame)
+            frames -= self.front.adaptive.interference_in(trial)
         return [self._direct.cancel(frame) for frame in frames] if self._direct else []
 
     def run(self, frames: Array) -> "Searched":
