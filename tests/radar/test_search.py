@@ -9,8 +9,22 @@ from jodest.radar.bistatic_range import delays_in_cells, sites_of
 from jodest.radar.builtin import paper_scene
 from jodest.radar.integration import scan
 from jodest.radar.integration.adaptive import AdaptiveIntegrator
+from jodest.radar.integration.quadrature import BEAM
+from jodest.radar.integration.resampling import resample_to
 from tests.radar import plain
-from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, box, build, disc, lfm, raised, ring, sites
+from tests.radar.scenes import (
+    CHIRPS,
+    PAPER,
+    WIDEBAND,
+    box,
+    build,
+    direct_paths,
+    disc,
+    lfm,
+    raised,
+    ring,
+    sites,
+)
 from tests.radar.test_likelihood import VARIANTS, assert_point_kernels_match, twin
 from tests.radar.test_posterior import assert_close_to, assert_honest
 
@@ -209,3 +223,40 @@ def test_a_frame_takes_no_more_memory_than_its_integrator_states(definition):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= model.integrator.working_bytes
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [CHIRPS | {"region": disc([0, 0], 4)}, raised(CHIRPS, [0, 9], [4, 0, -8], disc([0, 0, 0], 2))],
+    ids=["disc", "ball"],
+)
+@pytest.mark.parametrize("scale", [1, 1e90])
+def test_a_likelihood_that_rises_beyond_the_regions_edge_takes_bounded_work(monkeypatch, definition, scale):
+    model, rng = build(definition), np.random.default_rng(0)
+    lattices, counts = model.integrator.lattices, []
+    shapes = lattices.shapes
+
+    def counted(cells):
+        counts.append(len(cells))
+        assert len(cells) <= 2 * BEAM * 2**model.scene.region.dimensions
+        return shapes(cells)
+
+    monkeypatch.setattr(lattices, "shapes", counted)
+    frames = scale * (model.simulate(rng, 1, True).data + direct_paths(model, rng, 1, 40))
+    assert np.linalg.norm(model.evidence(frames).estimate) <= 1.001 * definition["region"]["radius_m"]
+    assert 0 < sum(counts) < 2e6
+
+
+def test_tied_values_are_thinned_to_the_count():
+    which, log_weight, _ = resample_to(np.full(10_000, 1e20, np.float32), 100)
+    assert 50 <= len(which) <= 150
+    assert np.exp(log_weight).sum() == pytest.approx(10_000, rel=0.02)
+
+
+def test_branch_and_bound_keeps_its_target_once_it_must_hurry(monkeypatch):
+    model = build(WIDEBAND, snr_db=-19)
+    search, frames = model.integrator, whitened(model, 5, True)
+    unhurried, search.scan = search.integrate(frames), None
+    monkeypatch.setattr("jodest.radar.integration.bounds._MOST_BOUNDS", 0)
+    monkeypatch.setattr("jodest.radar.integration.bounds._SLAB", 2000)
+    np.testing.assert_allclose(search.integrate(frames).log_ratio, unhurried.log_ratio, atol=0.15)

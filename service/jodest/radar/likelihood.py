@@ -121,7 +121,8 @@ class Likelihood:
     def working_bytes(self, points: int) -> int:
         """For one frame's outputs, one chunk's arrays, and the scores and posterior of so many points."""
         chunk = _CHUNK_ARRAYS * self.chunk * self.scene.paths * len(self.scene.energies)
-        return self.bank.working_bytes + 8 * (chunk + points * (_VALUES_PER_POINT + 2 * len(self._degrees)))
+        values = chunk + points * (_VALUES_PER_POINT + 2 * len(self._degrees))
+        return int(self.bank.working_bytes + 8 * values)
 
     def delays_at(self, points: Floats) -> Floats:
         """The delays of points given as rows."""

@@ -17,7 +17,7 @@ from jodest.radar.bistatic_range import leg
 from jodest.radar.integration.cells import LOG_NOTHING, CartesianLattices, Cells
 from jodest.radar.integration.path_scores import PathScores, ScoreTable
 from jodest.radar.integration.quadrature import BEAM, Quadrature
-from jodest.radar.integration.resampling import resample, threshold_keeping
+from jodest.radar.integration.resampling import OVERSHOOT, resample, resample_to
 from jodest.radar.matched_filter import check_table_size
 from jodest.radar.simd import (
     DOUBLES,
@@ -41,6 +41,9 @@ _SCATTERED_POINTS = 64
 _PROBES, _PROBE_ABOVE = 32, 3000
 # Cells are walked depth first in slabs of this many, so that memory does not follow the size of the region.
 _SLAB = 2**15
+# After so many bounds, a slab's children are resampled down to one slab. The best slabs have gone first. A
+# frame that is high everywhere, as with strong interference, then takes seconds however large the region is.
+_MOST_BOUNDS = 2**24
 # A child's bound, chance, index and weight, with the copies made while its slab is resampled.
 _BYTES_PER_CHILD = 64
 # A cell is certainly kept if, filled to its bound and a radius away, it would add this many times the C_o
@@ -106,7 +109,7 @@ class _Descent:
     def __init__(self, search: BranchAndBound, maxima: Array, outputs: Array) -> None:
         self._search, self._lattices, self._maxima, self._outputs = search, search.lattices, maxima, outputs
         self._found: list[tuple[Cells, Array]] = []
-        self._has_probed = False
+        self._has_probed, self._bounded = False, 0
         self._log_mass = self._threshold = self._plateau = -np.inf
 
     def survivors(self) -> Cells:
@@ -142,7 +145,11 @@ class _Descent:
         area = lattices.log_priors[parents.depth + 1] + math.log(_MIN_SAMPLE)
         by_area, log_chance = max(self._log_mass, self._plateau - 1) - area, np.empty_like(bounds)
         _log_chances(bounds, parents.log_weight, self._threshold, self._plateau, by_area, log_chance)
-        which, log_weight = resample(log_chance, 0.0)
+        self._bounded += len(bounds)
+        if self._bounded <= _MOST_BOUNDS:
+            which, log_weight = resample(log_chance, 0.0)
+        else:
+            which, log_weight, _ = resample_to(log_chance, _SLAB / OVERSHOOT, 0.0)
         cells = lattices.children(parents, which, log_weight)
 
         if cells.depth == lattices.main_lobe_depth:
@@ -160,8 +167,7 @@ class _Descent:
         bounds = np.concatenate([part for _, part in self._found])
         if len(cells) <= BEAM:
             return cells, bounds
-        values = bounds + cells.log_weight
-        which, log_weight = resample(values, threshold_keeping(values, BEAM))
+        which, log_weight, _ = resample_to(bounds + cells.log_weight, BEAM)
         return cells.take(which, log_weight), bounds[which]
 
     def _probe(self, parents: Cells, bounds: Array) -> None:

@@ -81,7 +81,7 @@ class Shapes(NamedTuple):
     widths: Floats
     """About how far a cell extends along x, y and z."""
     log_prior: Floats
-    """Of a cell that lies wholly in the region, times the cell's weight."""
+    """Of a cell that lies wholly in the region, times the cell's weight; nothing for one wholly outside."""
     log_inside: Floats | float
     """The log of the share of the cell that does."""
 
@@ -143,7 +143,11 @@ class CartesianLattices(Lattices):
     def shapes(self, cells: Cells) -> Shapes:
         centres, half_edges = self.coordinates(cells), self._half_edges[cells.depth]
         log_prior = np.add(cells.log_weight, self.log_priors[cells.depth], dtype=np.float64)
-        log_inside = _log_inside(self.region, centres, half_edges[..., :1]) if self.region.is_round else 0.0
+        log_inside: Floats | float = 0.0
+        if self.region.is_round:
+            log_inside = _log_inside(self.region, centres, half_edges[..., :1])
+            reach = np.linalg.norm(half_edges[..., 0])
+            log_prior[self.region.distance_range(centres.T)[0] > reach] = LOG_NOTHING
         return Shapes(centres, half_edges, self.levels[cells.depth].size, log_prior, log_inside)
 
 

@@ -14,7 +14,7 @@ from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import delays_in_cells, sites_of
 from jodest.radar.integration.base import Posterior
 from jodest.radar.integration.cells import CartesianLattices, Cells, Lattices, Shapes
-from jodest.radar.integration.resampling import resample, threshold_keeping
+from jodest.radar.integration.resampling import OVERSHOOT, resample, threshold_keeping
 from jodest.radar.likelihood import Likelihood, Scores
 
 BEAM = 2**13
@@ -82,30 +82,30 @@ class Quadrature:
                 cloud.covariance += _spread_within(shapes, cloud.probability)
                 return cloud, scores
 
-            held, possible = scores.log_ratio - cloud.log_ratio, np.empty(len(cells))
-            cost = cloud.covariance.trace() + shapes.widths @ shapes.widths / 12
-            _log_shares(
-                shapes.centres,
-                cloud.mean,
-                cost,
-                shapes.log_prior,
-                margin * scores.straddle_loss,
-                held,
-                possible,
-            )
-            on_arc = not self._is_cartesian and lattices.region.dimensions == 2
-            possible -= math.log(_POSSIBLE_SHARE_ON_ARC if on_arc else _POSSIBLE_SHARE)
+            held, possible = self._claims(shapes, scores, cloud, margin)
             which, log_weight = resample(np.maximum(held, possible), 0.0)
             if len(which) > self.beam:
-                crowded, (which, log_weight) = (
-                    True,
-                    _resample_crowd(held, possible, cells.log_weight, self.beam),
-                )
+                which, log_weight = _resample_crowd(held, possible, cells.log_weight, self.beam)
+                crowded = True
             if not len(which):  # The likelihood is so large that rounding hides its differences.
                 which, log_weight = cloud.probability.argmax(axis=0, keepdims=True), np.zeros(1, np.float32)
             cells = lattices.children(cells.take(which, log_weight))
             if len(cells) < _FEW_CELLS and levels_left > 1 and loss > _RESOLVED_LOSS / 2:
                 cells = lattices.children(cells)
+
+    def _claims(
+        self, shapes: Shapes, scores: Scores, cloud: Posterior, margin: float
+    ) -> tuple[Floats, Floats]:
+        """The logs of what each cell holds and could hold, over the shares that are sure to be split."""
+        held, possible = scores.log_ratio - cloud.log_ratio, np.empty(len(cloud.probability))
+        cost, margins = (
+            cloud.covariance.trace() + shapes.widths @ shapes.widths / 12,
+            margin * scores.straddle_loss,
+        )
+        _log_shares(shapes.centres, cloud.mean, cost, shapes.log_prior, margins, held, possible)
+        on_arc = not self._is_cartesian and self.lattices.region.dimensions == 2
+        possible -= math.log(_POSSIBLE_SHARE_ON_ARC if on_arc else _POSSIBLE_SHARE)
+        return held + shapes.log_inside, possible
 
     def _is_smooth(self, cloud: Posterior) -> bool:
         """Whether the posterior's deviation is at least a cell in every direction. The sum over the centres
@@ -133,7 +133,7 @@ def _resample_crowd(held: Floats, possible: Floats, log_weight: Array, beam: int
     alike = np.minimum(np.maximum(held, possible) - log_weight, 0.0) + log_weight
     best = possible - threshold_keeping(possible, beam // 4, 0.0)
     log_chance = np.maximum(np.maximum(held, best), alike - threshold_keeping(alike, beam // 2))
-    return resample(log_chance, 0.0)
+    return resample(log_chance, 0.0, OVERSHOOT * (beam + 2 / _HELD_SHARE))
 
 
 @finite_kernel

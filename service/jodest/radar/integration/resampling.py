@@ -18,15 +18,30 @@ from jodest.core import Array
 _CHANCE_BITS = 24
 # The threshold keeps the count asked for to within this share, unless values tie or the steps run out.
 COUNT_TOLERANCE, _MAX_STEPS = 0.02, 200
+OVERSHOOT = 1.5
+"""Only ties make a threshold keep this many times the count asked for."""
 
 
-def resample(log_value: Array, threshold: float) -> tuple[Array, Array]:
-    """Keeps each item with the chance p = min(1, e^(log_value − threshold)); returns which, and −log p."""
+def resample(log_value: Array, threshold: float, most: float = math.inf) -> tuple[Array, Array]:
+    """Keeps each item with the chance p = min(1, e^(log_value − threshold)); returns which, and −log p.
+
+    Where values are so large that they round to ties, no threshold gives the count that was wanted. If more
+    than `most` are kept, they are thinned evenly.
+    """
     if log_value.dtype != np.float32:
         log_value, threshold = (log_value - threshold).astype(np.float32), 0.0
     kept, log_weight = np.empty(len(log_value) + 1, np.int64), np.empty(len(log_value), np.float32)
     count = _comb(log_value, float(threshold), kept, log_weight.view(np.int32), log_weight)
-    return kept[:count], log_weight[:count]
+    if count <= most:
+        return kept[:count], log_weight[:count]
+    step = math.ceil(count / most)
+    return kept[:count:step].copy(), log_weight[:count:step] + np.float32(math.log(step))
+
+
+def resample_to(log_value: Array, count: float, least: float = float(LOWEST)) -> tuple[Array, Array, float]:
+    """`resample` at the threshold of `threshold_keeping`, which it returns too."""
+    threshold = threshold_keeping(log_value, count, least)
+    return *resample(log_value, threshold, OVERSHOOT * count), threshold
 
 
 def threshold_keeping(log_value: Array, count: float, least: float = float(LOWEST)) -> float:

@@ -19,7 +19,7 @@ from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import leg
 from jodest.radar.integration.cells import LOG_NOTHING, CartesianLattices, Cells, place_parts
 from jodest.radar.integration.path_scores import PathScores, ScoreTable
-from jodest.radar.integration.resampling import resample, threshold_keeping
+from jodest.radar.integration.resampling import resample, resample_to
 from jodest.radar.simd import (
     BYTES,
     SINGLES,
@@ -142,16 +142,14 @@ class Scan:
 
         best, near = self._scan(self._tiles, quantised, unit, 1), self._summed(self._near, scores)
         top = float(max(best.max(initial=self._base), near.max(initial=self._base)))
-        coarse = threshold_keeping(best, most_tiles, self._negligible(top, _COARSE_LOSS, effort))
-        tiles = self._tiles.take(*resample(best, coarse))
+        which, log_weight, coarse = resample_to(best, most_tiles, self._negligible(top, _COARSE_LOSS, effort))
+        tiles = self._tiles.take(which, log_weight)
 
         sums = self._scan(tiles, quantised, unit, BYTES)
         sums = np.concatenate([sums, near]) if len(near) else sums
         which, log_weight = resample(sums, coarse)
         if len(which) > most_coarse:
-            kept = sums[which] + log_weight
-            coarse = threshold_keeping(kept, most_coarse)
-            again, extra = resample(kept, coarse)
+            again, extra, coarse = resample_to(sums[which] + log_weight, most_coarse)
             which, log_weight = which[again], log_weight[again] + extra
         split = int(which.searchsorted(len(tiles) * BYTES))
         cells = self._cells_of(tiles, which[:split], log_weight[:split])
@@ -162,8 +160,7 @@ class Scan:
         cells = self._lattices.children(cells)
         sums = self._summed(cells, scores)
         top = float(sums.max(initial=self._base))
-        fine = threshold_keeping(sums, most_fine, self._negligible(top, self._fine_loss, effort))
-        which, log_weight = resample(sums, fine)
+        which, log_weight, fine = resample_to(sums, most_fine, self._negligible(top, self._fine_loss, effort))
         found = Candidates(cells.take(which, log_weight), coarse, fine)
         most = max(top, fine) + math.log(max(len(which), 1)) + self._lattices.log_priors[cells.depth]
         return found if len(which) and self.is_enough(found, most, top) else None
