@@ -63,6 +63,28 @@ def test_a_table_is_read_as_its_file_would_be(client, tmp_path):
     assert [estimate.first_changed_timestamp[:10] for estimate in estimates] == ["2030-03-12"] * len(forms)
 
 
+def test_a_table_of_numbers_finds_its_years_and_a_long_one_its_groups(client):
+    table = pd.DataFrame({"year": range(1900, 2000), "flow": step(40)})
+    assert client.detect("mean-shift", table).estimate.first_changed_timestamp == 1940
+    rivers = pd.concat({"a": table, "b": table.assign(flow=step(70))}, names=["river"]).droplevel(1)
+    rivers = rivers.set_index("year", append=True)
+    for data in rivers, rivers["flow"]:
+        results = client.detect_batch("mean-shift", data, group_column="river")
+        assert [(result.frame_id, result.estimate.tau) for result in results] == [("a", 40), ("b", 70)]
+
+
+def test_several_targets_are_drawn_and_listed(client):
+    simulation = client.simulate("paper-3x3", seed=1, targets=2)
+    result = client.detect("paper-3x3", simulation.data, max_detections=3)
+    assert len(simulation.truths) == 2
+    assert result.detections[0].estimate == result.estimate
+    assert result.summary().startswith(
+        f"{len(result.detections)} targets" if result.detections[1:] else "A target"
+    )
+    batch = client.simulate("paper-3x3", seed=1, targets=2, count=3)
+    assert [len(truths) for truths in batch.truths] == [2, 2, 2]
+
+
 def test_series_of_different_lengths_share_a_batch(client):
     items = [step(10 + index, 50 + index) for index in range(18)]
     assert [result.estimate.tau for result in client.detect_batch("mean-shift", items)] == list(range(10, 28))

@@ -2,6 +2,7 @@ import io
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from jodest.io import Options
@@ -253,3 +254,12 @@ def test_each_moving_target_has_its_arrow_beside_the_range_doppler_map(visit, se
         assert heading == pytest.approx(velocity / np.linalg.norm(velocity), abs=1e-4)
     expect(page.get_by_role("img", name="Range–Doppler map").locator("image")).to_be_visible()
     assert "NaN" not in page.locator("#detection").inner_html()
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "json"])
+def test_a_table_in_another_format_gives_the_same_change(visit, server, suffix):
+    table, file = pd.DataFrame({"year": range(1900, 1960), "flow": STEP}), io.BytesIO()
+    {"xlsx": table.to_excel, "parquet": table.to_parquet, "json": table.to_json}[suffix](file)
+    page = visit(server.url, "mean-shift")
+    choose_files(page, {f"flow.{suffix}": file.getvalue()})
+    expect(page.locator("#verdict")).to_contain_text("at 1925 (index 25)")

@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -64,13 +64,19 @@ def observations(batch: Any) -> list[Observation]:
     return [Observation.of(item) for item in items]
 
 
-def single_body(data: Data, options: Mapping[str, Option]) -> Body:
+def single_bodies(data: Any, options: Mapping[str, Option]) -> Iterator[Body]:
+    """The body for one frame or series, and then any other reading of it, for use if the first is refused.
+
+    Only the detector knows whether a DataFrame's numeric columns are dimensions, or a table to choose from.
+    """
     if body := file_body(data, options):
-        return body
+        yield body
+        return
     observation = Observation.of(data)
-    if observation.timestamps is None:
-        return npy_body(observation.values)
-    return typed_body(JSON, observation.as_json())
+    is_plain = observation.timestamps is None
+    yield npy_body(observation.values) if is_plain else typed_body(JSON, observation.as_json())
+    if _is_pandas(data) and data.ndim == 2 and data.shape[1] > 1 and not np.iscomplexobj(observation.values):
+        yield _table_body(data)
 
 
 def file_body(data: Any, options: Mapping[str, Option]) -> Body | None:
@@ -81,11 +87,15 @@ def file_body(data: Any, options: Mapping[str, Option]) -> Body | None:
     if isinstance(data, Files):
         return _multipart(data.paths) | {"params": given(**data.options)}
     if _is_table(data, options):
-        names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in data.columns]
-        text = data.to_csv(index=not _is_default(data.index), header=names)
-        return typed_body("text/csv", f"sep=,\n{text}".encode("utf-8-sig"))
+        return _table_body(data if data.ndim == 2 else data.to_frame(data.name or "value"))
     files = data if isinstance(data, list | tuple) else [data]
     return _multipart(files) if files and all(map(_is_file, files)) else None
+
+
+def _table_body(table: Any) -> Body:
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.columns]
+    text = table.to_csv(index=not _is_default(table.index), header=names)
+    return typed_body("text/csv", f"sep=,\n{text}".encode("utf-8-sig"))
 
 
 def _multipart(files: Sequence[Any]) -> Body:
@@ -106,9 +116,11 @@ def _named_content(file: Any) -> tuple[str, bytes]:
 
 
 def _is_table(data: Any, options: Mapping[str, Option]) -> bool:
-    """Whether this is a DataFrame whose columns must be chosen as a file's are."""
-    if not (_is_pandas(data) and data.ndim == 2):
+    """Whether this is a pandas object whose columns must be chosen as a file's are."""
+    if not _is_pandas(data):
         return False
+    if data.ndim == 1:
+        return bool(data.index.nlevels > 1 and any(options.get(name) for name in ("group_column", "group")))
     chooses = any(options.get(name) for name in ("column", "time_column", "group_column", "group"))
     return chooses or data.index.nlevels > 1 or any(_holds_labels(column) for _, column in data.items())
 

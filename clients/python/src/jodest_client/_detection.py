@@ -4,6 +4,7 @@ import io
 import json
 from typing import Literal
 
+import httpx
 import numpy as np
 from pydantic import BaseModel
 
@@ -18,7 +19,7 @@ from jodest_client._bodies import (
     given,
     json_body,
     observations,
-    single_body,
+    single_bodies,
 )
 from jodest_client._errors import InvalidInputError, foreign_reply
 from jodest_client._session import Flow, Session
@@ -51,10 +52,18 @@ def detect(
     `frame_id` and `frame_time` come back in the result. `options` say how to read a file, as in
     `column="sales"`.
     """
-    body = _with_query(single_body(data, options), options, max_detections, posterior)
-    result = yield from self.fetch(Result, "POST", "v1", "detectors", detector, "detect", **body)
-    # Set here, because a binary body could only send them in the URL, which turns numbers into text.
-    return result.model_copy(update=given(frame_id=frame_id, frame_time=frame_time))
+    for body in single_bodies(data, options):
+        try:
+            asked = _with_query(body, options, max_detections, posterior)
+            result = yield from self.fetch(Result, "POST", "v1", "detectors", detector, "detect", **asked)
+        except InvalidInputError as error:
+            if error.status != httpx.codes.UNPROCESSABLE_ENTITY:
+                raise
+            refusal = error
+        else:
+            # Set here, because a binary body could only send them in the URL, which turns numbers into text.
+            return result.model_copy(update=given(frame_id=frame_id, frame_time=frame_time))
+    raise refusal
 
 
 def detect_batch(
