@@ -57,12 +57,14 @@ def main():
     grid = radar.describe()["grid"]
     scene(maps[0], grid, radar.detect(radar.simulate("H0", seed=1).data), None, "nothing there")
     maps[0].set_ylabel("y (km)")
-    # Each example is the detection whose true error is nearest to the RMS of its kind.
+    # Each example is the detection whose true error is nearest to the RMS of its kind, among those
+    # that neither the legend nor the note would cover.
+    in_the_clear = np.array([1100 < truth[1] < 1900 for _, truth in found])
     for axes, chosen, title in (
         (maps[1], reliable, "trust the position"),
         (maps[2], ~reliable, "do not trust it"),
     ):
-        typical = np.flatnonzero(chosen)[np.abs(actual[chosen] - rms(actual[chosen])).argmin()]
+        typical = np.where(chosen & in_the_clear, np.abs(actual - rms(actual[chosen])), np.inf).argmin()
         scene(axes, grid, *found[typical], title)
         decision = found[typical][0].decision
         label = f"{decision}: {rms(reported[chosen]):.3g} m reported, {rms(actual[chosen]):.3g} m true (RMS)"
