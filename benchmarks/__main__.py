@@ -7,7 +7,16 @@ import sys
 
 import psutil
 
-MODULES = ("radar", "radar_growth", "motion", "changepoint", "http", "http_isolation", "calibration")
+MODULES = (
+    "radar",
+    "radar_growth",
+    "radar_targets",
+    "motion",
+    "changepoint",
+    "http",
+    "http_isolation",
+    "calibration",
+)
 _MISSED = 3
 
 

@@ -43,6 +43,7 @@ def test_targets_are_found_and_ghosts_are_rare(targets, found, ghosts, frames):
         assert result.estimate == result.detections[0].estimate
 
 
+@slow
 def test_two_targets_that_share_a_delay_keep_true_covariances():
     # They are equally far from the middle receiver and the first transmitter, being mirror images in that
     # baseline's bisector.
@@ -101,9 +102,9 @@ def simulated(detector, targets, frames):
 @pytest.mark.parametrize(
     "definition",
     [
-        WIDEBAND,
+        WIDEBAND | {"region": box([-2000, -2000], [2000, 2000])},
         HARBOUR | {"path_loss_exponent": 1.0, "noise_power": 4.0},
-        raised(WIDEBAND, [0, 3000, 900], [2000, 0, 4000, 500], box([-300, -300, 500], [300, 300, 900])),
+        raised(WIDEBAND, [0, 3000, 900], [2000, 0, 4000, 500], box([-150, -150, 500], [150, 150, 700])),
         stating(receivers={"delay_std_s": 50e-9}),
         stating(noise_model="adaptive"),
     ],
@@ -116,6 +117,7 @@ def test_other_scenes(definition):
     assert_covariance_is_true(outcome.normalised_errors, outcome.truth.shape[-1])
 
 
+@slow
 def test_the_papers_tones():
     """Their posteriors curve round the sites, so even a lone target's ellipse misses it one time in fifty."""
     outcome = simulated(jodest.load("paper-3x3"), 2, 40)

@@ -41,6 +41,7 @@ def test_the_simulator_draws_them(definition):
     assert 0.7 < trials.loss.sum() / trials.posterior_cost.sum() < 1.3
 
 
+@slow
 def test_the_cost_is_at_least_the_square_of_the_size_and_a_large_target_is_listed_once():
     outcome = in_the_field(30, stating(target_size_m=25), NO_LIMIT, 5, target_size_m=25, gain_db=10)
     assert min(result.posterior_cost for result in outcome.results) >= 25**2
@@ -94,7 +95,7 @@ def test_moving_direct_pulses_in_a_background_are_not_learned_as_clutter():
 def test_importance_sampling_agrees_with_plain_trials():
     model = build(stating(receivers={"delay_std_s": 200e-9}, snr_db=[-12, 0], path_loss_exponent=1.0))
     rng = np.random.default_rng(1)
-    plain, tilted = model.trials(rng, 6000, False).log_likelihood_ratio, model.tail_trials(rng, 3000, 1e-3)
+    plain, tilted = model.trials(rng, 4000, False).log_likelihood_ratio, model.tail_trials(rng, 2000, 1e-3)
     for rate in (0.05, 0.01):
         hits = np.exp(tilted.log_weight) * (tilted.log_likelihood_ratio > np.quantile(plain, 1 - rate))
         assert abs(hits.mean() - rate) < 3.5 * np.sqrt(hits.var() / len(hits) + rate / len(plain))

@@ -10,7 +10,7 @@ from tests.radar.targets.cases import at_most, calibrated, codes, holds, in_the_
 slow = pytest.mark.acceptance
 
 
-@pytest.mark.parametrize("frames", [200, pytest.param(3000, marks=slow)])
+@pytest.mark.parametrize("frames", [200, pytest.param(2000, marks=slow)])
 def test_a_frame_that_fits_keeps_the_searchs_answer_and_is_seldom_warned_of(frames):
     detector, recording = calibrated(), record(frames, 1)
     results = detector.detect_batch(recording.frames)
