@@ -74,7 +74,7 @@ class PulseEchoes:
         self._removed = front.interference.basis.astype(np.complex128)
         self._shape_echoes: Callable[[Array], Array] | None = None
         self._missing_energy, self._noise_gain = np.zeros(len(scene.receivers)), np.ones(len(scene.receivers))
-        self.integrate = integrate
+        self.integrate, self._may_be_miswired = integrate, True
         self._last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
         self._polynomials = _farrow_polynomials(scene)
         earliest, latest = float(np.min(scene.delay_range())), float(np.max(scene.delay_range()))
@@ -108,6 +108,8 @@ class PulseEchoes:
         front_end = self._shape_echoes or self._projected
 
         echoes = copy.copy(self)
+        # A direct pulse on every path, each where it should be, shows that the wiring is right.
+        echoes._may_be_miswired = not cancelled.all()
         echoes._shape_echoes = lambda columns: front_end(columns - columns @ duals.swapaxes(1, 2) @ pulses)
         return echoes
 
@@ -203,6 +205,8 @@ class PulseEchoes:
         return power * self._noise_gain[:, None], ranges_m, self._filter.size
 
     def rewirings(self, frame: Array, suspects: list[int]) -> Iterator[tuple[str, Array]]:
+        if not self._may_be_miswired:
+            return
         receivers = list(range(len(frame))) if len(frame) <= _MAX_SUSPECTS else suspects[:_MAX_SUSPECTS]
         yield "I and Q seem to be swapped at every receiver. Conjugate the samples.", frame.conj()
         for n in receivers if len(frame) > 1 else ():
