@@ -74,9 +74,9 @@ class _Tables(NamedTuple):
     phasors: Array
     windows: Array
     term_windows: Array
-    """[block, m, term]: the window of each echo."""
+    """[vector, m, lane]: each echo's window. One vector of terms lies together, to be streamed."""
     factors: Array
-    """[energy, block, :, term]: W's lower triangle by rows, real and imaginary in turn, then log|Q + I|."""
+    """[energy, vector, :, lane]: W's lower triangle by rows, real and imaginary in turn, then log|Q + I|."""
     degrees: Floats
     """Of each block's receiver where its noise is unknown, else 0."""
     spans: Array
@@ -134,7 +134,7 @@ class ToneTable(Integrator):
         term_windows = np.concatenate(rows)
         gram = np.concatenate([windows.gram(padded, n) for n, padded in enumerate(rows)])
         gains = windows.gains[term_windows]
-        factors = np.array([_blocked(_factors(gram, gains, E), TERM_BLOCK) for E in scene.energies])
+        factors = np.array([_blocked(_factors(gram, gains, E), SINGLES) for E in scene.energies])
 
         piece_terms = np.stack([index for _, index in terms], axis=1) + np.cumsum([0, *sizes[:-1]])
         order = _pad(np.argsort(piece_terms[:, 0], kind="stable"), PIECE_BLOCK)
@@ -149,7 +149,7 @@ class ToneTable(Integrator):
         self._tables = _Tables(
             windows.phasors,
             windows.bounds,
-            _blocked(term_windows.astype(np.int32), TERM_BLOCK),
+            _blocked(term_windows.astype(np.int32), SINGLES),
             factors,
             np.repeat(front.unknown_noise_degrees, np.array(sizes) // TERM_BLOCK),
             np.stack([blocks.min(axis=2), blocks.max(axis=2) + 1], axis=2).astype(np.uint32),
@@ -208,7 +208,7 @@ class ToneTable(Integrator):
     def _run(self, frames: Array) -> tuple[Integrals, Array]:
         """The integrals, and the last frame's terms at each energy."""
         scene, tables = self.scene, self._tables
-        energies, term_blocks = tables.factors.shape[:2]
+        energies, term_blocks = len(tables.factors), len(tables.degrees)
         integrals = Integrals(len(frames), len(scene.receivers))
         terms = np.empty((energies, term_blocks * TERM_BLOCK), np.float32)
         running = np.empty((scene.paths, scene.frame_samples + 1), np.complex128)
@@ -302,7 +302,7 @@ def _integrate(
         for n in range(receivers):
             term = tables.piece_terms[piece // PIECE_BLOCK, n, piece % PIECE_BLOCK]
             free = tables.degrees[term // TERM_BLOCK]
-            value = terms[energy, term] + factors[energy, term // TERM_BLOCK, -1, term % TERM_BLOCK]
+            value = terms[energy, term] + factors[energy, term // SINGLES, -1, term % SINGLES]
             results[b, EXPLAINED + n] = free * (1 - exp(-value / free)) if free > 0 else value
 
 
@@ -329,23 +329,22 @@ def _receiver_terms(
     transmitters, factors = len(tables.phasors), tables.factors
     for block in range(len(tops)):
         top, free = broadcast(LOWEST), tables.degrees[block]
-        for t in range(0, TERM_BLOCK, SINGLES):
-            explained, row = broadcast(np.float32(0)), 0
+        for first in range(block * TERM_BLOCK, (block + 1) * TERM_BLOCK, SINGLES):
+            explained, vector, row = broadcast(np.float32(0)), first // SINGLES, 0
             for i in range(transmitters):
-                matched[i] = look_up(outputs, 0, tables.term_windows, (block, i, t))
+                matched[i] = look_up(outputs, 0, tables.term_windows, (vector, i, 0))
                 whitened = matched[i] * 0
                 for m in range(i + 1):
-                    weight = load(factors, (e, block, row, t)) + load(factors, (e, block, row + 1, t)) * 1j
+                    weight = load(factors, (e, vector, row, 0)) + load(factors, (e, vector, row + 1, 0)) * 1j
                     whitened += weight * matched[m]
                     row += 2
                 explained += power(whitened)
-            first = block * TERM_BLOCK + t
             if free > 0:
                 store(terms, (e, first), explained)
                 for i in range(first, first + SINGLES):
                     terms[e, np.uint64(i)] = unknown_noise_term(terms[e, np.uint64(i)], free)
                 explained = load(terms, (e, first))
-            explained -= load(factors, (e, block, row, t))
+            explained -= load(factors, (e, vector, row, 0))
             store(terms, (e, first), explained)
             top = maximum(top, explained)
         tops[block] = largest(top)
