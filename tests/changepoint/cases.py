@@ -1,16 +1,13 @@
 """The definitions that the tests go through, and series to try them on."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import jodest
 from jodest.changepoint.spec import ChangepointSpec
 from jodest.core import Cost, Observation
 from jodest.io import Item
-from jodest.service import load_detector
-from jodest.service.settings import Settings
 
 _STANDARD = {"mean": 0, "std": 1}
 INDEPENDENT = {
@@ -86,14 +83,22 @@ def examine(model, values, **options):
     return model.examine(Observation(np.asarray(values, float)), **options)
 
 
-@cache
 def builtin(name):
-    """As shipped: the folder holds no database."""
-    return load_detector(name, Settings(data_dir="no-such-folder", database_url=None))
+    return jodest.load(name)
 
 
-def detect(name, values, timestamps=None):
-    return builtin(name).decider.answer(Item(Observation(np.asarray(values, float), timestamps)))
+def detect(name, values, timestamps=None, *, times=None, dated=False, **options):
+    observation = Observation(np.asarray(values, float), timestamps, times=times, dated=dated)
+    return builtin(name).decider.answer(Item(observation), **options)
+
+
+def listed(name, values, **options):
+    """Every change's estimate."""
+    return [each["estimate"] for each in detect(name, values, max_detections=1000, **options)["detections"]]
+
+
+def codes(result):
+    return {warning["code"] for warning in result["warnings"]}
 
 
 def alarm_rate(name, rows):
@@ -114,3 +119,13 @@ def autoregression(rng, coefficient, shape):
 
 def after(length, place):
     return (np.arange(length) >= place).astype(float)
+
+
+def staircase(rng, length, count, size, spacing, signs=None):
+    """Levels with `count` steps at least `spacing` apart, and the steps' locations."""
+    splits = np.sort(rng.integers(0, length - spacing * (count + 1), count)) + spacing * np.arange(
+        1, count + 1
+    )
+    moves = np.zeros(length)
+    moves[splits] = size * (rng.choice([-1, 1], count) if signs is None else signs)
+    return np.cumsum(moves), splits

@@ -6,7 +6,7 @@ import pytest
 from jodest.changepoint.builtin import DEFINITIONS
 from jodest.core import Cost, InvalidInputError, Observation
 from jodest.io import Item
-from tests.changepoint.cases import after, build, builtin, detect, examine
+from tests.changepoint.cases import after, build, builtin, codes, detect, examine
 
 LEVEL_DETECTORS = ["mean-shift", "series"]
 
@@ -14,10 +14,6 @@ LEVEL_DETECTORS = ["mean-shift", "series"]
 @pytest.fixture
 def table(shared):
     return lambda name: np.loadtxt(shared / "data" / "series" / f"{name}.csv", delimiter=",", skiprows=1).T
-
-
-def codes(result):
-    return {warning["code"] for warning in result["warnings"]}
 
 
 @pytest.mark.parametrize("name", LEVEL_DETECTORS)

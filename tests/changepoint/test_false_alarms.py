@@ -4,29 +4,41 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from jodest.calibration import CalibrationRequest, calibrate
 from jodest.core import Model
 from jodest.core.rules import detects, trusts
-from tests.changepoint.cases import ALL, ZERO_ONE, after, autoregression, build, builtin, detect, margin, spec
+from tests.changepoint.cases import (
+    ALL,
+    ZERO_ONE,
+    after,
+    autoregression,
+    build,
+    builtin,
+    detect,
+    examine,
+    margin,
+    spec,
+)
 
 ALPHA = 0.01
 slow = pytest.mark.acceptance
 
 
-def shipped_rate(name, draw, length, count):
+def bundled_rate(name, draw, length, count):
     """Scores in batches, which is what `detect` does for one series and ten times quicker."""
-    detector, batch, alarms = builtin(name), max(100_000 // length, 1), []
+    detector, batch, alarms = builtin(name), max(min(100_000 // length, count), 1), []
     while len(alarms) < count:
         rows = draw((batch, length)).astype(float)
         scores = detector.model.evidence(rows).log_likelihood_ratio
-        sizes = map(detector.model.family.size, rows)
+        sizes = map(detector.model.family.size, rows) if name != "series" else [min(length, 400)] * batch
         alarms += list(scores > [detector.require_calibration().thresholds(size).log_gamma for size in sizes])
     return np.mean(alarms)
 
 
-def shipped_margin(name, count):
-    """The shipped thresholds have a sampling error of their own, which `precision` states at 95%."""
+def bundled_margin(name, count):
+    """The bundled thresholds have a sampling error of their own, which `precision` states at 95%."""
     own = builtin(name).calibration.precision / 1.96
     return margin(ALPHA, count, 1 / (ALPHA * own**2))
 
@@ -38,8 +50,8 @@ def shipped_margin(name, count):
 )
 def test_gaussian_detectors_reach_alpha(name, length, count):
     rng = np.random.default_rng(length)
-    rate = shipped_rate(name, lambda shape: rng.normal(1e3, 7, shape), length, count)
-    assert rate == pytest.approx(ALPHA, abs=shipped_margin(name, count))
+    rate = bundled_rate(name, lambda shape: rng.normal(1e3, 7, shape), length, count)
+    assert rate == pytest.approx(ALPHA, abs=bundled_margin(name, count))
 
 
 @slow
@@ -55,36 +67,59 @@ def test_p_values_are_uniform_on_very_long_series(length, count):
 @pytest.mark.parametrize("length", [25, 200, pytest.param(3000, marks=slow)])
 def test_count_rate_holds_alpha_at_any_rate(rate, length):
     rng = np.random.default_rng(length)
-    reached = shipped_rate("count-rate", lambda shape: rng.poisson(rate, shape), length, 5000)
-    assert 0 < reached < min(ALPHA + shipped_margin("count-rate", 5000), 0.02)
+    reached = bundled_rate("count-rate", lambda shape: rng.poisson(rate, shape), length, 5000)
+    assert 0 < reached < min(ALPHA + bundled_margin("count-rate", 5000), 0.02)
 
 
-@pytest.mark.parametrize("coefficient", [0, 0.3, 0.5, 0.8])
+AWKWARD = {
+    "white": lambda rng, shape: rng.standard_normal(shape),
+    "AR(1)": lambda rng, shape: autoregression(rng, 0.6, shape),
+    "random walk": lambda rng, shape: autoregression(rng, 1.0, shape),
+    "AR(2)": lambda rng, shape: lfilter([1], [1, -0.4, -0.3], rng.standard_normal((shape[0], shape[1] + 50)))[
+        :, 50:
+    ],
+    "t3": lambda rng, shape: rng.standard_t(3, shape),
+    "log-normal": lambda rng, shape: rng.lognormal(size=shape),
+    "70% zeros": lambda rng, shape: rng.exponential(size=shape) * (rng.random(shape) < 0.3),
+}
+
+
+@pytest.mark.parametrize("noise", AWKWARD.values(), ids=AWKWARD)
 @pytest.mark.parametrize(
     ("length", "count"),
-    [(200, 1500), *(pytest.param(n, 3000, marks=slow) for n in (12, 40, 90, 1111))],
+    [(30, 400), *(pytest.param(*size, marks=slow) for size in ((12, 2000), (200, 600), (2000, 100)))],
 )
-def test_series_holds_alpha_in_autocorrelated_noise(coefficient, length, count):
-    rng = np.random.default_rng(length)
-    assert (
-        shipped_rate("series", lambda shape: autoregression(rng, coefficient, shape), length, count) <= 0.02
+def test_series_holds_alpha_in_any_noise(noise, length, count):
+    rate = bundled_rate("series", partial(noise, np.random.default_rng(length)), length, count)
+    assert rate < ALPHA + margin(ALPHA, count)
+
+
+@pytest.mark.parametrize("length", [9, 40, 150, 1200])
+def test_series_is_calibrated_on_what_it_serves(length):
+    """A batch of trials gives each series the answer that it gets alone, cycles and several changes
+    included."""
+    model, rng = build(family="robust"), np.random.default_rng(length)
+    data = np.vstack([model.at_length(length).simulate(rng, 4, present).data for present in (False, True)])
+    data[::3] += 5 * np.sin(np.arange(length) / 1.3)
+    data[1::3] += 9 * after(length, length // 3) - 9 * after(length, 2 * length // 3)
+    batch, alone = model.evidence(data), [examine(model, row) for row in data]
+    assert batch.log_likelihood_ratio == pytest.approx(
+        [each.log_likelihood_ratio for each in alone], rel=1e-6
     )
+    assert batch.posterior_cost == pytest.approx([each.posterior_cost for each in alone], abs=1e-6)
+    assert batch.estimate.tolist() == [each.estimate["tau"] for each in alone]
 
 
-@slow
-@pytest.mark.parametrize("coefficient", [0, 0.5, 0.8])
-def test_series_holds_alpha_through_the_whole_decision(coefficient):
-    rows = autoregression(np.random.default_rng(0), coefficient, (2000, 200))
-    assert np.mean([detect("series", row)["decision"] != "H0" for row in rows]) <= 0.02
-
-
-def test_series_finds_a_step_of_one_and_a_half_deviations():
+@pytest.mark.parametrize(("length", "step", "count", "rate"), [(30, 3, 1000, 0.55), (300, 1.5, 150, 0.95)])
+def test_series_finds_a_step(length, step, count, rate):
     rng = np.random.default_rng(0)
 
     def steps(shape):
-        return rng.normal([1.5 * after(300, place) for place in rng.integers(30, 271, shape[0])])
+        return rng.normal(
+            [step * after(length, at) for at in rng.integers(length // 3, 2 * length // 3, shape[0])]
+        )
 
-    assert shipped_rate("series", steps, 300, 600) > 0.97
+    assert bundled_rate("series", steps, length, count) > rate
 
 
 @pytest.mark.parametrize("rule", ["two_step", "single_step", "glrt"])

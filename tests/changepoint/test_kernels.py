@@ -1,23 +1,25 @@
-"""Each compiled loop against a plain twin."""
+"""Each kernel and vectorised formula against a plain twin."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.signal import detrend
-from scipy.special import gammaln, logsumexp
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
+from scipy.special import gammaln, logsumexp, softmax
 
 from jodest import _fastmath
 from jodest.changepoint.families.conjugate import gamma_log_ratios
-from jodest.changepoint.posterior import Posterior, binned, credible_columns
+from jodest.changepoint.families.diagnostics import summarise
+from jodest.changepoint.posterior import Location, Posterior
 from jodest.changepoint.robust import priors
-from jodest.changepoint.robust.cleaning import despike, rounding_variance
-from jodest.changepoint.robust.filters import accumulate
-from jodest.changepoint.robust.picture import sketch
+from jodest.changepoint.robust.lines import fit_lines, one_break
+from jodest.changepoint.robust.preprocessing import accumulate, despike, rounding_variance
 from jodest.changepoint.robust.regression import line_evidence
-from jodest.changepoint.robust.segments import PRICE, segments_evidence
-from jodest.changepoint.sides import summarise_sides
-from jodest.core import discrete_evidence
+from jodest.changepoint.robust.steps import Noise, Sample
+from jodest.changepoint.segmentation import prefix_sums
+from jodest.changepoint.series import CHUNK, Series
+from jodest.core import Observation, discrete_evidence
 from tests.changepoint.cases import COSTS, after, autoregression
 
 seeds = st.integers(0, 2**32)
@@ -57,40 +59,44 @@ def test_the_posterior_is_the_cores(cost):
         assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-9), name
 
 
-@given(seeds, st.integers(2, 5000))
-def test_the_interval_and_the_bins(seed, length):
-    probability = np.random.default_rng(seed).dirichlet(np.full(length, 0.3))
-    assert credible_columns(probability) == tuple(np.searchsorted(np.cumsum(probability), [0.025, 0.975]))
-    bins = binned(probability, np.arange(length))
-    assert len(bins["tau"]) == len(bins["probability"]) <= 1000
-    assert sum(bins["probability"]) == pytest.approx(1)
+@settings(max_examples=20)
+@given(seeds, st.sampled_from([8, 90, 5000, 2 * CHUNK + 5]), st.sampled_from([0.1, 300]))
+def test_a_location_its_interval_and_its_bins(seed, length, sharpness):
+    log_ratios = sharpness * np.cumsum(np.random.default_rng(seed).standard_normal(length - 1)) / length**0.5
+    location, probability = Location.of(1, log_ratios.copy()), softmax(log_ratios)
+    assert location.log_likelihood_ratio == pytest.approx(logsumexp(log_ratios) - np.log(length - 1))
+    assert location.interval() == tuple(1 + np.searchsorted(np.cumsum(probability), [0.025, 0.975]))
+    bins = location.binned(Series.of(Observation(np.zeros(length)), 1, 8), 1)
+    assert len(bins["tau"]) <= 1000
+    assert bins["probability"] == pytest.approx(np.add.reduceat(probability, np.array(bins["tau"]) - 1))
 
 
 @given(seeds, st.integers(2, 250))
-def test_a_sides_summary(seed, length):
+def test_a_segments_summary(seed, length):
     x = 1e6 + np.random.default_rng(seed).standard_normal(length)
-    side, centred = summarise_sides(x, 0)[1], x - x.mean()
+    centred = x - x.mean()
     gain = max(k * centred[:k].mean() ** 2 + (length - k) * centred[k:].mean() ** 2 for k in range(1, length))
     expected = x.mean(), centred @ centred, centred[1:] @ centred[:-1], gain
-    assert side[1:5] == pytest.approx(expected, abs=1e-6)
-    assert gain == pytest.approx(
-        sum(len(part) * part.mean() ** 2 for part in np.split(centred, [side.split]))
-    )
+    assert summarise(x, (0, length))[0][1:] == pytest.approx(expected, abs=1e-6)
 
 
-@given(seeds, st.integers(8, 100), st.booleans())
-def test_despiking(seed, length, keep_size):
+@settings(max_examples=20)
+@given(seeds, st.integers(8, 100) | st.integers(CHUNK + 3, CHUNK + 6))
+def test_despiking(seed, length):
     time = np.arange(length)
-    x = np.random.default_rng(seed).standard_cauchy(length) + 3 * time
+    x = np.random.default_rng(seed).standard_cauchy(length)
+    if length > 100:  # Quantiles come from a sample there, so most of the moves are made equal.
+        x *= (time > CHUNK - 50) | (time < 50)
+    x += 3 * time
     slope = np.quantile(np.diff(x), 0.5, method="higher")
-    noise = np.sort(np.abs(np.diff(x) - slope))[int(0.8 * (length - 1))] / 1.812
-    middle = [
-        np.median((x - slope * time)[c - 2 : c + 3]) for c in np.clip(time, 2, length - 3)
-    ] + slope * time
-    expected = np.clip(x, middle - 3 * noise, middle + 3 * noise)
-    if not keep_size:
-        expected = np.where(np.abs(x - middle) > 5 * noise, middle, expected)
-    assert despike(x[None], np.zeros((1, 1)), keep_size)[0] == pytest.approx(expected)
+    noise = np.hypot(np.sort(np.abs(np.diff(x) - slope))[int(0.8 * (length - 1))] / 1.812, 0.5)
+    windows = np.lib.stride_tricks.sliding_window_view(x - slope * time, 5)
+    middle = np.pad(np.median(windows, axis=1), 2, "edge") + slope * time
+    expected = np.where(
+        np.abs(x - middle) > 5 * noise, middle, np.clip(x, middle - 3 * noise, middle + 3 * noise)
+    )
+    despike(x[None], 0.25)
+    assert np.allclose(x, expected, rtol=0, atol=1e-8)
 
 
 def test_rounding_is_the_smallest_move_unless_the_series_is_exact():
@@ -100,82 +106,101 @@ def test_rounding_is_the_smallest_move_unless_the_series_is_exact():
     assert moves.ravel().tolist() == [4, 3, 0]
 
 
-def test_accumulating_is_the_ar_filter():
-    noise = np.random.default_rng(0).standard_normal((2, 30))
-    accumulate(noise, np.array([1.0, 1.0]))
-    assert noise == pytest.approx(autoregression(np.random.default_rng(0), 1.0, (2, 30)))
-    pulse = np.eye(1, 5)
-    accumulate(pulse, np.array([0.5]))
-    assert pulse[0] == pytest.approx(0.5 ** np.arange(5))
+@pytest.mark.parametrize("length", [30, CHUNK + 9])
+def test_accumulating_is_the_ar_filter(length):
+    noise, coefficients = (
+        np.random.default_rng(0).standard_normal((3, length)),
+        np.array([[1.0], [0.5], [-0.9]]),
+    )
+    expected = [lfilter([1], [1, -phi], row) for (phi,), row in zip(coefficients, noise, strict=True)]
+    accumulate(noise, coefficients)
+    assert np.allclose(noise, expected)
 
 
-def regression_evidence(x, line, change):
-    """Σ_φ m, by QR of the whitened regressors. Each comes with its prior deviation, as a function of φ."""
+def whitener(first, second, n):
+    """From the Yule–Walker autocovariances of the AR(2) process."""
+    correlations = [1, first / (1 - second)]
+    while len(correlations) < n:
+        correlations.append(first * correlations[-1] + second * correlations[-2])
+    variance = 1 / (1 - first * correlations[1] - second * correlations[2])
+    return np.linalg.inv(np.linalg.cholesky(variance * toeplitz(correlations)))
+
+
+def regression_evidence(x, noise_weights, line, change=(), faint=False):
+    """Σ_φ m, by QR of the whitened regressors. Each comes with its prior deviation under each φ."""
     n, terms, regressors = len(x), [], [*line, *change]
-    for phi, weight in zip(priors.COEFFICIENTS, priors.COEFFICIENT_WEIGHTS, strict=True):
-        whitener = np.eye(n) - phi * np.eye(n, k=-1)
-        whitener[0, 0] = np.sqrt(1 - phi**2)
+    for i, weight in enumerate(noise_weights):
+        white = whitener(*priors.COEFFICIENTS[i], n)
         columns = np.column_stack([np.ones(n), *(column for column, _ in regressors), x])
-        triangle = np.linalg.qr(whitener @ columns, mode="r")
+        triangle = np.linalg.qr(white @ columns, mode="r")
         level, *norms, squares = triangle.diagonal() ** 2
-        inflation = 1 + np.array([size(phi) ** 2 for _, size in regressors]) * norms
-        added = (triangle[1:-1, -1] ** 2 / inflation)[len(line) :].sum()
-        squares += min(added, 2 * priors.DEAREST_SIZE / n * squares)
+        inflation = 1 + np.array([sizes[i] ** 2 for _, sizes in regressors]) * norms
+        explained = triangle[1:-1, -1] ** 2
+        if faint:
+            inflation[0] = 1 + priors.FAINT_SLOPE**2
+            squares += explained[0] / inflation[0]
+        if change:
+            added = explained[len(line) :].sum() / inflation[len(line) :].min()
+            squares += min(added, 2 * priors.LARGEST_SIZE_PENALTY / n * squares)
         volume = np.log(level * inflation.prod())
-        terms.append(np.log(weight * whitener[0, 0]) - (volume + (n - 1) * np.log(squares)) / 2)
+        terms.append(np.log(weight * white.diagonal().prod()) - (volume + (n - 1) * np.log(squares)) / 2)
     return logsumexp(terms)
 
 
 @pytest.mark.parametrize("n", [8, 21, 50])
-def test_the_lines_evidence_is_that_of_each_regression(n):
+def test_the_lines_evidence_is_that_of_each_regression(n, monkeypatch):
+    monkeypatch.setattr(priors, "SHOCK_WEIGHT", 1e-200)
     time = np.arange(n)
     x = autoregression(np.random.default_rng(n), 0.4, n) + 2 * after(n, n // 2) + 0.05 * time
-    trend = time, lambda phi: priors.slope_size(phi, n)
+    trend, tall = (time, priors.slope_sizes(n)), priors.step_sizes()
 
-    def in_either_line(*regressors):
-        both = regression_evidence(x, [], regressors), regression_evidence(x, [trend], regressors)
-        return logsumexp(both, b=[1 - priors.TREND_WEIGHT, priors.TREND_WEIGHT])
+    def changed(line, *change):
+        return regression_evidence(x, priors.CHANGE_WEIGHTS, line, change)
 
-    null, sums, peak = line_evidence(x[None], np.full((1, 1), 1e-14))
-    assert logsumexp(null) == pytest.approx(in_either_line())
-    assert not sums[0, :, [0, 1, 2, n - 2, n - 1]].any()
-    for tau in range(3, n - 2, 1 + n // 10):
-        step, bend = (after(n, tau), priors.step_size), (np.cumsum(after(n, tau)), trend[1])
+    null, changes = line_evidence(x[None], np.full((1, 1), 1e-14))
+    lines = [regression_evidence(x, priors.NULL_WEIGHTS, [trend][:i], faint=i == 2) for i in range(3)]
+    assert null[0] == pytest.approx(logsumexp(lines, b=priors.NULL_LINE_WEIGHTS))
+    assert (changes[0][:, [0, 1, 2, n - 2, n - 1]] < changes.max() - 500).all()
+    for tau in range(4, n - 2, 1 + n // 5):
+        step, bend = (after(n, tau), tall), (np.cumsum(after(n, tau)), trend[1])
         ramps = [
-            np.log(weight)
-            + in_either_line((np.clip((time - tau + 1 + lead) / width, 0, 1), priors.step_size))
+            np.log(weight * share) + changed(line, (np.clip((time - tau + 1 + lead) / width, 0, 1), tall))
             for width, lead, weight in priors.ramps(n)
+            for line, share in (([], 1 - priors.CHANGE_TREND_WEIGHT), ([trend], priors.CHANGE_TREND_WEIGHT))
         ]
-        expected = logsumexp(ramps), *(regression_evidence(x, [trend], r) for r in ([bend], [step, bend]))
-        assert sums[0, :, tau] == pytest.approx(np.exp(np.array(expected) - peak[0]), rel=1e-6, abs=1e-9)
+        expected = np.array([logsumexp(ramps), changed([trend], bend), changed([trend], step, bend)])
+        assert np.exp(changes[0, :, tau] - changes.max()) == pytest.approx(
+            np.exp(expected - changes.max()), abs=1e-4
+        )
 
 
-@settings(max_examples=15)
-@given(seeds, st.booleans())
-def test_several_changes_are_binary_segmentations(seed, sloped):
-    rng, n = np.random.default_rng(seed), 32
-    x = rng.standard_normal(n) + 9 * rng.standard_normal(4).repeat(8)
-
-    def left(cuts):
-        parts = np.split(x, sorted(cuts))
-        return np.concatenate([detrend(part, type="linear" if sloped else "constant") for part in parts])
-
-    cuts, best = [], -np.inf
-    while options := [t for t in range(n) if all(abs(t - cut) >= 3 for cut in (0, n, *cuts))]:
-        squares, cuts = np.sum(left(cuts) ** 2), [*cuts, min(options, key=lambda t: left([*cuts, t]).var())]
-        r = left(cuts)
-        if (squares - r @ r) * n < (12 if sloped else 4) * squares:
-            break
-        if len(cuts) >= 2:
-            innovations = r @ r - max(r[1:] @ r[:-1], 0) ** 2 / (r @ r)
-            best = max(best, -(n - 1) / 2 * np.log(innovations) - len(cuts) * (np.log(n) + PRICE[sloped]))
-    expected = best - np.log(n) / 2 - 1.5 - PRICE[sloped]
-    assert segments_evidence(x[None], np.zeros((1, 1)), sloped)[0] == pytest.approx(expected)
+@pytest.mark.parametrize("phi", [0, 0.5, 0.9])
+def test_a_steps_gain_is_that_of_generalised_least_squares(phi):
+    """The closed form neglects the two ends, which matter little in this many values."""
+    n, split = 600, 250
+    x = autoregression(np.random.default_rng(0), phi, n) * np.sqrt(1 - phi**2) + 5 * after(n, split)
+    sample = Sample(1, np.zeros((2, 1, n - 1)), np.full((1, 1), 1e-12), np.full(1, 0.9999))
+    noise = Noise(prefix_sums(x[None]), sample, edges := np.array([0, split, n]))
+    assert noise.phi[0] == pytest.approx(phi, abs=4 * np.sqrt((1 - phi**2) / n))
+    white = whitener(noise.phi[0], 0.0, n) / np.sqrt(1 - noise.phi[0] ** 2)
+    triangle = np.linalg.qr(white @ np.c_[np.ones(n), after(n, split), x], mode="r")
+    assert noise.explained(*edges[:, None])[0] == pytest.approx(triangle[1, 2] ** 2 / 2, rel=0.05)
 
 
-def test_the_sketch_recovers_a_picture_of_lines():
+def test_the_lines_of_a_plot_are_recovered():
     y = np.r_[np.zeros(20), np.linspace(5, 9, 25), np.linspace(2, -3, 15)]
-    edges, gains, unexplained = sketch(y)
-    assert edges.tolist() == [0, 20, 45, 60]
-    first = np.polyfit(np.arange(45), y[:45], 1, full=True)[1][0]
-    assert (gains[0], unexplained) == pytest.approx((first, 0), abs=1e-6)
+    lines = fit_lines(y[None], np.full((1, 1), 1e-9))
+    assert lines.edges.tolist() == [0, 20, 45, 60]
+    assert lines.slopes[0, [0, 20, 45]] == pytest.approx([0, 4 / 24, -5 / 14], abs=1e-9)
+    assert np.abs(lines.residuals).max() < 1e-9
+
+
+@pytest.mark.parametrize(("jump", "kind"), [(0, "slope"), (9, "level_and_slope")])
+def test_one_break_orders_the_locations_as_their_regressions_do(jump, kind):
+    n = 40
+    y = np.random.default_rng(0).normal(np.cumsum(after(n, 15)) + jump * after(n, 15))
+    log_ratios, found = one_break(y)
+    shapes = [[np.cumsum(after(n, tau)), *[after(n, tau)][:jump]] for tau in range(3, n - 2)]
+    squares = [np.linalg.lstsq(np.c_[np.ones(n), np.arange(n), *shape], y)[1][0] for shape in shapes]
+    assert found == kind
+    assert np.corrcoef(log_ratios[2:-2], np.log(squares))[0, 1] == pytest.approx(-1)

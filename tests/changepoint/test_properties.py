@@ -1,7 +1,11 @@
 """What holds for any series at all."""
 
 import json
+import subprocess
+import sys
 import tracemalloc
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -9,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jodest.changepoint.builtin import DEFINITIONS
-from jodest.core import InvalidInputError, Observation
+from jodest.core import InvalidInputError, LimitError, Observation
 from jodest.io import Item
 from tests.changepoint.cases import ALL, COSTS, after, build, builtin, detect, each, examine
 
@@ -29,6 +33,12 @@ def assert_sound(model, values):
         found = examine(model, values, with_posterior=True)
     except InvalidInputError:
         return
+    query = builtin("mean-shift").require_calibration().query(1000)
+    every = model.detect_all([Observation(values)], query)[0].detections
+    json.dumps(
+        [[each.log_likelihood_ratio, each.posterior_cost, each.estimate] for each in every], allow_nan=False
+    )
+    assert all(a.estimate["tau"] < b.estimate["tau"] for a, b in pairwise(every))
     json.dumps([found.log_likelihood_ratio, found.max_log_likelihood_ratio, found.estimate], allow_nan=False)
     assert 0 <= found.posterior_cost < np.inf
     assert sum(found.posterior["probability"]) == pytest.approx(1)
@@ -76,13 +86,70 @@ def test_how_an_array_is_stored_changes_nothing_and_it_is_left_alone(name):
     assert (values == original).all()
 
 
-@pytest.mark.parametrize("name", DEFINITIONS)
-def test_memory_is_a_few_times_the_series(name):
-    values = np.random.default_rng(0).poisson(20 + 9 * after(500_000, 200_000)).astype(float)
-    detect(name, values[::1000])
+def peak_bytes(work):
     tracemalloc.start()
     try:
-        detect(name, values)
-        assert tracemalloc.get_traced_memory()[1] < 8 * values.nbytes
+        work()
+        return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+LONG = 2_000_000
+LONG_SERIES = {
+    "int8": lambda rng, x: (3 * x).astype(np.int8),
+    "a trend and a cycle": lambda rng, x: x + np.arange(LONG) / 100 + np.resize(9 * rng.random(24), LONG),
+    "gaps in a random walk": lambda rng, x: np.where(rng.random(LONG) < 0.02, np.nan, np.cumsum(x)),
+    "held": lambda rng, x: x[np.maximum.accumulate(np.arange(LONG) * (rng.random(LONG) < 0.85))],
+}
+
+
+@pytest.mark.parametrize(
+    "kind", ["int8", *(pytest.param(k, marks=pytest.mark.acceptance) for k in [*LONG_SERIES][1:])]
+)
+def test_series_needs_at_most_24_bytes_a_value(kind):
+    rng, model = np.random.default_rng(0), builtin("series").model
+    item = Item(Observation(LONG_SERIES[kind](rng, rng.normal(after(LONG, 700_000)))))
+    peak = peak_bytes(lambda: builtin("series").decider.answer(item, max_detections=50, posterior=True))
+    assert peak < model.working_bytes((LONG,), 50) < 25 * LONG + 2**23
+
+
+@each(
+    {
+        name: ALL[name]
+        for name in ("mean", "means", "mean and variance", "bernoulli", "autoregression", "robust")
+    }
+)
+@pytest.mark.parametrize(
+    "cost", [COSTS[0], pytest.param(COSTS[1], marks=pytest.mark.acceptance)], ids=["zero_one", "window"]
+)
+def test_working_bytes_covers_simulating_and_detecting(case, cost):
+    model, rng = build(cost, **case, length=400_000), np.random.default_rng(0)
+    query = builtin("mean-shift").require_calibration().query(10, with_posterior=True)
+    model.detect_all([Observation(np.ones(model.shape))], query)
+    allowed = model.working_bytes(model.shape, 10)
+    for present in False, True:
+        assert peak_bytes(partial(model.simulate, rng, 1, present)) < allowed
+    assert peak_bytes(partial(model.simulate_several, rng, 2)) < allowed
+    for drawn in model.simulate(rng, 1, False), model.simulate_several(rng, 3):
+        assert (
+            peak_bytes(partial(model.detect_all, [Observation(drawn.data[0].astype(np.float32))], query))
+            < allowed
+        )
+
+
+def test_a_series_that_is_too_long_is_refused_before_any_array_is_made():
+    def refuse():
+        with pytest.raises(LimitError, match="at most 100,000,000"):
+            examine_as_sent(Observation(np.broadcast_to(np.int8(1), 100_000_001)))
+
+    examine_as_sent = builtin("series").model.examine
+    assert peak_bytes(refuse) < 100_000
+
+
+def test_series_starts_without_numba_or_scipy():
+    code = (
+        "import sys, jodest; assert jodest.detect('series', [0, 1] * 20 + [9, 8] * 20).detected;"
+        "sys.exit(bool({'numba', 'scipy'} & set(sys.modules)))"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -39,13 +39,11 @@ QUIET = {
     "coarse rounding": lambda rng: np.round(0.4 * autoregression(rng, 0.6, N)),
     "gaps in a trend": lambda rng: with_gaps(rng, 0.3 * TIME + autoregression(rng, 0.6, N)),
     "smooth cycle": lambda rng: rng.normal(3 * np.sin(2 * np.pi * TIME / rng.uniform(5, 50))),
+    "log-normal": lambda rng: rng.lognormal(size=N),
+    "log-normal on a trend": lambda rng: rng.lognormal(size=N) + 0.2 * TIME,
+    "AR(2)": lambda rng: lfilter([1], [1, -0.4, -0.3], rng.standard_normal(2 * N))[N:],
+    "mostly zeros": lambda rng: rng.exponential(size=N) * (rng.random(N) < 0.3),
     "growing season": lambda rng: rng.normal((20 + 0.2 * TIME) * (1 + 0.2 * months(rng))),
-}
-# Beyond what is calibrated, each with the rate that the manual gives for it.
-NOISY = {
-    "log-normal": (lambda rng: rng.lognormal(size=N), 0.04),
-    "AR(2)": (lambda rng: lfilter([1], [1, -0.4, -0.3], rng.standard_normal(2 * N))[N:], 0.08),
-    "mostly zeros": (lambda rng: rng.exponential(size=N) * (rng.random(N) < 0.3), 0.1),
 }
 CHANGES = {
     "step": (lambda rng: rng.normal(3 * CHANGED), "level"),
@@ -69,13 +67,11 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("count", [30, pytest.param(500, marks=pytest.mark.acceptance)])
-@pytest.mark.parametrize(
-    ("make", "rate"), [*((make, 0.01) for make in QUIET.values()), *NOISY.values()], ids=[*QUIET, *NOISY]
-)
-def test_it_stays_quiet(make, rate, count):
+@pytest.mark.parametrize("count", [12, pytest.param(100, marks=pytest.mark.acceptance)])
+@pytest.mark.parametrize("make", QUIET.values(), ids=QUIET)
+def test_it_stays_quiet(make, count):
     rng = np.random.default_rng(0)
-    assert alarm_rate("series", (make(rng) for _ in range(count))) < rate + margin(rate, count)
+    assert alarm_rate("series", (make(rng) for _ in range(count))) < 0.01 + margin(0.01, count)
 
 
 @pytest.mark.parametrize(("make", "kind"), CHANGES.values(), ids=CHANGES)
@@ -96,11 +92,12 @@ def test_each_side_has_its_level_slope_and_spread():
 @pytest.mark.parametrize(
     ("make", "code", "says"),
     [
-        (CHANGES["largest of three steps"][0], "multiple_changes", "each side"),
+        (CHANGES["largest of three steps"][0], "multiple_changes", "max_detections"),
         (CHANGES["step under a season"][0], "seasonality", "about 12 values"),
         (lambda rng: rng.normal(np.sin(2 * np.pi * np.arange(50_000) / 4321)), "seasonality", "about 432"),
         (lambda rng: autoregression(rng, 1.0, 400), "random_walk", "differences"),
-        (lambda rng: rng.normal(50 * (after(9000, 4600) - after(9000, 4630))), "outliers", "index 4600"),
+        (lambda rng: rng.normal(10 * after(100, 98)), "recent_values", "from index 98"),
+        (lambda rng: rng.normal(-10 * after(5000, 4999)), "recent_values", "below"),
     ],
 )
 def test_it_says_what_else_it_saw(make, code, says):

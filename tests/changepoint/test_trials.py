@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import ks_2samp
 
 from jodest.core import Model
-from tests.changepoint.cases import ALL, COSTS, EXACT, build, each, examine
+from tests.changepoint.cases import COSTS, EXACT, after, build, each, examine, margin
 
 CHIEF = {name: EXACT[name] for name in ("mean", "means", "variance", "poisson", "autoregression")}
 OTHERS = [
@@ -20,7 +20,7 @@ def assert_same_mean(loss, posterior_cost, allowance):
     assert abs(difference.mean()) < 4.5 * error + allowance * posterior_cost.mean()
 
 
-@each(ALL)
+@each(EXACT)
 @pytest.mark.parametrize("cost", COSTS, ids=lambda cost: cost.kind)
 @pytest.mark.parametrize("count", [1500, pytest.param(20_000, marks=pytest.mark.acceptance)])
 def test_mean_loss_is_mean_posterior_cost(case, cost, count):
@@ -34,17 +34,34 @@ def test_mean_loss_is_mean_posterior_cost(case, cost, count):
     assert_same_mean(trials.ml_loss, trials.ml_posterior_cost, allowance)
 
 
-@pytest.mark.acceptance
-@pytest.mark.parametrize("length", [100, 2000])
-def test_the_robust_cost_holds_after_cycles_zooming_and_the_choice_among_changes(length):
-    model = build(family="robust")
-    simulation = model.at_length(length).simulate(np.random.default_rng(2), 800, True)
-    found = [examine(model, x) for x in simulation.data]
-    places = np.array([finding.estimate["tau"] for finding in found])
-    costs = np.array([finding.posterior_cost for finding in found])
-    assert_same_mean((places != simulation.truth) * 1.0, costs, allowance=0)
-    low, high = np.array([finding.estimate["credible_interval"] for finding in found]).T
-    assert np.mean((low <= simulation.truth) & (simulation.truth <= high)) > 0.9
+@pytest.mark.parametrize(
+    ("length", "count"),
+    [(60, 100), *(pytest.param(n, 400, marks=pytest.mark.acceptance) for n in (100, 2000))],
+)
+def test_the_robust_cost_is_the_error_of_its_detections(length, count):
+    model = build(family="robust", length=length)
+    simulation = model.simulate(np.random.default_rng(2), count, True)
+    found = [(examine(model, x), tau) for x, tau in zip(simulation.data, simulation.truth, strict=True)]
+    found = [
+        (finding.estimate, finding.posterior_cost, tau)
+        for finding, tau in found
+        if finding.log_likelihood_ratio > 2
+    ]
+    wrong, costs = np.array([(estimate["tau"] != tau, cost) for estimate, cost, tau in found]).T
+    assert_same_mean(wrong, costs, allowance=0)
+    held = [
+        estimate["credible_interval"][0] <= tau <= estimate["credible_interval"][1]
+        for estimate, _, tau in found
+    ]
+    assert np.mean(held) > 0.95 - margin(0.95, len(held))
+
+
+def test_the_robust_cost_of_a_clean_step_is_within_a_fifth_of_the_error():
+    """The error is that of the exact posterior, which knows that the change is a step in white noise."""
+    rows = np.random.default_rng(0).normal(3 * after(200, 80), 1, (150, 200))
+    robust, exact = (build(family=family).evidence(rows) for family in ("robust", "gaussian_mean"))
+    assert np.mean(robust.estimate != exact.estimate) < 0.05
+    assert robust.posterior_cost.mean() == pytest.approx(exact.posterior_cost.mean(), rel=0.2)
 
 
 @pytest.mark.parametrize("case", [*(pytest.param(CHIEF[name], id=name) for name in CHIEF), *OTHERS])

@@ -20,7 +20,7 @@ MEAN, VARIANCE, POISSON = EXACT["mean"], EXACT["variance"], EXACT["poisson"]
             MEAN,
             lambda rng: rng.normal(2 * after(N, 100) + 2 * after(N, 200)),
             "multiple_changes",
-            "each side",
+            "max_detections",
         ),
         (
             MEAN,
@@ -36,7 +36,7 @@ MEAN, VARIANCE, POISSON = EXACT["mean"], EXACT["variance"], EXACT["poisson"]
             POISSON,
             lambda rng: rng.poisson(9 + 8 * after(N, 99) - 8 * after(N, 199)),
             "multiple_changes",
-            "side",
+            "max_detections",
         ),
         (EXACT["exponential"], lambda rng: rng.gamma(0.3, 1, N), "overdispersion", "`series`"),
         (EXACT["mean, both known"], lambda rng: rng.normal(0, 3, N), "law_mismatch", "Correct it"),

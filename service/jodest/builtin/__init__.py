@@ -50,7 +50,7 @@ def with_bundled_effort(name: str, request: CalibrationRequest) -> CalibrationRe
 
 def import_models() -> None:
     """Call it before building on several threads: their imports of numba and SciPy could deadlock."""
-    for module in ("radar.model", "changepoint.model"):
+    for module in ("radar.model", "changepoint.families.gaussian", "changepoint.robust.model"):
         importlib.import_module(f"jodest.{module}")
 
 

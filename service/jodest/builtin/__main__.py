@@ -22,8 +22,8 @@ def request_for(name: str) -> CalibrationRequest:
     """The seed is the default, so that a user's request with none is answered from the bundled trials."""
     if name not in changepoint.DEFINITIONS:
         return CalibrationRequest(**_RADAR)
-    # A trial of `series` costs ten times as much as the others'.
-    return CalibrationRequest(**changepoint.CALIBRATION, precision=0.07 if name == "series" else 0.05)
+    # A trial of `series` costs a hundred times as much as the others'.
+    return CalibrationRequest(**changepoint.CALIBRATION, precision=0.15 if name == "series" else 0.05)
 
 
 def bundle(name: str, request: CalibrationRequest, executor: Executor, folder: Path = builtin.FOLDER) -> str:

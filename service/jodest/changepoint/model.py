@@ -1,139 +1,193 @@
-"""A family of laws, a cost and a prior on τ, as a `Model`."""
+"""What every changepoint model shares: its lengths, and the way that a change is reported."""
 
-import math
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jodest.changepoint.families.base import Blocks, Family
-from jodest.changepoint.lengths import MAX_LENGTH, USUAL_LENGTH, check_length
-from jodest.changepoint.observed import Observed
-from jodest.changepoint.posterior import Posterior, binned, credible_columns
-from jodest.changepoint.trials import Experiment
+from jodest.changepoint.posterior import Location
+from jodest.changepoint.series import MAX_LENGTH, MIN_LENGTH, USUAL_LENGTH, Series, check_length
 from jodest.core import (
     Array,
     Caveat,
     Cost,
-    Evidence,
     Finding,
-    Floats,
     InvalidInputError,
     Model,
     Observation,
+    Query,
     Simulation,
-    Stratum,
-    Trials,
+)
+
+_USUAL_SEGMENT = 50
+"""The mean length of a simulated segment, where the caller asks for several changes and gives no length."""
+_SHORTEST_SIMULATED = 5
+_FIXED_BYTES = 8 << 20
+"""Chunks, tables and the reply, whatever the length."""
+_COST_BYTES = 64
+"""For each value, under a cost whose estimate and C_o need a pass over every location."""
+_GAPS = Caveat(
+    "gaps", "The thresholds are for a series without gaps. A detector with no `length` allows for them."
 )
 
 
+class Segment(NamedTuple):
+    """The values from split `start` up to `stop`, and what was fitted to them."""
+
+    start: int
+    stop: int
+    parameters: dict[str, Any]
+    levels: tuple[Any, Any]
+    """The fitted mean at the first value and at the last."""
+
+
+class Change(NamedTuple):
+    """One change, given the others."""
+
+    location: Location
+    split: int
+    tau: float
+    posterior_cost: float
+
+
+def multiple_changes(count: int) -> Caveat:
+    """The warning that the single answer leaves changes out."""
+    return Caveat(
+        "multiple_changes",
+        f"The series seems to change {count} times, or to drift. Set `max_detections` to list each change.",
+    )
+
+
 class ChangepointModel(Model):
-    def __init__(self, family: Family, cost: Cost, length: int | None, weights: Floats | None = None) -> None:
-        """`weights` are the prior of τ from `family.first_tau` on."""
-        self.family, self.cost, self.length, self.weights = family, cost, length, weights
+    """A model of a series that may change. Subclasses score, search and simulate."""
+
+    max_detections, detections_are = 1000, "changes"
+    name: str
+    """The definition's `family`."""
+    first_tau: int = 1
+    dimensions: int = 1
+    min_length: int = MIN_LENGTH
+    bytes_per_value: int
+
+    def __init__(self, cost: Cost, length: int | None) -> None:
+        self.cost, self.length = cost, length
+        self._length_is_default = False
         if length is not None:
-            self.shape = (length,) if family.dimensions == 1 else (length, family.dimensions)
-        self._experiment = Experiment(family, cost, length or USUAL_LENGTH, weights)
-        self.trial_cost = self._experiment.trial_cost
+            self.shape = (length,) if self.dimensions == 1 else (length, self.dimensions)
 
-    def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
-        return self._experiment.simulate(rng, count, present)
+    @abstractmethod
+    def _with_length(self, length: int) -> Self: ...
 
-    def evidence(self, data: Array) -> Evidence:
-        log_ratios = self.family.log_ratios(Blocks(np.ascontiguousarray(data, np.float64)))
-        support = np.arange(self.family.first_tau, data.shape[1])
-        return Posterior.of(log_ratios, self.weights).evidence(support, self.cost)
+    @abstractmethod
+    def _answer(
+        self, observation: Observation, maximum_likelihood: bool, with_posterior: bool, query: Query | None
+    ) -> Finding:
+        """The single answer; and, for a query with `max_detections`, the list of every change."""
 
-    def trials(self, rng: np.random.Generator, count: int, present: bool) -> Trials:
-        return self._experiment.trials(rng, count, present)
+    @abstractmethod
+    def _draw_segments(self, rng: np.random.Generator, edges: Array) -> Array:
+        """A series with an evident change at each of the inner `edges`."""
 
     def examine(
         self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False
     ) -> Finding:
-        series, first_tau = Observed.of(observation, self.family), self.family.first_tau
+        return self._answer(observation, maximum_likelihood, with_posterior, None)
+
+    def detect_all(self, observations: Sequence[Observation], query: Query) -> list[Finding]:
+        return [
+            self._answer(observation, query.maximum_likelihood, query.with_posterior, query)
+            for observation in observations
+        ]
+
+    def _read(self, observation: Observation, copy: bool = False) -> tuple[Series, list[Caveat]]:
+        series = Series.of(observation, self.dimensions, self.min_length, copy)
         if self.length not in (None, series.length):
             raise InvalidInputError(
                 f"This detector takes series of {self.length} values; got {series.length}."
             )
-        reading = self.family.read(series.values, series.positions, self._weights_for(series))
-        posterior = reading.posterior
-        if not math.isfinite(posterior.log_likelihood_ratio[0]):
+        return series, [_GAPS] if self.length and series.positions is not None else []
+
+    def _change(self, series: Series, location: Location, maximum_likelihood: bool) -> Change:
+        return Change(location, *location.estimate(series, self.cost, maximum_likelihood))
+
+    def _finding(
+        self, series: Series, change: Change, before: Segment, after: Segment, size: int, /, **fields: Any
+    ) -> Finding:
+        """`fields` are added to the estimate."""
+        location, split = change.location, change.split
+        low, high = location.interval()
+        low, high = min(low, split), max(high, split)
+        estimate = {
+            "tau": change.tau,
+            **series.row("first_changed", split),
+            **series.row("last_unchanged", split - 1),
+            "credible_interval": [series.position(low), series.position(high)],
+            **fields,
+            "before": before.parameters,
+            "after": after.parameters,
+            "segments": [
+                series.row("first", start)
+                | series.row("last", stop - 1)
+                | {"first_level": levels[0], "last_level": levels[1]}
+                for start, stop, _, levels in (before, after)
+                if stop > start
+            ],
+        }
+        if series.timestamps is not None:
+            estimate["credible_timestamps"] = [series.timestamps[series.index(end)] for end in (low, high)]
+        ratios = location.log_likelihood_ratio, location.max_log_likelihood_ratio
+        return Finding(*ratios, change.posterior_cost, estimate, size)
+
+    def _completed(
+        self, finding: Finding, series: Series, warnings: list[Caveat], shown: Location | None, **fields: Any
+    ) -> Finding:
+        """With its warnings, one of each kind, and the posterior of `shown`."""
+        posterior = None if shown is None else shown.binned(series, self.first_tau)
+        distinct = list({warning.code: warning for warning in warnings}.values())
+        return replace(finding, warnings=distinct, posterior=posterior, **fields)
+
+    def simulate_several(self, rng: np.random.Generator, count: int) -> Simulation:
+        """Changes at random locations, no closer than half of their mean spacing."""
+        length = self.length or USUAL_LENGTH
+        if self.length is None or self._length_is_default:
+            length = max(length, _USUAL_SEGMENT * (count + 1))
+        if length < (needed := _SHORTEST_SIMULATED * (count + 1)):
             raise InvalidInputError(
-                "The values are too far from the laws given to be scored. Check their units."
+                f"{count} changes need a series of at least {needed} values; the length is {length}."
             )
-        probability = posterior.probability[0]
+        spacing = max(length // (2 * (count + 1)), _SHORTEST_SIMULATED)
+        spare = np.sort(rng.integers(0, length - spacing * (count + 1) + 1, count))
+        splits = spare + spacing * np.arange(1, count + 1)
+        return Simulation(self._draw_segments(rng, np.r_[0, splits, length])[None], splits)
 
-        column, tau, cost = self._estimate(posterior, series, maximum_likelihood)
-        laws, caveats = reading.explain(column + first_tau)
-        low, high = credible_columns(probability)
-        interval = [series.index(end + first_tau) for end in (min(low, column), max(high, column))]
-        estimate = series.place(column + first_tau) | {"tau": tau, "credible_interval": interval} | laws
-        if self.length and series.positions is not None:
-            message = (
-                "The thresholds are for a series without gaps. A detector with no `length` allows for them."
-            )
-            caveats.append(Caveat("gaps", message))
-        return Finding(
-            float(posterior.log_likelihood_ratio[0]),
-            float(posterior.max_log_likelihood_ratio[0]),
-            cost,
-            estimate,
-            self.family.size(series.values),
-            caveats,
-            binned(probability, series.support(first_tau)) if with_posterior else None,
-        )
-
-    def _estimate(self, posterior: Posterior, series: Observed, likeliest: bool) -> tuple[int, float, float]:
-        """The column of the estimate, τ̂ and its posterior cost."""
-        first_tau = self.family.first_tau
-        if self.cost.kind == "zero_one":  # The default needs no pass over the support.
-            column = int((posterior.likeliest if likeliest else posterior.mode)[0])
-            return column, series.index(column + first_tau), 1.0 - float(posterior.probability[0, column])
-        support = series.support(first_tau)
-        evidence = posterior.evidence(support, self.cost)
-        tau = float((evidence.ml_estimate if likeliest else evidence.estimate)[0])
-        cost = float((evidence.ml_posterior_cost if likeliest else evidence.posterior_cost)[0])
-        column = min(int(np.searchsorted(support, round(tau))), len(support) - 1)
-        return column, tau if self.cost.kind == "squared" else int(tau), cost
-
-    def _weights_for(self, series: Observed) -> Floats | None:
-        """The prior over the observed values: each takes the weight of the gap before it."""
-        if self.weights is None or series.positions is None:
-            return self.weights
-        first_tau = self.family.first_tau
-        owner = np.searchsorted(series.positions, np.arange(first_tau, series.length))
-        weights = np.bincount(owner, self.weights, len(series.values) + 1)[first_tau:-1]
-        if not weights.any():
-            raise InvalidInputError("The prior puts all its weight where the series has no values.")
-        return np.asarray(weights, np.float64)
+    def working_bytes(self, shape: tuple[int, ...], max_detections: int | None = None) -> int:
+        length = shape[0] if shape else 0
+        if length > MAX_LENGTH:  # It is refused before any array is made.
+            return 0
+        per_value = self.bytes_per_value * self.dimensions + _COST_BYTES * (self.cost.kind != "zero_one")
+        return _FIXED_BYTES + per_value * length
 
     def label(self, theta: Array) -> dict[str, Any]:
         return {"tau": int(theta)}
 
     def describe(self) -> dict[str, Any]:
         return {
-            "family": self.family.name,
-            "dimensions": self.family.dimensions,
-            "min_length": self.length or self.family.min_length,
+            "family": self.name,
+            "dimensions": self.dimensions,
+            "min_length": self.length or self.min_length,
             "max_length": self.length or MAX_LENGTH,
         }
 
     def at_length(self, length: int | None) -> Model:
         if self.length is None:
-            length = USUAL_LENGTH if length is None else length
-            check_length(length, self.family.min_length)
-            return ChangepointModel(self.family, self.cost, length)
+            check_length(USUAL_LENGTH if length is None else length, self.min_length)
+            model = self._with_length(length or USUAL_LENGTH)
+            model._length_is_default = length is None
+            return model
         if length not in (None, self.length):
             raise InvalidInputError(
                 f"This detector takes series of {self.length} values. Leave `length` out."
             )
         return self
-
-    def strata(self) -> tuple[Stratum, ...]:
-        strata = []
-        for size in self.family.sizes(self.length):
-            first, *others = (
-                ChangepointModel(family, self.cost, length, self.weights)
-                for family, length in self.family.nulls(size, self.length)
-            )
-            strata.append(Stratum(size, first, tuple(others)))
-        return tuple(strata)

@@ -1,76 +1,59 @@
 """From log L(X|τ) to L(X), the posterior of τ, and what is read off it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
-from jodest._fastmath import exp
-from jodest._jit import kernel
+from jodest.changepoint.series import Series, chunks
 from jodest.core import Array, Cost, Evidence, Floats
 
 CREDIBLE_MASS = 0.95
 _MAX_BINS = 1000
+_NEGLIGIBLE = 60.0
+"""Log odds against the mode past which a location counts for nothing, even in a squared error of 10¹⁶."""
+_SHORTEST_TRIMMED = 2048
+"""Below this many locations, finding the negligible ones takes longer than summing them."""
 
 
-@kernel
-def _normalise(joint: Floats, peaks: Floats, totals: Floats) -> None:
-    for row in range(len(joint)):
-        values, peak, total = joint[row], peaks[row], 0.0
-        for i in range(len(values)):
-            values[i] = exp(values[i] - peak)
-            total += values[i]
-        for i in range(len(values)):
-            values[i] /= total
-        totals[row] = total
+def log_sum(terms: Floats, axis: int | tuple[int, ...] = -1) -> Floats:
+    """log Σ exp(terms). Importing SciPy's would double the start-up of a command."""
+    peak = np.maximum(terms.max(axis=axis, keepdims=True), np.finfo(np.float64).min)
+    shares = np.exp(np.maximum(terms - peak, -_NEGLIGIBLE))
+    return np.asarray(np.log(shares.sum(axis=axis)) + np.squeeze(peak, axis))
 
 
-@kernel
-def _quantile(probability: Floats, mass: float) -> int:
-    """The first index at which the running sum reaches `mass`. It strides by whole runs, which vectorise."""
-    start, below = 0, 0.0
-    while start + 256 < len(probability):
-        run, inside = probability[start : start + 256], 0.0
-        for i in range(len(run)):
-            inside += run[i]
-        if below + inside >= mass:
-            break
-        start, below = start + 256, below + inside
-    while start + 1 < len(probability) and below + probability[start] < mass:
-        start, below = start + 1, below + probability[start]
-    return start
+def concatenated(parts: list[Evidence]) -> Evidence:
+    """Several batches as one."""
+    return Evidence(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Evidence)))
 
 
 @dataclass(frozen=True, slots=True)
 class Posterior:
-    """p(τ|X) for a batch. `discrete_evidence` computes the same, in ten times the time and memory."""
+    """p(τ|X) for a batch. `discrete_evidence` computes the same, in several times the time and memory."""
 
     probability: Floats
     log_likelihood_ratio: Floats
     max_log_likelihood_ratio: Floats
-    mode: Array
-    """The column of the largest probability."""
     likeliest: Array
     """The column of the largest likelihood."""
 
     @classmethod
     def of(cls, log_ratios: Floats, weights: Floats | None = None) -> "Posterior":
         """L(X) = Σ_τ π_τ L(X|τ). Overwrites `log_ratios`; the prior is uniform unless weights are given."""
-        rows = np.arange(len(log_ratios))
         if weights is not None:
             log_ratios[:, weights == 0] = -np.inf
-        mode = likeliest = log_ratios.argmax(axis=1)
-        peaks = maxima = log_ratios[rows, likeliest]
+        likeliest = log_ratios.argmax(axis=1)
+        peaks = maxima = log_ratios[np.arange(len(log_ratios)), likeliest]
         if weights is not None:
             log_ratios += np.log(np.where(weights > 0, weights, 1.0)) - np.log(weights.mean())
-            mode = log_ratios.argmax(axis=1)
-            peaks = log_ratios[rows, mode]
-        totals = np.empty(len(rows))
-        _normalise(log_ratios, peaks, totals)
-        return cls(log_ratios, peaks + np.log(totals / log_ratios.shape[1]), maxima, mode, likeliest)
+            peaks = log_ratios.max(axis=1)
+        totals = _exponentiate(log_ratios, peaks[:, None], weights is not None)
+        return cls(log_ratios, peaks + np.log(totals / log_ratios.shape[1]), maxima, likeliest)
 
     def evidence(self, support: Array, cost: Cost, widths: Floats | None = None) -> Evidence:
-        """`widths` says how many neighbouring τ each column stands for, on a thinned grid."""
+        """`widths` says how many neighbouring τ each column stands for, on a geometric grid."""
         ml_estimate = np.asarray(support[self.likeliest], np.float64)
         probability, missed = self.probability, np.zeros(1)
         if widths is not None and cost.kind in ("zero_one", "window"):
@@ -97,16 +80,83 @@ class Posterior:
         )
 
 
-def credible_columns(probability: Floats) -> tuple[int, int]:
-    """The ends of the equal-tailed interval."""
-    tail = (1 - CREDIBLE_MASS) / 2
-    return _quantile(probability, tail), _quantile(probability, 1 - tail)
+def _exponentiate(joint: Floats, peaks: Floats | float, has_zeros: bool = False) -> Any:
+    """Turns log weights into probabilities in place, and returns Σ exp(joint − peak)."""
+    joint -= peaks
+    impossible = np.isneginf(joint) if has_zeros else None
+    np.exp(np.maximum(joint, -_NEGLIGIBLE, out=joint), out=joint)  # Underflow is many times slower.
+    if impossible is not None:
+        joint[impossible] = 0.0
+    totals = joint.sum(axis=-1, keepdims=True)
+    joint *= 1 / totals
+    return totals[..., 0]
 
 
-def binned(probability: Floats, support: Array) -> dict[str, Any]:
-    starts = np.arange(0, len(support), -(-len(support) // _MAX_BINS))
-    return {
-        "kind": "series",
-        "tau": support[starts].tolist(),
-        "probability": np.add.reduceat(probability, starts).tolist(),
-    }
+@dataclass(frozen=True, slots=True)
+class Location:
+    """The posterior of one change in one series, over the splits that hold its probability."""
+
+    first: int
+    """The split of `probability[0]`."""
+    probability: Floats
+    log_likelihood_ratio: float
+    max_log_likelihood_ratio: float
+    likeliest: int
+    """The split of the largest likelihood."""
+
+    @classmethod
+    def of(cls, first: int, log_ratios: Floats, weights: Floats | None = None) -> "Location":
+        """From log L(X|τ) at each split from `first` on, which it overwrites."""
+        if weights is not None:
+            batch = Posterior.of(log_ratios[None], weights)
+            ratios = float(batch.log_likelihood_ratio[0]), float(batch.max_log_likelihood_ratio[0])
+            return cls(first, batch.probability[0], *ratios, first + int(batch.likeliest[0]))
+        mode, count, start = int(log_ratios.argmax()), len(log_ratios), 0
+        peak = float(log_ratios[mode])
+        if not math.isfinite(peak):
+            return cls(first, log_ratios, peak, peak, first)
+        if count > _SHORTEST_TRIMMED:
+            counts = log_ratios >= peak - _NEGLIGIBLE
+            start = int(counts.argmax())
+            log_ratios = log_ratios[start : counts.tobytes().rfind(1) + 1]
+        total = float(_exponentiate(log_ratios, peak))
+        return cls(first + start, log_ratios, peak + math.log(total / count), peak, first + mode)
+
+    @property
+    def mode(self) -> int:
+        """The most probable split."""
+        return self.first + int(self.probability.argmax())
+
+    def estimate(self, series: Series, cost: Cost, maximum_likelihood: bool) -> tuple[int, float, float]:
+        """The split of the estimate, τ̂, and its posterior cost."""
+        if cost.kind == "zero_one":  # The default needs no pass over the support.
+            split = self.likeliest if maximum_likelihood else self.mode
+            return split, series.position(split), max(1.0 - float(self.probability[split - self.first]), 0.0)
+        support = series.support(self.first, self.first + len(self.probability))
+        estimate = np.array([series.position(self.likeliest)], np.float64)
+        if not maximum_likelihood:
+            estimate = cost.bayes_estimate(support, self.probability[None])
+        tau, expected = float(estimate[0]), cost.posterior_cost(estimate, support, self.probability[None])
+        split = self.first + min(int(np.searchsorted(support, round(tau))), len(support) - 1)
+        return split, tau if cost.kind == "squared" else int(tau), max(float(expected[0]), 0.0)
+
+    def interval(self) -> tuple[int, int]:
+        """The splits at the ends of the equal-tailed credible interval."""
+        tail, below = (1 - CREDIBLE_MASS) / 2, 0.0
+        low = high = self.first
+        for part in chunks(len(self.probability)):
+            running = self.probability[part].cumsum()
+            low += int(running.searchsorted(tail - below))
+            high += int(running.searchsorted(1 - tail - below))
+            below += running[-1]
+        return low, min(high, self.first + len(self.probability) - 1)
+
+    def binned(self, series: Series, first_split: int) -> dict[str, Any]:
+        """The reply's `posterior`, over every split from `first_split` on."""
+        count = len(series.values) - first_split
+        starts = first_split + np.arange(0, count, -(-count // _MAX_BINS))
+        bounds = np.clip(np.r_[starts, len(series.values)] - self.first, 0, len(self.probability))
+        inside, mass = bounds[1:] > bounds[:-1], np.zeros(len(starts))
+        mass[inside] = np.add.reduceat(self.probability, bounds[:-1][inside])
+        tau = starts if series.positions is None else series.positions[starts]
+        return {"kind": "series", "tau": tau.tolist(), "probability": mass.tolist()}

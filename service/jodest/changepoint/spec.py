@@ -1,20 +1,23 @@
 """A changepoint model as the user defines it."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, Field, model_validator
 
-from jodest.changepoint.lengths import MAX_LENGTH, MIN_LENGTH, check_length
+from jodest.changepoint.series import MAX_LENGTH, MIN_LENGTH, check_length
 from jodest.core import Array, Cost, CostKind, Model
 from jodest.schema import Document, ModelSpec
+
+if TYPE_CHECKING:
+    from jodest.changepoint.families.base import Family
 
 Level = Annotated[float, Field(ge=-1e30, le=1e30)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e30)]
 MAX_DIMENSIONS = 32
 MAX_POISSON_RATE = 1e9
 
-# The fields that make each family's law whole.
+# The fields that make each family's distribution whole.
 _FIELDS = {
     "gaussian_mean": ("mean", "std"),
     "gaussian_variance": ("mean", "std"),
@@ -42,6 +45,7 @@ class Law(Document):
     """`bernoulli`: the chance of a 1."""
 
     def given(self) -> set[str]:
+        """The names of the fields that are known."""
         return {name for name, value in self if value is not None}
 
 
@@ -54,26 +58,45 @@ class RatePrior(Document):
     """Left out, the mean of the series."""
 
 
+class FittedSegment(BaseModel):
+    """The values between two changes, and the line through them."""
+
+    first_index: int
+    last_index: int
+    first_timestamp: Any = Field(None, description="Only where timestamps were sent.")
+    last_timestamp: Any = Field(None, description="Only where timestamps were sent.")
+    first_level: float | list[float] = Field(
+        description="The fitted mean at the first value, without cycles."
+    )
+    last_level: float | list[float] = Field(description="The same at the last value.")
+
+
 class ChangepointEstimate(BaseModel):
     """Where the series changed. Indices count from 0 in the series as sent, gaps included."""
 
     tau: int | float = Field(
-        description="The number of values before the change; fractional under `squared`."
+        description="The number of values before the change, in order of time; fractional under `squared`."
     )
     first_changed_index: int
     last_unchanged_index: int | None = Field(description="Null where the whole series follows `after`.")
     first_changed_timestamp: Any = Field(None, description="Only where timestamps were sent.")
     last_unchanged_timestamp: Any = Field(None, description="Only where timestamps were sent.")
     credible_interval: tuple[int, int] = Field(description="Holds τ with a probability of 95% or more.")
-    before: dict[str, float | list[float]] = Field(description="The law's parameters, known or estimated.")
-    after: dict[str, float | list[float]]
+    credible_timestamps: tuple[Any, Any] | None = Field(
+        None, description="The ends of `credible_interval`. Only where timestamps were sent."
+    )
+    before: dict[str, float | list[float]] = Field(
+        description="The parameters of the segment before the change, known or estimated."
+    )
+    after: dict[str, float | list[float]] = Field(description="Those of the segment after it.")
+    segments: list[FittedSegment] = Field([], description="Those two segments; only the second where τ is 0.")
     change: Literal["level", "slope", "level_and_slope", "spread"] | None = Field(
         None, description="Only from the `robust` family: what changed."
     )
 
 
 class ChangepointSpec(ModelSpec):
-    """One change, at an unknown place τ, in the law of a series."""
+    """A change in the distribution of a series, at an unknown location τ."""
 
     costs: ClassVar[tuple[CostKind, ...]] = ("zero_one", "window", "absolute", "squared")
     estimate_schema: ClassVar[type[BaseModel] | None] = ChangepointEstimate
@@ -91,9 +114,9 @@ class ChangepointSpec(ModelSpec):
     ]
     """`robust` assumes least: a change in level, slope or spread, in autocorrelated noise with outliers."""
     before: Law | None = None
-    """The law before the change, and throughout under H0. Left out, it is unknown."""
+    """The distribution before the change, and throughout under H0. Left out, it is unknown."""
     after: Law | None = None
-    """The law after the change. Left out, it is unknown; given, it needs the whole of `before`."""
+    """The distribution after the change. Left out, it is unknown; given, it needs the whole of `before`."""
     dimensions: Annotated[int, Field(ge=1, le=MAX_DIMENSIONS)] | None = None
     """`gaussian_mean`: the numbers in each value. Left out, the length of `before.mean`, or 1."""
     rate_prior: RatePrior | None = None
@@ -114,11 +137,13 @@ class ChangepointSpec(ModelSpec):
 
     @property
     def width(self) -> int:
+        """The numbers in each value."""
         mean = self.before.mean if self.before else None
         return self.dimensions or (len(mean) if isinstance(mean, tuple) and mean else 1)
 
     @property
     def fixed_length(self) -> int | None:
+        """The one length that the detector takes, if there is one."""
         return self.length if self.length or self.prior is None else len(self.prior)
 
     def laws(self) -> tuple[Law, Law | None]:
@@ -176,12 +201,46 @@ class ChangepointSpec(ModelSpec):
         return self
 
     def build(self, cost: Cost, background: Array | None) -> Model:
-        from jodest.changepoint.families.choice import family_of
-        from jodest.changepoint.model import ChangepointModel
+        # Imported here, so that `series` starts without numba, which the other families compile with.
+        if self.family == "robust":
+            from jodest.changepoint.robust.model import RobustModel
 
-        family, length, weights = family_of(self), self.fixed_length, None
+            return RobustModel(cost, self.length)
+        from jodest.changepoint.families.model import ParametricModel
+
+        length = self.fixed_length
+        weights = np.array(self.prior[self.first_tau - length :]) if length and self.prior else None
+        family = self._parametric_family()
         if length:
             check_length(length, family.min_length)
-        if length and self.prior is not None:
-            weights = np.array(self.prior[self.first_tau - length :])
-        return ChangepointModel(family, cost, length, weights)
+        return ParametricModel(family, cost, length, weights)
+
+    def _parametric_family(self) -> "Family":
+        from jodest.changepoint.families import autoregressive, exponential_family, gaussian
+
+        before, after = self.laws()
+        if self.family == "gaussian_ar" and after:
+            laws = [law.model_dump(mode="json", exclude_none=True) for law in (before, after)]
+            return autoregressive.KnownAutoregressions(laws[0], laws[1], self.fixed_length)
+        if self.family.startswith("gaussian"):
+            if after:
+                means, stds = (before.mean, after.mean), (before.std, after.std)
+                return gaussian.KnownGaussians(self.family, means, stds, self.width)
+            if self.family == "gaussian_mean":
+                return gaussian.GaussianMean(before.mean, before.std, self.width)
+            mean = before.mean[0] if isinstance(before.mean, tuple) else before.mean
+            return gaussian.GaussianVariance(self.family, mean, before.std)
+
+        (field,) = _FIELDS[self.family]
+        family: exponential_family.OneParameter
+        if self.family == "poisson":
+            given = self.rate_prior
+            prior = exponential_family.GammaPrior(given.shape, given.mean) if given else None
+            family = exponential_family.Poisson(before.rate, prior=prior)
+        elif self.family == "bernoulli":
+            family = exponential_family.Bernoulli(before.probability)
+        else:
+            family = exponential_family.Exponential(before.rate)
+        if after:
+            return exponential_family.KnownParameters(family, getattr(before, field), getattr(after, field))
+        return family

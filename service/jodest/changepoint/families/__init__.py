@@ -1,1 +1,1 @@
-"""The laws that a series may follow, each with its log L(X|τ) and its simulator."""
+"""The families whose law is known up to a few parameters, so that their likelihood ratio is exact."""

@@ -8,6 +8,7 @@ With z = a + events and μ = a + exposure, log m = z·log(z/μ) − (z − μ) +
 log Γ(z) − (z·log z − z). In this form it keeps its precision where a difference of two log Γ has none left.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,11 @@ from jodest._jit import kernel, step
 from jodest.core import Floats
 
 _CHUNK = 128
+"""Running totals are taken this many at a time, so that the logarithms between them vectorise."""
 _STIRLING_FROM = 6.0
+"""From here on four terms of Stirling's series are good to 10⁻¹⁰. Smaller arguments are shifted by as
+much."""
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel
@@ -25,15 +30,20 @@ def _stirling(z: float) -> float:
     """e(z), for z of 6 or more."""
     v = 1.0 / z
     u = v * v
-    return 0.9189385332046727 - 0.5 * log(z) + v * (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680)))
+    return _HALF_LOG_TWO_PI - 0.5 * log(z) + v * (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680)))
 
 
 @kernel
 def _shift(z: float) -> float:
     """e(z) − e(z + 6), from Γ(z + 1) = z·Γ(z)."""
-    w = z + 6.0
+    w = z + _STIRLING_FROM
     product = z * (z + 1.0) * (z + 2.0) * (z + 3.0) * (z + 4.0) * (z + 5.0)
-    return z * log(w / z) - 6.0 + log(w**6 / product)
+    return z * log(w / z) - _STIRLING_FROM + log(w**6 / product)
+
+
+@kernel
+def _shifted(z: float) -> float:
+    return z + _STIRLING_FROM * (z < _STIRLING_FROM)
 
 
 @step
@@ -59,7 +69,7 @@ def _add_segments(
     seen, expected, terms = work[0], work[1], work[2]
     for row in range(len(out)):
         shape, result, seen_total, expected_total = shapes[row], out[row], 0.0, 0.0
-        constant = _stirling(shape + 6.0) + _shift(shape) if shape < _STIRLING_FROM else _stirling(shape)
+        constant = _stirling(_shifted(shape)) + (_shift(shape) if shape < _STIRLING_FROM else 0.0)
         own_events, own_exposure = events[row % len(events)], exposure[row % len(exposure)]
         for done in range(0, n, _CHUNK):
             size = min(_CHUNK, n - done)
@@ -67,7 +77,7 @@ def _add_segments(
             expected_total = _accumulate(own_exposure, first, stride, done, expected_total, expected[:size])
             for k in range(size):
                 z, mu = shape + seen[k], shape + expected[k]
-                terms[k] = z * log(z / mu) - (z - mu) + _stirling(z + 6.0 * (z < _STIRLING_FROM)) - constant
+                terms[k] = z * log(z / mu) - (z - mu) + _stirling(_shifted(z)) - constant
             for k in range(size):
                 if shape + seen[k] >= _STIRLING_FROM:
                     break

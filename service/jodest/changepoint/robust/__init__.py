@@ -1,1 +1,4 @@
-"""The `robust` family, for series of which nothing is known."""
+"""The `robust` family, which is the `series` detector. docs/method-series.md gives its model.
+
+It is written in NumPy alone, on batches, so that it starts without compiling and calibrates what it serves.
+"""

@@ -1,110 +1,263 @@
-"""A step, a ramp or a bend in a line, under AR(1) noise whose coefficient φ and scale are integrated out.
+"""The evidence for one change: a step, a ramp or a slope change in a line, or a change of variance.
 
-For each φ the series is whitened, y_t = x_t − φ·x_{t−1}, and so are the regressors. A model that leaves the
-sum of squares S then has the evidence
+The noise is AR(2), and its coefficients φ and scale are integrated out. For each φ the series is whitened,
+and so are the regressors. A model that leaves the sum of squares S then has the evidence
 
     m = weight · S^(−(n − 1)/2) · Π_j (1 + g_j·k_j)^(−1/2),
 
 where k_j is the squared norm of regressor j after the earlier ones are projected out, and g_j its prior
-variance. S holds the squares that least squares leaves, and 1/(1 + g_j·k_j) of those that each regressor of
-the change explains. That part is capped, as under a heavy-tailed prior, so that no step is too tall.
+variance. S holds the squares that least squares leaves, and 1/(1 + g·k) of those that the change explains.
+That part is capped, as under a heavy-tailed prior, so that no step is too tall.
 
 L(X|τ) is the sum of m over φ and the models with a change at τ, over that sum for a flat and a sloping line.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
-from jodest._fastmath import exp, log
-from jodest._jit import finite_kernel
+from jodest.changepoint.posterior import log_sum
 from jodest.changepoint.robust import priors
-from jodest.changepoint.robust.design import design
+from jodest.changepoint.robust.preprocessing import (
+    TINY,
+    block_means,
+    coefficient_bound,
+    lag_coefficient,
+    quantile,
+)
+from jodest.changepoint.series import CHUNK, chunks
 from jodest.core import Array, Floats
 
-_PAD = 16
-"""Room on both sides of the bend's scores, for the ends of a ramp."""
-_NEGLIGIBLE = 25.0
+_PAD = priors.WIDEST_RAMP
+"""Room on both sides of the slope change's scores, for the ends of a ramp."""
+_NEGLIGIBLE = 14.0
 """Models whose log m is this far below the best are left out of the sum."""
+_UNDERFLOW = -600.0
+_IMPOSSIBLE = -1e9
+_SHOCK_REACH = np.arange(-2, 3)
+_LEAST_SHARE = 1e-12
+_CAP_SHARE, _CAP = 0.8, 1.5
+"""An innovation's size counts up to this many times their 80% point, which is 1.9σ of Gaussian noise."""
+LOCATING_CAP = 3.0
+"""The same once a change is taken to be there, when large innovations say the most about where."""
+_SIZE_SHAPE = 1.6
+"""Of the Gamma distribution with the mean and variance of a Gaussian's absolute value, rounded down."""
+_VARIANCE_EFFECT = 1.0
+"""The prior variance of a change in the mean size, in units of the sizes' own variance."""
+_LEAST_SIZE_SCATTER = 0.01
+"""Of the squared mean size. However long the series, a change of a few percent is none that a person sees."""
 
 
-@finite_kernel
-def _project(x: Floats, coefficients: Floats, basis: Floats, bends: Floats, totals: Floats) -> None:
-    """For each φ: the score of a bend at each τ; and S of the sloping line, and the trend's score."""
-    n = len(x)
-    for p in range(len(coefficients)):
-        phi, constant, trend, y = coefficients[p], basis[p, 0], basis[p, 1], bends[p, _PAD:]
-        y[0] = np.sqrt(1 - phi * phi) * x[0]
-        for t in range(n - 1):
-            y[t + 1] = x[t + 1] - phi * x[t]
-        level = tilt = squares = later = running = 0.0
-        for t in range(n):
-            level += y[t] * constant[t]
-            tilt += y[t] * trend[t]
-        for t in range(n):
-            y[t] -= level * constant[t] + tilt * trend[t]
-            squares += y[t] * y[t]
-        for t in range(n - 1, -1, -1):
-            running += y[t] + (1 - phi) * later
-            later += y[t]
-            y[t] = running
-        totals[p, 0], totals[p, 1] = squares, tilt
+class Design(NamedTuple):
+    """What depends on the length alone. The first axis is φ, and the last is time or τ.
+
+    The models are each ramp in a flat line and in a sloping one, then a slope change, then that with a step.
+    """
+
+    basis: Floats
+    """The whitened constant and trend, orthonormal."""
+    null_weights: Floats
+    """log m without its S, for each line of H0."""
+    loadings: Floats
+    """(2, φ, model, τ): what turns the two scores into the last coefficient, standardised."""
+    shrinkage: Floats
+    """(φ, model, τ): 1/(1 + g·k)."""
+    weights: Floats
+    """(φ, model, τ): log m without its S."""
 
 
-@finite_kernel
-def _squares_left(
-    bends: Floats, totals: Floats, ramps: Array, loadings: Floats, left: Floats, least: Floats
-) -> None:
-    """S for each φ, model and τ, and its least over τ."""
-    models, n = left.shape[1], left.shape[2]
-    most_added = 2 * priors.DEAREST_SIZE / n
-    for p in range(len(left)):
-        squares, tilt, bend, step = totals[p, 0], totals[p, 1], bends[p, _PAD:], loadings[p, 1]
-        for model in range(models):
-            bent = model >= models - 2
-            ramp = 0 if bent else model // 2
-            start, stop = bends[p, _PAD + ramps[ramp, 0] :], bends[p, _PAD + ramps[ramp, 1] :]
-            total = squares if bent or model % 2 else squares + tilt * tilt
-            own, out, lowest = loadings[p, model], left[p, model], 1e300
-            with_step = 1.0 if model == models - 1 else 0.0
-            for t in range(n):
-                rise = start[t] - stop[t]
-                last = (own[0, t] * rise + own[1, t] * (bend[t] if bent else tilt)) ** 2
-                earlier = with_step * (step[0, t] * rise) ** 2
-                fitted = max(total - last - earlier, 0.0)
-                out[t] = fitted + min(last * own[2, t] + earlier * step[2, t], most_added * fitted)
-                lowest = min(lowest, out[t])
-            least[p, model] = lowest
+def _from_each_on(rows: Floats) -> Floats:
+    return np.cumsum(rows[..., ::-1], axis=-1)[..., ::-1]
 
 
-@finite_kernel
-def _add_up(
-    left: Floats, least: Floats, floor: float, weights: Floats, heaviest: Floats, sums: Floats
-) -> float:
-    """Σ m/e^peak over φ and the models of each kind. Returns the peak, a close bound on log m."""
-    models, n = left.shape[1], left.shape[2]
-    power, peak = 0.5 * (n - 1), -1e300
-    for p in range(len(left)):
-        for model in range(models):
-            least[p, model] = heaviest[p, model] - power * log(least[p, model] + floor)
-            peak = max(peak, least[p, model])
-    for p in range(len(left)):
-        for model in range(models):
-            if least[p, model] > peak - _NEGLIGIBLE:
-                squares, weight, out = left[p, model], weights[p, model], sums[max(model - models + 3, 0)]
-                for t in range(n):
-                    out[t] += exp(weight[t] - power * log(squares[t] + floor) - peak)
-    return peak
+def _shifted(rows: Floats, by: int) -> Floats:
+    """rows[t + by], and 0 past the ends."""
+    out, n = np.zeros(rows.shape), rows.shape[-1]
+    out[..., max(-by, 0) : n - max(by, 0)] = rows[..., max(by, 0) : n + min(by, 0)]
+    return out
 
 
-def line_evidence(rows: Floats, floor: Floats) -> tuple[Floats, Floats, Floats]:
-    """log m(H0) by φ and line; and m(H1|τ) by kind and τ, with the log of the factor taken out of it."""
+def _whiten(rows: Floats) -> Floats:
+    """(batch, φ, time): the innovations under each noise, the first two from their exact distributions."""
+    (first, second), (alone, given_one, correlation) = priors.COEFFICIENTS.T, priors.first_deviations()
+    x, white = rows[:, None], np.empty((len(rows), len(first), rows.shape[1]))
+    white[..., 2:] = x[..., 2:] - first[:, None] * x[..., 1:-1] - second[:, None] * x[..., :-2]
+    white[..., 0], white[..., 1] = x[..., 0] / alone, (x[..., 1] - correlation * x[..., 0]) / given_one
+    return white
+
+
+def _step_scores(white: Floats) -> Floats:
+    """The inner product with a whitened step at each τ, which is 1, 1 − φ₁, and then 1 − φ₁ − φ₂."""
+    total, second = priors.PERSISTENCE[:, None], priors.COEFFICIENTS[:, 1:]
+    scores = (1 - total) * _from_each_on(white) + total * white
+    scores[..., :-1] += second * white[..., 1:]
+    return np.asarray(scores)
+
+
+def _occam(size: Floats, norm: Floats) -> Floats:
+    return np.asarray(-0.5 * np.log1p(size**2 * norm))
+
+
+@lru_cache(maxsize=4)
+def _design(n: int) -> Design:
+    time, (alone, given_one, _) = np.arange(n, dtype=np.float64), priors.first_deviations()
+    basis, triangle = np.linalg.qr(_whiten(np.stack([np.ones(n), time])).transpose(1, 2, 0))
+    basis, norms = np.ascontiguousarray(basis.transpose(2, 0, 1)), triangle.diagonal(axis1=1, axis2=2) ** 2
+    tall, steep = priors.step_sizes()[:, None], priors.slope_sizes(n)[:, None]
+    level = -np.log(alone * given_one)[:, None] - 0.5 * np.log(norms[:, :1])
+    lines = np.hstack([level, level + _occam(steep, norms[:, 1:])])
+    null = np.c_[lines, level + _occam(np.array(priors.FAINT_SLOPE), np.ones(1))]
+    null += np.log(np.outer(priors.NULL_WEIGHTS, priors.NULL_LINE_WEIGHTS))
+    lines += np.log(priors.CHANGE_WEIGHTS)[:, None]
+    flat, sloping = (lines + np.log([1 - priors.CHANGE_TREND_WEIGHT, priors.CHANGE_TREND_WEIGHT])).T[
+        ..., None
+    ]
+
+    # A slope change is the running sum of a step, and a ramp is two slope changes.
+    step = _whiten(np.r_[0.0, 0.0, np.ones(n)][None])[0, :, 2:]
+    bend, step_on = np.cumsum(step, axis=1), _step_scores(basis)
+    bend_on = _from_each_on(step_on)
+
+    def inner(a: Floats, a_on: Floats, b: Floats, b_on: Floats) -> Floats:
+        """Of two shapes that start at each time, with the line projected out."""
+        return np.asarray(np.cumsum(a * b, axis=1)[:, ::-1] - (a_on * b_on).sum(axis=0))
+
+    def norm(a: Floats, a_on: Floats, lead: int = 0) -> Floats:
+        # A shape must start after the two values that are whitened in their own way.
+        allowed = (time >= max(priors.SHORTEST_SEGMENT, lead + 2)) & (time <= n - priors.SHORTEST_SEGMENT)
+        return np.where(allowed, _shifted(inner(a, a_on, a, a_on), -lead), np.inf)
+
+    loadings, inflations, weights = [], [], []
+    for width, lead, weight in priors.ramps(n):
+        ramp_on = bend_on - _shifted(bend_on, width)
+        k_sloping, on_trend = norm(bend - _shifted(bend, -width), ramp_on, lead), _shifted(ramp_on[1], -lead)
+        for line, k, share in ((flat, k_sloping + on_trend**2, on_trend), (sloping, k_sloping, 0.0)):
+            loadings.append([k**-0.5, share * k**-0.5])
+            inflations.append((tall / width) ** 2 * k)
+            weights.append(line + np.log(weight) + _occam(tall / width, k))
+
+    k_step, k_bend, cross = norm(step, step_on), norm(bend, bend_on), inner(step, step_on, bend, bend_on)
+    k_both = k_bend - cross**2 / k_step
+    loadings += [[np.zeros(k_bend.shape), k_bend**-0.5], [-cross / k_step * k_both**-0.5, k_both**-0.5]]
+    inflations += [steep**2 * k_bend, np.minimum(tall**2 * k_step, steep**2 * k_both)]
+    weights += [
+        lines[:, 1:] + _occam(steep, k_bend),
+        lines[:, 1:] + _occam(tall, k_step) + _occam(steep, k_both),
+    ]
+    return Design(
+        basis,
+        null,
+        np.ascontiguousarray(np.array(loadings).transpose(1, 2, 0, 3)),
+        1 / (1 + np.stack(inflations, axis=1)),
+        np.maximum(np.stack(weights, axis=1), _IMPOSSIBLE),
+    )
+
+
+def line_evidence(rows: Floats, floor: Floats) -> tuple[Floats, Floats]:
+    """log m(H0); and log m(H1|τ) for a change of level, of slope and of both, as (batch, 3, τ).
+
+    `floor` is the least variance of the noise, as a column.
+    """
+    at_once = 2 * CHUNK // _design(rows.shape[1]).weights.size + 1
+    parts = [_line_evidence(rows[part], floor[part]) for part in chunks(len(rows), at_once)]
+    null, changes = map(np.concatenate, zip(*parts, strict=True))
+    return null, changes
+
+
+def _line_evidence(rows: Floats, floor: Floats) -> tuple[Floats, Floats]:
     count, n = rows.shape
-    basis, null_weights, ramps, loadings, weights = design(n)
-    heaviest, left, least = weights.max(axis=2), np.empty(weights.shape), np.empty(weights.shape[:2])
-    bends, totals = np.zeros((len(basis), n + 2 * _PAD)), np.empty((count, len(basis), 2))
-    sums, peaks = np.zeros((count, 3, n)), np.empty(count)
-    for i in range(count):
-        _project(rows[i], priors.COEFFICIENTS, basis, bends, totals[i])
-        _squares_left(bends, totals[i], ramps, loadings, left, least)
-        peaks[i] = _add_up(left, least, n * floor[i, 0], weights, heaviest, sums[i])
-    squares = totals[..., :1] + totals[..., 1:] ** 2 * (1, 0) + n * floor[..., None]
-    return null_weights - 0.5 * (n - 1) * np.log(squares), sums, peaks
+    design, white, power = _design(n), _whiten(rows), (n - 1) / 2
+    level, tilt = (np.vecdot(white, vector)[..., None] for vector in design.basis)
+    white -= level * design.basis[0] + tilt * design.basis[1]
+    squares = np.vecdot(white, white)[..., None] + tilt**2 * (1, 0, 1 / (1 + priors.FAINT_SLOPE**2))
+    explained = _explained(white, tilt, design.loadings)
+    models = explained.shape[2]
+    totals, floor = squares[..., [*[0, 1] * (models // 2 - 1), 1, 1]], n * floor[..., None]
+
+    least = np.maximum(totals - explained.max(axis=3), 0.0) + floor
+    bounds = design.weights[..., n // 2] - power * np.log(least)
+    row, noise, model = np.nonzero(bounds > bounds.max(axis=(1, 2), keepdims=True) - _NEGLIGIBLE)
+    gains = explained[row, noise, model]
+    left = np.maximum(totals[row, noise, model, None] - gains, 0.0)
+    left += np.minimum(gains * design.shrinkage[noise, model], 2 * priors.LARGEST_SIZE_PENALTY / n * left)
+    terms = design.weights[noise, model] - power * np.log(left + floor[row, 0])
+    peaks = np.maximum.reduceat(terms.max(axis=1), np.searchsorted(row, np.arange(count)))
+    terms = np.exp(np.maximum(terms - peaks[row, None], _UNDERFLOW))
+    cells = 3 * row + np.maximum(model - models + 3, 0)
+    sums = ((np.arange(3 * count)[:, None] == cells) @ terms).reshape(count, 3, n)
+    changes = np.log(sums + TINY) + peaks[:, None, None]
+
+    lines = log_sum(design.null_weights - power * np.log(squares + floor))
+    shock = _shock_evidence(white, squares[..., 1:2] + floor, sums.sum(axis=1).argmax(axis=1))
+    return log_sum(np.concatenate([lines, lines + shock], axis=1)), changes
+
+
+def _explained(white: Floats, tilt: Floats, loadings: Floats) -> Floats:
+    """(batch, φ, model, τ): the squares that each change explains."""
+    n, steps = white.shape[2], _step_scores(white)
+    bends = np.zeros((*white.shape[:2], n + 2 * _PAD))
+    bends[..., _PAD:-_PAD] = _from_each_on(steps)
+    scores = np.empty((len(white), *loadings.shape[1:]))
+    for i, (width, lead, _) in enumerate(priors.ramps(n)):
+        rise = bends[..., _PAD - lead :][..., :n] - bends[..., _PAD - lead + width :][..., :n]
+        scores[:, :, 2 * i] = loadings[0, :, 2 * i] * rise + loadings[1, :, 2 * i] * tilt
+        scores[:, :, 2 * i + 1] = loadings[0, :, 2 * i + 1] * rise
+    scores[:, :, -2:] = loadings[1, :, -2:] * bends[:, :, None, _PAD:-_PAD]
+    scores[:, :, -1] += loadings[0, :, -1] * steps
+    np.square(scores, out=scores)
+    scores[:, :, -1] += scores[:, :, 1]
+    return scores
+
+
+def _shock_evidence(white: Floats, squares: Floats, splits: Array) -> Floats:
+    """For each φ, what one outsized innovation next to `splits` multiplies m(H0) by, as a logarithm."""
+    n = white.shape[2]
+    near = np.take_along_axis(white, np.clip(splits[:, None, None] + _SHOCK_REACH, 1, n - 1), axis=2)
+    gains = log_sum(-(n - 1) / 2 * np.log(np.maximum(1 - near**2 / squares, _LEAST_SHARE)))
+    gains += np.log(priors.SHOCK_WEIGHT / n / priors.step_sizes())
+    return np.where(priors.PERSISTENCE < priors.FADING, gains, _IMPOSSIBLE)
+
+
+def innovation_sizes(innovations: Floats, floor: Floats | float, cap: float = _CAP) -> Floats:
+    """Their distances from the median, capped so that neither spikes nor skew decide anything."""
+    sizes = np.sqrt((innovations - quantile(innovations, 0.5)) ** 2 + floor)
+    return np.asarray(np.minimum(sizes, cap * quantile(sizes, _CAP_SHARE)))
+
+
+def variance_profile(sizes: Floats, counts: Array) -> Floats:
+    """The log-likelihood of a change of variance before each block but the first, up to a constant.
+
+    `sizes` are the blocks' means, and `counts` the values in each.
+    """
+    totals, seen = np.cumsum(sizes * counts, axis=-1), np.cumsum(counts)
+    before, after = (totals[..., :-1], seen[:-1]), (totals[..., -1:] - totals[..., :-1], seen[-1] - seen[:-1])
+    return np.asarray(-_SIZE_SHAPE * sum(m * np.log(np.maximum(s, TINY) / m) for s, m in (before, after)))
+
+
+def variance_log_ratios(innovations: Floats, floor: Floats, edges: Array) -> Floats:
+    """log L(X|τ) for a change of variance at each block's start.
+
+    The evidence is that of a step in the mean of their sizes, which holds for noise of any distribution. The
+    Gamma likelihood, which locates the change better, shares it out over τ.
+    """
+    n, caps = len(edges) - 1, (_CAP, LOCATING_CAP)
+    means, fuller = (block_means(innovation_sizes(innovations, floor, cap), edges) for cap in caps)
+    splits = np.arange(priors.SHORTEST_SEGMENT, n - priors.SHORTEST_SEGMENT + 1)
+    centred, norms = means - means.mean(axis=1, keepdims=True), splits * (n - splits) / n
+    sums, effect = np.cumsum(centred, axis=1)[:, splits - 1], _VARIANCE_EFFECT * edges[-1] / n
+    gains = sums**2 / (norms + 1 / effect)
+    # Volatility comes in clusters, so the sizes count as fewer values by their own autocorrelation.
+    best = np.take_along_axis(sums / norms, (at := gains.argmax(axis=1)[:, None]), axis=1)
+    rest = centred - best * ((np.arange(n) < splits[at]) - splits[at] / n)
+    phi = np.minimum(lag_coefficient(rest) - 1 / np.sqrt(n), coefficient_bound(means, 1))[:, None].clip(0.0)
+    floor = _LEAST_SIZE_SCATTER * means.mean(axis=1, keepdims=True) ** 2
+    gains /= np.vecdot(centred, centred)[:, None] / (n - 1) + floor
+    evidence = log_sum(gains / 2 * (1 - phi) / (1 + phi) - 0.5 * np.log1p(effect * norms))
+
+    profile, log_ratios = (
+        variance_profile(fuller, np.diff(edges))[:, splits - 1],
+        np.full(means.shape, -np.inf),
+    )
+    log_ratios[:, splits] = profile + (evidence - log_sum(profile))[:, None]
+    return log_ratios
