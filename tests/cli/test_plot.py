@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import date2num
 from matplotlib.image import imread
 
 from jodest import Detector
@@ -29,6 +30,23 @@ def test_the_change_is_drawn_between_its_two_values(built_in):
     mass, edges, _ = labelled(bottom, "Posterior").get_data()
     assert edges[mass.argmax() :][:2].tolist() == [29, 30]
     assert all(tick.get_text() == f"t{tick.get_position()[0]}" for tick in bottom.get_xticklabels())
+
+
+def test_every_change_and_segment_is_drawn_at_its_date_whatever_the_order_of_the_rows(built_in):
+    days, rng = pd.date_range("2030-01-01", periods=90), np.random.default_rng(0)
+    sales = pd.Series(np.repeat([0, 20, 5], 30) + rng.normal(size=90), days).iloc[rng.permutation(90)]
+    _, (top, bottom) = drawn(built_in("mean-shift"), sales, max_detections=5)
+    start = date2num(days[0])
+    lines = {
+        label: [line for line in top.lines if line.get_label() == label]
+        for label in ("Estimate (H1r)", "Fitted segment")
+    }
+    assert [line.get_xdata()[0] - start for line in lines["Estimate (H1r)"]] == [29.5, 59.5]
+    segments = {(*(line.get_xdata() - start), round(line.get_ydata()[0])) for line in lines["Fitted segment"]}
+    assert segments == {(0, 29, 0), (30, 59, 20), (60, 89, 5)}
+    np.testing.assert_array_equal(top.lines[0].get_ydata()[::2], sales.sort_index())
+    mass, edges, _ = labelled(bottom, "Posterior").get_data()
+    assert edges[mass.argmax()] - start == 29
 
 
 def test_the_map_s_shading_is_centred_on_the_estimate(paper, frames):

@@ -34,6 +34,21 @@ def test_a_recording_lists_its_detections_and_sums_up(jodest, frames):
     assert len(Path("out.jsonl").read_text().splitlines()) == 4
 
 
+def test_several_changes_are_simulated_and_each_gets_a_line(jodest):
+    (drawn,) = jodest(
+        "simulate", "mean-shift", "--changes", "2", "--length", "400", "--seed", "1", "-o", "a.csv"
+    ).results
+    assert len(drawn["truth"]) == 2
+    np.save("steps.npy", np.repeat([0, 20, 5], 30) + np.random.default_rng(0).normal(size=90))
+    lines = jodest("detect", "mean-shift", "steps.npy", "--max-detections", "5", "--text").out.splitlines()
+    assert [line[:24] for line in lines[:3]] == [
+        "2 changes found.",
+        "1. A change at index 30.",
+        "2. A change at index 60.",
+    ]
+    assert "--max-detections" in jodest("detect", "mean-shift", "steps.npy", "--text").out
+
+
 def test_a_file_s_text_cannot_steer_the_terminal(jodest):
     times = [f"\x1b[2J[bold]{n}" for n in range(40)]
     Path("odd.json").write_text(json.dumps({"values": [0, 1] * 10 + [9, 8] * 10, "timestamps": times}))

@@ -13,7 +13,7 @@ const FORMATS = {
   series: "CSV, Excel, Parquet, JSON, .npy, MATLAB",
 };
 // By the kind of detector: the simulator's field for a number of things, and how many to list at first.
-const SEVERAL = { mimo_radar: ["targets", 5], changepoint: ["changes", 1] };
+const SEVERAL = { mimo_radar: ["targets", 5], changepoint: ["changes", 10] };
 // How many of a recording's earlier frames leave a trail. More would slow the drawing down.
 const TRAIL_FRAMES = 200;
 
