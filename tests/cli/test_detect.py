@@ -31,7 +31,7 @@ def test_a_newest_first_spreadsheet_gives_the_same_answer(jodest, sales):
     save({"export.csv": f"Umsätze\n\nJahr;Wert\n{rows}Summe;7000\n".encode("utf-16")})
     clean, saved = jodest("detect", "series", "sales.csv", "export.csv").results
     assert (saved["file"], saved["estimate"]) == ("export.csv", clean["estimate"])
-    assert "--row-order file" in saved["warnings"][-1]["message"]
+    assert any("--row-order file" in warning["message"] for warning in saved["warnings"])
 
 
 def test_standard_input(jodest, sales, monkeypatch):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from jodest.core import InvalidInputError
 from jodest.formatting import printable
-from jodest.summary import Json, detections
+from jodest.summary import Json, brief, detections
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -60,7 +60,7 @@ def figure(result: Json, description: Json, caption: str = "") -> "Figure":
 
         headline, *reasons = result["summary"].split("\n")
         if len(detections(result)) > 1:
-            reasons = reasons[-1:]  # The picture itself lists them.
+            reasons = [f"The strongest: {brief(result, description)}", reasons[-1]]  # The rest are drawn.
         if result["warnings"]:
             codes = dict.fromkeys(warning["code"].replace("_", " ") for warning in result["warnings"])
             reasons.append(f"Warnings: {', '.join(codes)}.")
