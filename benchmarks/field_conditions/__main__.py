@@ -60,7 +60,7 @@ def print_times(row):
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.field_conditions", description=__doc__)
-    parser.add_argument("--frames", type=int, default=200, help="frames with targets, for each row")
+    parser.add_argument("--frames", type=int, default=60, help="frames with targets, for each row")
     parser.add_argument("--table", choices=[*TABLES, "time"], action="append", help="print only these tables")
     parser.add_argument("--row", default="", help="print only the rows whose names contain this")
     options = parser.parse_args()

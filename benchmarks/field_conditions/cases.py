@@ -22,6 +22,7 @@ class Case:
 ADAPTIVE = stating(noise_model="adaptive")
 CLOCKS = stating(receivers={"delay_std_s": 50e-9})
 SURVEYED = stating(transmitters={"position_std_m": 3}, receivers={"position_std_m": 3}, snr_db=5)
+SIZED = stating(target_size_m=5)
 DIRECT = stating(receivers={"delay_std_s": 200e-9}, cancel_direct_path=True)
 INTERFERENCE = {"dc_db": 10, "tone_db": 10, "impulse_share": 0.01}
 
@@ -47,7 +48,8 @@ def _wrong(share):
 STATED = [
     Case("Clocks off by 50 ns", {"delay_std_s": 50e-9}, CLOCKS, _TRUE_COST),
     Case("Sites off by 3 m, at 5 dB", {"position_std_m": 3}, SURVEYED, _TRUE_COST),
-    Case("A target 5 m in size", {"target_size_m": 5}, stating(target_size_m=5), _TRUE_COST),
+    Case("A target 5 m in size, of 8 scatterers", {"target_size_m": 5}, SIZED, _TRUE_COST),
+    Case("The same, of one scatterer", {"target_size_m": 5, "scatterers": 1}, SIZED, _TRUE_COST),
     Case(
         "Clocks off by 200 ns, a direct pulse 40 dB over the echo",
         {"delay_std_s": 200e-9, "direct_db": 40},

@@ -14,7 +14,6 @@ LIGHT_M_S = 299_792_458.0
 # χ² at 99.9%, by degrees of freedom.
 _ELLIPSE = {1: 10.828, 2: 13.816, 3: 16.266}
 _FILTER_TAPS = 63
-_SCATTERERS = 8
 _JAMMED_SHARE = 0.1
 
 
@@ -63,6 +62,7 @@ class Conditions:
     """The least and the greatest distance by which the targets lie outside the region."""
     target_size_m: float = 0.0
     """The RMS distance of a target's scatterers from its centre."""
+    scatterers: int = 8
     speed_m_s: float = 0.0
     carrier_hz: float = 10e9
 
@@ -185,7 +185,7 @@ class _Site:
 
     def _target(self, centre, energy, transmitters, receivers, clocks):
         real, rng = self.real, self.rng
-        count = _SCATTERERS if real.target_size_m else 1
+        count = real.scatterers if real.target_size_m else 1
         heading = rng.standard_normal(len(centre))
         velocity = real.speed_m_s * heading / np.linalg.norm(heading)
         echoes = np.zeros(self.shape, complex)
