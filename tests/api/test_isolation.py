@@ -95,7 +95,7 @@ def test_slow_builds_and_their_repeats_hold_up_nothing_else(toys, gate, senders)
 
 def test_a_detector_that_is_loading_says_so_and_can_be_deleted(toys, gate, senders, monkeypatch):
     toys.close()
-    monkeypatch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+    monkeypatch.setattr("jodest.service.startup.STORED_GRACE_S", 0)
     monkeypatch.setattr(dependencies, "BRIEFLY_S", 0)
     with holding(gate, "build"), Service(toys.settings) as service, serving(service) as http:
         service.find("quick")

@@ -241,7 +241,7 @@ def test_a_start_waits_for_no_slow_detector_and_they_alone_say_that_they_load(st
     first.put("quick", toy())
     job = calibrated(first, "quick")
     first.close()
-    monkeypatch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+    monkeypatch.setattr("jodest.service.startup.STORED_GRACE_S", 0)
 
     with holding(gate, "build"):
         service = start()
@@ -263,7 +263,7 @@ def test_a_slow_build_delays_no_other_detectors_new_calibration(start, gate):
     writer.put("a", toy(gate))
     writer.put("b", toy())
     with holding(gate, "build"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+        patch.setattr("jodest.service.startup.STORED_GRACE_S", 0)
         replica = start()
         wait_until(lambda: held_at(gate, "build"))
         for seed in (1, 2):
@@ -277,7 +277,7 @@ def test_a_calibration_that_arrives_during_a_build_is_the_one_served(start, gate
     writer.put("a", toy(gate))
     (gate / "open").touch()
     calibrated(writer)
-    monkeypatch.setattr("jodest.service.service.STORED_GRACE_S", 0)
+    monkeypatch.setattr("jodest.service.startup.STORED_GRACE_S", 0)
     with holding(gate, "build"):
         replica = start()
         job = calibrated(writer, seed=1)

@@ -3,8 +3,7 @@
 import contextlib
 import logging
 import threading
-import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Self, get_args
 
 from jodest import builtin
@@ -16,6 +15,7 @@ from jodest.service.conversion import bundled_outcome, definition_record
 from jodest.service.detectors import Detectors
 from jodest.service.jobs import Jobs, TrialCache
 from jodest.service.settings import Settings
+from jodest.service.startup import load_builtins, load_stored
 from jodest.service.store.detectors import DetectorStore
 from jodest.service.store.errors import DatabaseUnavailableError
 from jodest.service.store.jobs import JobQueue, JobStore
@@ -25,9 +25,6 @@ from jodest.service.worker import Worker
 
 _log = logging.getLogger(__name__)
 _SHUTDOWN_S = 5
-_LOADING_POLL_S = 0.01
-STORED_GRACE_S = 3.0
-"""How long start-up waits for the stored detectors, not counting the time in which kernels compile."""
 
 
 class Service:
@@ -82,14 +79,15 @@ class Service:
         It waits for the built-in detectors, and only briefly for the stored ones, which go on loading.
         """
         self.open()
-        builtin.import_models()
         while not self._stop.is_set():
-            if self._poll(only=builtin.DEFINITIONS):
-                while self.loading() and not self._stop.wait(_LOADING_POLL_S):
-                    pass
-                if self._load_stored():
-                    break
-            self._stop.wait(self.settings.poll_interval_s)
+            try:
+                load_builtins(self._cache, self._stop)
+                load_stored(self._cache, self._stop)
+                break
+            except DatabaseUnavailableError as error:
+                _log.warning("Waiting for the database: %s", error.reason)
+                self._stop.wait(self.settings.poll_interval_s)
+        self._poll()
         self._spawn(self._follow_database)
         self.run_jobs()
         self.ready = not self._stop.is_set()
@@ -132,18 +130,6 @@ class Service:
         names = ("max_detectors", "max_queued_jobs", "max_background_bytes")
         return {**{name: getattr(self.settings, name) for name in names}, "max_trials": MAX_TRIALS}
 
-    def _load_stored(self) -> bool:
-        # Compiling is bounded, and is shared by all detectors of a kind. It is no sign of a slow one.
-        from numba.core import event
-
-        with event.install_recorder("numba:compile") as compilations:
-            waited, before, is_up = 0.0, time.monotonic(), self._poll()
-            while self.loading() and waited < STORED_GRACE_S and not self._stop.wait(_LOADING_POLL_S):
-                is_compiling = sum(1 if each.is_start else -1 for _, each in compilations.buffer) > 0
-                now = time.monotonic()
-                waited, before = waited + (0 if is_compiling else now - before), now
-        return is_up
-
     def _spawn(self, work: Callable[[], None]) -> None:
         thread = threading.Thread(target=work, name=f"jodest-{work.__name__.strip('_')}", daemon=True)
         thread.start()
@@ -156,10 +142,10 @@ class Service:
             except Exception:
                 _log.exception("Polling the database failed, and goes on")
 
-    def _poll(self, only: Collection[str] | None = None) -> bool:
+    def _poll(self) -> None:
         try:
             self.job_counts = self._jobs.counts()
-            self._cache.refresh_all(only)
+            self._cache.refresh_all()
         except DatabaseUnavailableError as error:
             if self.database_up:
                 _log.error("The database is unavailable; detection goes on. %s", error.reason)
@@ -168,4 +154,3 @@ class Service:
             if not self.database_up:
                 _log.info("The database is back")
             self.database_up = True
-        return self.database_up
