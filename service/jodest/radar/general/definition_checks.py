@@ -204,7 +204,7 @@ def _unobserved_velocity(scene: GeneralScene, slopes: Floats) -> str:
         return ""
     return (
         f"The Doppler shifts show only {seen} of the velocity's {scene.dimensions} components. The rest is "
-        "reported as 0, with the prior's variance in state_covariance. range_rates_m_s is what was measured."
+        "a guess, with about the prior's variance in state_covariance. range_rates_m_s is what was measured."
     )
 
 

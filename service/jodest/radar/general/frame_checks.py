@@ -115,8 +115,9 @@ def caveats(
     found = []
     for code, flagged in flags.items():
         if flagged.any() and len(channels := np.flatnonzero((flagged & scene.is_element)[scene.is_element])):
+            subject = "Channel" if len(channels) == 1 else "Each of channels"
             more = f" and {len(channels) - _MOST_NAMED} more" * (len(channels) > _MOST_NAMED)
             found.append(
-                Caveat(code, f"Channel {', '.join(map(str, channels[:_MOST_NAMED]))}{more} {_ADVICE[code]}")
+                Caveat(code, f"{subject} {', '.join(map(str, channels[:_MOST_NAMED]))}{more} {_ADVICE[code]}")
             )
     return found
