@@ -18,7 +18,7 @@ from jodest.radar.targets.echo_model import EchoModel, Layout
 from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, Solution, maximise
 from jodest.radar.targets.site_errors import RangeErrors
 
-# Each test's chance of firing on a frame that fits. Together they stay under 1%. Clock and survey errors
+# Each test's chance of firing on a frame that fits. Together they come to under 1%. Clock and survey errors
 # are the commonest fault and the hardest to see, so their test has the largest share.
 _SITE_TEST_LEVEL = 6e-3
 _PATH_TEST_LEVEL = 1e-3

@@ -176,7 +176,10 @@ class TargetFinder:
         )
         if len(several.peaks) > 1 and lack_paths(several.best).any():
             misaligned = self._explainer.misaligned(lone)
-            if misaligned and misaligned.log_ratio > several.log_ratio:
+            # A noise peak on a faded path gains a little too, and must not unsettle a good fit.
+            if misaligned and misaligned.log_ratio > max(
+                several.log_ratio, lone.log_ratio + _CERTAIN_LOG_RATIO
+            ):
                 return misaligned
         return several
 

@@ -69,7 +69,7 @@ class PulseSearch:
             return self.run_whitened(whitened)
         echoes = [self._timed_by(pulses and pulses.site_errors) for pulses in cancelled]
         spare = self.scene.paths * isinstance(self.integrator, WidenedSearch)
-        integrals = Integrals(*frames.shape[:2], spare)
+        integrals = Integrals(len(frames), len(self.scene.receivers), spare)
         for row, each, frame in zip(integrals.rows, echoes, frames, strict=True):
             row[:] = each.integrate(frame[None]).rows[0, : len(row)]
         return Searched(self, whitened, integrals, list(zip(echoes, cancelled, strict=True)))

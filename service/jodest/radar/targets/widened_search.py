@@ -36,6 +36,8 @@ _REACH_IN_STDS = 4.5
 # Beyond this, log ℓ is scaled down until its exponential fits a double. Only certain targets reach it.
 _LARGEST_LOG = 600.0
 _MAX_ENERGIES = 3
+# Single precision cannot tell a smaller share of a frame's energy from none.
+_LEAST_LEFT = 1e-6
 # The arrays that one frame makes: for each of the filter's delays on each path, and for each cell.
 _BYTES_PER_DELAY, _BYTES_PER_CELL = 64, 64
 
@@ -109,7 +111,7 @@ class WidenedSearch:
         """For whitened frames. `shifts_m` is each path's mean error, where it was measured. The spare columns
         of the result hold each path's likeliest error at the peak."""
         scene = self.scene
-        integrals = Integrals(*frames.shape[:2], scene.paths)
+        integrals = Integrals(len(frames), len(scene.receivers), scene.paths)
         for b, frame in enumerate(frames):
             log_ratios, explained = self._path_log_ratios(frame)
             cloud, totals, tempering = self._posterior(log_ratios, shifts_m)
@@ -230,14 +232,14 @@ class WidenedSearch:
 
     def _path_log_ratios(self, frame: Array) -> tuple[Floats, Floats]:
         """log ℓ at each of the filter's delays, and the energy that an echo there explains."""
-        terms = explained = self._weights * self._filter.power(frame).reshape(self.scene.paths, -1)
+        explained = self._weights * self._filter.power(frame).reshape(self.scene.paths, -1)
+        terms: Array = explained
         if self._front.estimates_noise:
             degrees = self._front.degrees.repeat(len(self.scene.waveforms))[:, None].astype(np.float32)
-            terms = -degrees * np.log1p(np.maximum(explained / -degrees, np.float32(1e-6 - 1)))
+            terms = -degrees * np.log1p(np.maximum(explained / -degrees, _LEAST_LEFT - 1))
         terms = terms - self._log_determinants
-        return terms[0] if len(terms) == 1 else np.logaddexp.reduce(terms) - math.log(len(terms)), explained[
-            -1
-        ]
+        log_ratios = terms[0] if len(terms) == 1 else np.logaddexp.reduce(terms) - math.log(len(terms))
+        return log_ratios, explained[-1]
 
     def _posterior(self, log_ratios: Floats, shifts_m: Floats | None) -> tuple[Posterior, Floats, float]:
         """The posterior, each cell's log L(X|θ), and the factor by which those were scaled down."""
