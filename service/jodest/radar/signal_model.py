@@ -30,6 +30,10 @@ class Tolerances:
     target_size_m: float
 
     def __bool__(self) -> bool:
+        return self._any
+
+    @cached_property
+    def _any(self) -> bool:
         return any(np.any(deviation) for deviation in vars(self).values())
 
 

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
@@ -59,8 +60,9 @@ def definitions(draw):
     } | one_of({}, {}, {"real_samples": True, "carrier_hz": None})
 
 
+@pytest.mark.acceptance
 @given(definitions())
-@settings(max_examples=15)
+@settings(max_examples=30)
 def test_any_definition_gives_finite_answers_or_a_clear_refusal(definition):
     try:
         json.dumps(RadarSpec.model_validate(definition).preview(), allow_nan=False)

@@ -78,6 +78,7 @@ def test_an_ambiguous_angle_is_never_a_confident_wrong_one(changes):
     assert (errors < 20 * costs).all()
 
 
+@pytest.mark.acceptance
 def test_transmitters_that_send_the_same_make_no_confident_ghosts():
     errors = [normalised_error(finding, *state) for state, finding in trials(SCENES["shared sweep"], 20)]
     assert max(errors) < stats.chi2.isf(1e-4, 2)

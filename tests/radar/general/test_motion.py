@@ -111,8 +111,11 @@ def test_an_unobserved_component_of_velocity_keeps_the_priors_variance():
     )
     finding = detect(model_of(FMCW), frame)
     across, along = np.diag(finding.estimate["state_covariance"])[2:]
-    # Uniform over the chord of the disc of speeds.
-    assert across == pytest.approx((3**2 - 1.5**2) / 3, rel=0.15)
+    # Uniform over the chord of the disc of speeds. The usual samples give a variance to 10%, and many to 2%.
+    chord, model = (3**2 - 1.5**2) / 3, model_of(FMCW)
+    maps = model.engine.maps(model.front.whiten(model.scene.grouped(frame)).frame)
+    assert across == pytest.approx(chord, rel=0.3)
+    assert model.engine.posterior(maps, 8192).covariance[2, 2] == pytest.approx(chord, rel=0.06)
     assert along < 0.01
     assert "velocity_unobserved" in codes(finding)
 

@@ -27,7 +27,8 @@ from jodest.radar.general.peaks import Peaks, climb
 from jodest.radar.general.scene import GeneralScene, Paths
 from jodest.radar.general.search import Seeds
 
-# The samples give C_o to about 3%. A frame like noise needs few, as most of its posterior is below the cut.
+# The samples give a variance to 10% or better. A frame like noise needs few, as most of its posterior is
+# below the cut.
 _SAMPLES, _NOISE_SAMPLES = 256, 64
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 2**14
 _TAIL_DEGREES = 10.0
