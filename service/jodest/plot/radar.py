@@ -74,7 +74,9 @@ def ellipse(estimate: Json) -> Floats:
     """The outline that holds 95% of a Gaussian with the estimate's covariance, seen from above."""
     centre, covariance = _flat([estimate["position_m"]]), np.array(estimate["covariance_m2"])[:2, :2]
     if len(covariance) == 1:
-        return centre + _SIGMAS_ON_A_LINE * math.sqrt(covariance.item()) * np.array([[-1, 0], [1, 0]])
+        return np.asarray(
+            centre + _SIGMAS_ON_A_LINE * math.sqrt(covariance.item()) * np.array([[-1, 0], [1, 0]])
+        )
     variances, directions = np.linalg.eigh(covariance)
     return np.asarray(centre + _SIGMAS * _CIRCLE * np.sqrt(variances.clip(0)) @ directions.T)
 
