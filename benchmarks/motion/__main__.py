@@ -91,4 +91,4 @@ def beside_the_fmcw_chain(count):
 if __name__ == "__main__":
     frames = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     honesty(frames)
-    beside_the_fmcw_chain(frames // 4)
+    beside_the_fmcw_chain(frames // 6)
