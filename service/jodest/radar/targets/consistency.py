@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, gammaincc, gammainccinv, ndtr
+from scipy.special import bdtr, chdtrc, gammaincc, gammainccinv, ndtr
 
 from jodest.core import Array, Floats
 from jodest.radar.geometry import Region
@@ -25,6 +25,7 @@ _PATH_TEST_LEVEL = 1e-3
 _STRAY_ECHO_LEVEL = 5e-4
 _OUTSIDE_LEVEL = 5e-4
 _LOST_PATH_LEVEL = 3e-3
+_GHOST_LEVEL = 0.02
 _DISPLACED_LEVEL = 3e-3
 _EXTENT_LEVEL = 5e-4
 _NEIGHBOUR_LEVEL = 3e-3
@@ -242,6 +243,19 @@ def rests_on_few_paths(fit: Fit) -> bool:
     means = 1 + energy * fit.echoes.gains[:, 0] ** 2 * seen[:, : strengths.shape[1]]
     surprises = -np.log(-np.expm1(-strengths[live] / means[live]))
     return bool(gammaincc(surprises.size, surprises.sum()) < _FEW_PATHS_LEVEL)
+
+
+def may_be_ghosts(fit: Fit) -> Array:
+    """Which of several targets have echoes of their own on no more paths than any position could, where
+    fading seldom leaves a real target so few."""
+    layout, found = fit.model.layout, fit.strengths > FOUND_STRENGTH
+    if not layout.smooth or len(fit.energies) == 1 or fit.echoes.coordinates.shape[-1] > 1:
+        return np.zeros(len(fit.energies), bool)
+    seen = np.exp(-FOUND_STRENGTH / (1 + layout.energies[0] * fit.echoes.gains**2)).mean(axis=(0, 2))
+    size = min(layout.region.dimensions, layout.transmitter.size)
+    return np.asarray(
+        (found.sum(axis=(0, 2)) <= size) & (bdtr(size, layout.transmitter.size, seen) < _GHOST_LEVEL)
+    )
 
 
 def is_overdetermined(layout: Layout, found: Array) -> bool:

@@ -232,8 +232,12 @@ class TargetFinder:
             caveats.append(_STRAYS)
 
         layout, spreads_m = self._layout, consistency.spreads_m(optimum.fit)
+        ghostly = consistency.may_be_ghosts(optimum.fit)
         positions = np.diag(np.arange(len(layout.prior_std)) < layout.region.dimensions)
         for k, covariance in enumerate(self._explainer.covariances(optimum)):
+            if ghostly[k]:
+                # A ghost says nothing of where its target is.
+                peaks[k] = _covering(peaks[k], np.diag(layout.prior_std**2) / 2)
             if spreads_m[k]:
                 peaks[k] = replace(peaks[k], covariance=peaks[k].covariance + spreads_m[k] ** 2 * positions)
                 caveats += [_EXTENDED] * (_DISAGREEMENT not in caveats)
