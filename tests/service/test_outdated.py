@@ -69,3 +69,13 @@ def test_after_a_failed_recalibration_it_goes_on_answering_and_can_be_calibrated
     job = finished(service, service.submit("a", request(trials=6000, seed=3, max_cost=0.5)))
     assert job.origin == "simulation"  # The old statistic's trials would have answered it.
     assert (answer(service), len(service.jobs("a"))) == (("H1r", job.id, []), 3)
+
+
+def test_a_recalibration_gives_way_to_a_users_job(old, start, gate):
+    service = start()
+    job = recalibration(service)
+    service.put("b", toy())
+    calibrated(service, "b")
+    assert service.job(job.id).status in ("queued", "running")
+    (gate / "open").touch()
+    assert finished(service, job).active

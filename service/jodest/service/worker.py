@@ -77,15 +77,17 @@ class Worker:
 
     def _claim(self) -> Claim | None:
         """A user's job if one waits; otherwise the recalibration of an outdated detector."""
-        loaded = self._cache.loaded()
-        if claim := self._queue.claim({(detector.name, detector.definition.hash) for detector in loaded}):
+        if claim := self._queue.claim(self._runnable()):
             return claim
-        for detector in loaded:
+        for detector in self._cache.loaded():
             job, version = detector.job, detector.model.statistic_version
             if job and detector.outdated and (claim := self._queue.claim_recalibration(job.id, version)):
                 _log.warning("Calibration %s of %r is outdated, and is being repeated", job.id, detector.name)
                 return claim
         return None
+
+    def _runnable(self) -> set[tuple[str, str]]:
+        return {(detector.name, detector.definition.hash) for detector in self._cache.loaded()}
 
     def _see_through(self, claim: Claim) -> None:
         job, queue = claim.job, self._queue
@@ -133,6 +135,8 @@ class Worker:
                 # The work goes on through an outage; the claim shows afterwards whether it still counts.
                 with contextlib.suppress(DatabaseUnavailableError):
                     if not self._queue.renew(claim, progress):
+                        raise _InterruptedError
+                    if claim.is_recalibration and self._queue.has_users_job(self._runnable()):
                         raise _InterruptedError
                 due = time.monotonic() + period
 

@@ -137,6 +137,12 @@ class JobQueue:
                 )
         return None
 
+    def has_users_job(self, runnable: Collection[tuple[str, str]]) -> bool:
+        """Whether `claim` would give a job that a user asked for."""
+        with self._database.reading() as connection:
+            row = _next(connection, runnable)
+            return row is not None and _replaced_by(connection, row.id) is None
+
     def claim_recalibration(self, outdated_id: str, statistic_version: int) -> Claim | None:
         """Starts a job that repeats the request of an active but outdated calibration.
 
@@ -173,7 +179,7 @@ class JobQueue:
                 started_at=func.coalesce(calibrations.c.started_at, moment),
             )
         )
-        return Claim(rows.read_job(connection, job_id), token)
+        return Claim(rows.read_job(connection, job_id), token, _replaced_by(connection, job_id) is not None)
 
     def renew(self, claim: Claim, progress: float) -> bool:
         """Whether the claim still holds. Progress never falls, though a job taken over starts again."""
@@ -204,10 +210,16 @@ class JobQueue:
             return _update(connection, claim, status="queued", attempts=attempts, lease_token=None)
 
 
-def _is_overtaken(connection: Connection, job_id: str) -> bool:
-    """Whether this is a recalibration, and a user has activated another calibration while it ran."""
+def _replaced_by(connection: Connection, job_id: str) -> str | None:
+    """The id of the outdated calibration, if this job is a recalibration."""
     key = connection.scalar(select(calibrations.c.idempotency_key).where(calibrations.c.id == job_id)) or ""
-    return key.startswith(_RECALIBRATION) and not rows.is_active(connection, key.split("\t")[1])
+    return key.split("\t")[1] if key.startswith(_RECALIBRATION) else None
+
+
+def _is_overtaken(connection: Connection, job_id: str) -> bool:
+    """Whether this is a recalibration, and a user has activated another calibration since it began."""
+    outdated_id = _replaced_by(connection, job_id)
+    return outdated_id is not None and not rows.is_active(connection, outdated_id)
 
 
 def _update(connection: Connection, claim: Claim, **values: Any) -> bool:
@@ -218,11 +230,15 @@ def _update(connection: Connection, claim: Claim, **values: Any) -> bool:
 
 
 def _next(connection: Connection, runnable: Collection[tuple[str, str]]) -> Any:
-    """A detector's jobs run one at a time and in order, so the last one asked for ends up active."""
-    columns = ("id", "detector", "definition_hash", "status", "lease_until", "attempts")
+    """A detector's jobs run one at a time and in order, so the last one asked for ends up active.
+
+    Recalibrations come after every user's job.
+    """
+    columns = ("id", "detector", "definition_hash", "status", "lease_until", "attempts", "idempotency_key")
     unfinished = select(*calibrations.c[columns]).where(calibrations.c.status.in_(UNFINISHED))
     first_of: dict[str, Any] = {}
-    for row in connection.execute(unfinished.order_by(calibrations.c.sequence)):
+    in_order = connection.execute(unfinished.order_by(calibrations.c.sequence))
+    for row in sorted(in_order, key=lambda row: (row.idempotency_key or "").startswith(_RECALIBRATION)):
         first_of.setdefault(row.detector, row)
     for row in first_of.values():
         if (row.detector, row.definition_hash) in runnable and (

@@ -80,3 +80,5 @@ class Claim:
 
     job: JobRecord
     token: str
+    is_recalibration: bool = False
+    """Whether the service started the job itself, so that it gives way to users' jobs."""
