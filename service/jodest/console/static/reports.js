@@ -57,7 +57,7 @@ export function achieved(detector, length) {
     ["False-alarm rate", figures.false_alarm_rate, number],
     ["Detection rate", figures.detection_rate, percent],
     ["Detections within the limit (H1r)", limited && figures.reliable_fraction, percent],
-    [`${name} of ${limited ? "those" : "all detections"}`, figures.conditional_cost, text],
+    [`${name}, for ${limited ? "those" : "all detections"}`, figures.conditional_cost, text],
     ["The same, as the detector reports it", figures.mean_posterior_cost, text],
     [
       "The same for the classical detector (GLRT), which trusts every detection",

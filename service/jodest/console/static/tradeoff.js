@@ -76,7 +76,7 @@ export function tradeOff(detector, choose) {
   const caption = html("p", { id: "operating-point" });
   slider.oninput = () => {
     const { reliable_fraction: fraction, conditional_cost: cost, beta } = points[slider.value];
-    caption.textContent = `Trust ${percent(fraction)} of detections (miss rate β = ${number(beta)}). ${reading.name} of those: ${reading.text(cost)}.`;
+    caption.textContent = `Trust ${percent(fraction)} of detections (miss rate β = ${number(beta)}). ${reading.name}, for those: ${reading.text(cost)}.`;
     slider.ariaValueText = caption.textContent;
     picture.redraw();
   };
