@@ -98,6 +98,9 @@ def peak_bytes(work):
 LONG = 2_000_000
 LONG_SERIES = {
     "int8": lambda rng, x: (3 * x).astype(np.int8),
+    "no change, with gaps": lambda rng, x: (
+        np.where(rng.random(LONG) < 0.01, np.nan, 0.0) + rng.standard_normal(LONG)
+    ),
     "a trend and a cycle": lambda rng, x: x + np.arange(LONG) / 100 + np.resize(9 * rng.random(24), LONG),
     "gaps in a random walk": lambda rng, x: np.where(rng.random(LONG) < 0.02, np.nan, np.cumsum(x)),
     "held": lambda rng, x: x[np.maximum.accumulate(np.arange(LONG) * (rng.random(LONG) < 0.85))],

@@ -28,6 +28,8 @@ LogLikelihood: TypeAlias = Callable[[Floats, Array | int], Floats]
 
 _CANDIDATE_SHARE = 1 / 3
 """Of the threshold. Windows of the wrong width, half a stride away, keep about this share of a gain."""
+_MOST_CANDIDATES = 8192
+"""Several times what the longest list needs."""
 _MOST_ROUNDS = 12
 _OFFSETS = np.unique(np.sqrt(2.0) ** np.arange(56) // 1).astype(np.int64)
 """The moves that a change tries: every split nearby, and ever fewer further away."""
@@ -74,12 +76,28 @@ def with_ends(splits: Array, sums: Floats) -> Array:
     return np.asarray(edges[np.r_[True, edges[1:] > edges[:-1]]])
 
 
+class Strongest:
+    """Collects candidates. In a long series it keeps only the strongest, so that memory and time are
+    bounded."""
+
+    def __init__(self, rows: int) -> None:
+        self.edges, self._gains, self._most = np.empty(0, np.int64), np.empty(0), rows * _MOST_CANDIDATES
+
+    def add(self, edges: Array, gains: Floats) -> None:
+        """Offers more."""
+        self.edges, self._gains = np.concatenate([self.edges, edges]), np.concatenate([self._gains, gains])
+        if len(self.edges) > self._most:
+            kept = np.argpartition(self._gains, -self._most)[-self._most :]
+            self.edges, self._gains = self.edges[kept], self._gains[kept]
+
+
 def scan(sums: Floats, log_likelihood: LogLikelihood, least_gain: float | Floats, shortest: int) -> Array:
     """Candidate edges: where the gain between two adjacent windows has a peak. `least_gain` is the search's
     threshold, for all rows or as a column."""
     rows, size = sums.shape[:2]
     length, bar, found = size - 1, least_gain * _CANDIDATE_SHARE, []
     starts, width = np.arange(rows) * size, max(shortest, 2)
+    strongest = Strongest(rows)
     while 2 * width <= length:
         stride = width // 2
         grid, lag = sums[:, ::stride], width // stride
@@ -93,11 +111,13 @@ def scan(sums: Floats, log_likelihood: LogLikelihood, least_gain: float | Floats
             flat, column = gains.ravel(), above % columns
             rises = flat[above] >= flat[above - (column > 0)]
             peaks = above[rises & (flat[above] >= flat[above + (column < columns - 1)])]
-            found.append(starts[peaks // columns] + (part.start + peaks % columns + lag) * stride)
+            strongest.add(
+                starts[peaks // columns] + (part.start + peaks % columns + lag) * stride, flat[peaks]
+            )
         # A change near an end has only a short window on that side, and all the rest on the other.
         found += [starts + width, starts + length - width]
         width = 4 * stride
-    return with_ends(np.concatenate([*found, starts]), sums)
+    return with_ends(np.concatenate([*found, strongest.edges]), sums)
 
 
 def search(

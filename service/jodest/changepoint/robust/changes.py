@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,6 +21,7 @@ times."""
 _NEGLIGIBLE = 40.0
 """The log odds at which a step's posterior is cut off."""
 _LEAST_REACH, _MOST_REACH = 32, 1 << 16
+_MOST_IN_DOUBLE = 1 << 19
 _NEARBY, _MISFIT = 8, 2.0
 """A step's posterior is widened where the values this near it have over this many times the usual
 variance."""
@@ -315,9 +316,21 @@ def _over_blocks(log_ratios: Floats, edges: Array, allowed: tuple[int, int]) -> 
     counts = np.diff(bounds)
     counted = np.flatnonzero((counts > 0) & (log_ratios >= log_ratios[counts > 0].max() - _NEGLIGIBLE))
     kept = slice(counted[0], counted[-1] + 1)
-    location = Location.of(int(bounds[kept.start]), np.repeat(log_ratios[kept], counts[kept]))
-    share = math.log(counts[kept].sum() / counts.sum())
-    return replace(location, log_likelihood_ratio=location.log_likelihood_ratio + share)
+    first, peak = int(bounds[kept.start]), float(log_ratios[counted].max())
+    weights, ends = (
+        np.exp(np.minimum(log_ratios[kept] - peak, 0.0)),
+        bounds[kept.start : kept.stop + 1] - first,
+    )
+    total = float(weights @ counts[kept])
+    # Single precision keeps a long series within its memory, and filling by blocks lets other threads run.
+    probability = np.empty(ends[-1], np.float32 if ends[-1] > _MOST_IN_DOUBLE else np.float64)
+    if len(probability) <= _MOST_REACH:
+        probability[:] = np.repeat(weights / total, counts[kept])
+    else:
+        for weight, (start, stop) in zip(weights / total, pairwise(ends), strict=True):
+            probability[start:stop] = weight
+    likeliest = first + int(probability.argmax())
+    return Location(first, cast(Floats, probability), peak + math.log(total / counts.sum()), peak, likeliest)
 
 
 def _with_gain(location: Location, gain: float, splits: int) -> Location:

@@ -282,8 +282,7 @@ def _warnings(
 
 def _too_short_to_tell(series: Series) -> list[Caveat]:
     """A step that would be clear if the values were known to be independent."""
-    n, residuals = len(series.values), series.values - series.values.mean()
-    if n > _SHORT or not residuals.any():
+    if (n := len(series.values)) > _SHORT or not (residuals := series.values - series.values.mean()).any():
         return []
     residuals /= np.abs(residuals).max()
     splits = np.arange(priors.SHORTEST_SEGMENT, n - priors.SHORTEST_SEGMENT + 1)

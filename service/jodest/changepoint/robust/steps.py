@@ -356,12 +356,15 @@ def _candidates(sums: Floats, sample: Sample, share: float = _WHITE_SHARE) -> Ar
     edges, _ = segmentation.search(edges, length, lambda _: (white, plain), share * least, shortest)
     if (persistent := sample.largest_coefficient[:, None] > _PERSISTENT).any():
         # There a step shows less in the windows' means than in one outsized move.
-        jumps, limit = [edges], np.where(persistent, _OUTLYING_MOVE * np.sqrt(2 * variance), np.inf)
+        jumps, limit = (
+            segmentation.Strongest(len(sums)),
+            np.where(persistent, _OUTLYING_MOVE * np.sqrt(2 * variance), np.inf),
+        )
         for part in chunks(length - 2 * shortest + 1):
             moves = np.diff(sums[:, shortest - 1 + part.start : shortest + 1 + part.stop], 2)
             rows, at = np.nonzero(np.abs(moves) > limit)
-            jumps.append(rows * (length + 1) + at + part.start + shortest)
-        edges = segmentation.with_ends(np.concatenate(jumps), sums)
+            jumps.add(rows * (length + 1) + at + part.start + shortest, np.abs(moves[rows, at]))
+        edges = segmentation.with_ends(np.concatenate([edges, jumps.edges]), sums)
     return edges
 
 
