@@ -10,9 +10,9 @@ from jodest.radar.general.signals import phasors
 from jodest.radar.signal_model import complex_normal
 
 
-def steering_vectors(scene: GeneralScene, paths: Paths, index: int) -> Array:
+def steering_vectors(scene: GeneralScene, paths: Paths, index: int, migrates: bool = True) -> Array:
     """The echoes of one of the targets, with shape (G, M, E, pulses, samples). A whole one has unit
-    energy."""
+    energy. Without `migrates` the envelope stays where it is, as the maps take it to."""
     groups, sharing = scene.transmitter.shape
     vectors = np.empty((groups, sharing, *scene.frame_shape[1:]), np.complex64)
     amplitudes = (scene.is_element / np.sqrt(scene.pulses * scene.element_counts[:, None])).astype(np.float32)
@@ -22,7 +22,9 @@ def steering_vectors(scene: GeneralScene, paths: Paths, index: int) -> Array:
         per_metre, cycles_per_metre = scene.samples_per_metre[g[0], m[0]], scene.cycles_per_metre[g[0], m[0]]
         delays = scene.delay_offsets[g, m, None] + per_metre * (paths.ranges[index, g, m, None] + offsets)
         travel = rates[:, None] * (scene.pulse_times_s if scene.moves else np.zeros(1))
-        trains = signal.trains(delays, per_metre * travel, cycles_per_metre * rates, scene.frame_samples)
+        trains = signal.trains(
+            delays, migrates * per_metre * travel, cycles_per_metre * rates, scene.frame_samples
+        )
         turns = phasors(-cycles_per_metre * (offsets[:, :, None] + travel[:, None])) * amplitudes[g, :, None]
         vectors[g, m] = trains * turns[..., None]
     return vectors

@@ -88,7 +88,7 @@ class TailSampler:
         """Tilts `frame` in place by one component, and gives log q(X|θ)/f₀(X) for each. `level` is the
         threshold on log L(X|θ), and `most` the largest shrinkage that the tilts allow for."""
         scene = self._scene
-        vectors = simulation.steering_vectors(scene, paths, 0)
+        vectors = simulation.steering_vectors(scene, paths, 0, migrates=False)
         for m in range(vectors.shape[1]):
             self._engine.front.project(vectors[:, m])
         rows = vectors.reshape(*vectors.shape[:2], -1)
