@@ -326,7 +326,7 @@ def _bound_positions(best_shift: Array, bins: Array, looks: Array, bounds: Float
         total = 0.0
         for g in range(looks.shape[1]):
             for p in range(g * sharing, (g + 1) * sharing):
-                best = np.float32(_NOTHING)
+                best = _NOTHING
                 for b in range(looks.shape[2]):
                     if looks[n, g, b]:
                         best = max(best, _highest(best_shift[p, b], bins[n, p, 0], bins[n, p, 1]))

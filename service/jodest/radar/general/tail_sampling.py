@@ -36,6 +36,8 @@ _COMMONEST, _RAREST = 3e3, 0.3
 _BANDS = np.array([[-3.0, 5.0], [0.0, 5.0], [1.0, 6.0], [3.0, 9.0]])
 # A band scales the directions with at least this share of the largest shrinkage.
 _STRONG = 0.5
+# E·Q is capped here, so that the shrinkage stays below 1 after rounding.
+_STRONGEST = 1e12
 _SURVEY_STATES = 1024
 
 
@@ -139,7 +141,7 @@ class TailSampler:
         return level
 
     def _shrinkage(self, energies: Floats) -> Floats:
-        return 1 - 1 / (1 + np.minimum(self._engine.search_energy * energies, 1e12))
+        return np.asarray(1 - 1 / (1 + np.minimum(self._engine.search_energy * energies, _STRONGEST)))
 
     def _tilt_levels(self, alpha: float) -> Floats:
         engine = self._engine
