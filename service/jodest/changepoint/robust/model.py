@@ -28,7 +28,7 @@ from jodest.core import (
     Stratum,
 )
 
-_SIZES = (MIN_LENGTH, 11, 16, 26, 50, 128, MOST_BLOCKS)
+_SIZES = (MIN_LENGTH, 11, 16, 32, 50, 128, MOST_BLOCKS)
 """A longer series is scored in blocks, and its statistic's null distribution is no higher."""
 _SHORT, _CLEAR_RATE = 50, 0.001
 _VALUE_COST, _TRIAL_COST = 5e-6, 3e-4
@@ -62,7 +62,7 @@ class Null(NamedTuple):
 def _least_favourable(size: int) -> tuple[Null, Null]:
     """The statistic is largest for a slope that is in doubt, and for the most persistent noise that a series
     of this size cannot tell from a step."""
-    return Null(0.0, priors.FAINT_SLOPE), Null(1.0 if size <= _SHORT else 0.8, 1.0)
+    return Null(0.0, priors.FAINT_SLOPE), Null(1.0) if size <= _SHORT else Null(0.8, 1.0)
 
 
 class RobustModel(ChangepointModel):

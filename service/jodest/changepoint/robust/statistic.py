@@ -138,6 +138,8 @@ def analyse(rows: Floats, axis: TimeAxis = timeaxis.EVEN) -> Analysis:
 
     # In noise that is far from Gaussian, a change must show as well once the tails are taken off.
     heavy = _far_from_gaussian(fits.innovations)
+    if edges[1] == 1:  # A step that the search missed in a short series is itself an outsized innovation.
+        heavy &= _far_from_gaussian(_beside_step(blocks, changes[:, 0].argmax(axis=1)))
     for tamed, doubted in (
         (_ranks, heavy),
         (_without_jumps, heavy & (sample.largest_coefficient > _PERSISTENT)),
@@ -172,6 +174,15 @@ def analyse(rows: Floats, axis: TimeAxis = timeaxis.EVEN) -> Analysis:
         last_spikes,
         cycles,
     )
+
+
+def _beside_step(rows: Floats, splits: Array) -> Floats:
+    """The AR(1) innovations about a line with a step at each row's split."""
+    step, residuals = (
+        preprocessing.detrend(y) for y in (1.0 * (np.arange(rows.shape[1]) >= splits[:, None]), rows)
+    )
+    residuals -= step * (np.vecdot(step, residuals) / (np.vecdot(step, step) + preprocessing.TINY))[:, None]
+    return preprocessing.whiten(residuals, preprocessing.lag_coefficient(residuals)[:, None])
 
 
 def _far_from_gaussian(rows: Floats) -> Array:
