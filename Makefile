@@ -15,7 +15,7 @@ test: install
 
 # Also needs nginx, PostgreSQL, Chromium and docker-compose; .ci/run installs them on Debian.
 acceptance: .venv/installed-acceptance
-	$(BIN)/pytest --quiet -m acceptance --durations 10
+	$(BIN)/pytest --quiet -m acceptance --numprocesses 2 --dist loadfile --durations 10
 
 lint: install
 	$(BIN)/ruff check .
@@ -38,7 +38,7 @@ pins:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Jodest needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(PIP) --editable '.[$(EXTRAS)]' --editable clients/python
-	$(BIN)/python -c 'from jodest.builtin import compile_kernels; compile_kernels()'
+	$(BIN)/python -c 'from jodest.builtin import compile_kernels; compile_kernels("examples")'
 	touch $@
 
 .venv/installed-%: .venv/installed

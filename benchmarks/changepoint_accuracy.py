@@ -172,9 +172,20 @@ def _real_table(folder: Path) -> None:
             print(f"| {name} | {answer} | {f1:.3f} | {covered:.3f} |", flush=True)
 
 
+def _peer_table(count: int) -> None:
+    from skchange.detectors import PELT
+
+    print("\n| Peer | Data | 200 values |\n|---|---|---|")
+    for name, coefficient in (("Gaussian noise", 0.0), ("AR(1), 0.6", 0.6)):
+        noise = lfilter([1], [1, -coefficient], np.random.default_rng(1).normal(size=(count, 400)))
+        alarms = [len(PELT().fit(values).predict(values)) > 0 for values in noise[:, 200:, None]]
+        print(f"| skchange's PELT | {name} | {np.mean(alarms):.1%} |")
+
+
 if __name__ == "__main__":
     scale = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
     _rate_table(_NO_CHANGE, scale)
+    _peer_table(round(scale * 600))
     _rate_table(_CHANGE, scale / 4)
     _location_table(round(scale * 1000))
     _list_table(round(scale * 100))

@@ -72,8 +72,11 @@ def test_a_shipped_radar_meets_its_rates_on_fresh_trials(name, settings):
     assert abs(fraction - 0.5) < Z * 0.5 * np.sqrt(1 / 5000 + 1 / result.trials.h1)
 
 
-@pytest.mark.parametrize("count", [1000, pytest.param(5000, marks=pytest.mark.acceptance)])
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in RADARS])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [(name, 1000) for name in NAMES if name not in (*RADARS, "series")]
+    + [pytest.param(name, 5000, marks=pytest.mark.acceptance) for name in NAMES if name not in RADARS],
+)
 def test_a_shipped_series_detector_holds_alpha_at_every_size(name, count, settings):
     detector, rng, alpha = load_detector(name, settings), np.random.default_rng(SEED), 0.01
     strata, figures = detector.model.strata(), detector.calibration.strata

@@ -8,7 +8,7 @@ from typing import Any
 
 from jodest.calibration import Calibration, CalibrationRequest
 from jodest.changepoint import builtin as changepoint
-from jodest.definition import Definition, parse_definition
+from jodest.definition import Definition, parse_definition, read_definition
 from jodest.export import content_id
 from jodest.radar import builtin as radar
 
@@ -54,7 +54,8 @@ def import_models() -> None:
         importlib.import_module(f"jodest.{module}")
 
 
-def compile_kernels() -> None:
-    """Fills the kernels' cache on disk, so that the first start need not."""
-    for name in DEFINITIONS:
-        parse_definition(DEFINITIONS[name]).build(warm=True)
+def compile_kernels(folder: str) -> None:
+    """Fills the kernels' cache on disk for the built-ins, and for the definitions in `folder`."""
+    others = map(read_definition, sorted(Path(folder).glob("*.json")))
+    for definition in (*map(parse_definition, DEFINITIONS.values()), *others):
+        definition.build(warm=True)

@@ -29,7 +29,7 @@ def require(module: str, files: str, extra: str, otherwise: str) -> None:
     """Names the extra to install where an optional parser is missing."""
     if importlib.util.find_spec(module) is None:
         raise UnsupportedFormatError(
-            f"{files} need {module}. Install Jodest with its `{extra}` extra (pip install '.[{extra}]'), or "
+            f"{files} need {module}. It is in Jodest's `{extra}` extra. Run `pip install {module}`, or "
             f"{otherwise}."
         )
 

@@ -25,7 +25,9 @@ _SHORTFALL = 0.5826
 _ROUGHNESS_REACH = 6
 _TRIAL_OVERHEAD = 24
 """What a trial costs whatever its length, in runs."""
-_OFFSETS = np.unique(np.r_[0, np.exp(np.arange(0, np.log(MAX_LENGTH), _GROWTH))].astype(np.int64))
+# A null of sparse counts is simulated at a far greater length than any series may have.
+_LONGEST_SIMULATED = 256 * MAX_LENGTH
+_OFFSETS = np.unique(np.r_[0, np.exp(np.arange(0, np.log(_LONGEST_SIMULATED), _GROWTH))].astype(np.int64))
 
 
 @dataclass(frozen=True, slots=True)
