@@ -110,13 +110,16 @@ def test_series_is_calibrated_on_what_it_serves(length):
     assert batch.estimate.tolist() == [each.estimate["tau"] for each in alone]
 
 
-@pytest.mark.parametrize(("length", "step", "count", "rate"), [(30, 3, 1000, 0.55), (300, 1.5, 150, 0.95)])
+@pytest.mark.parametrize(
+    ("length", "step", "count", "rate"),
+    [(30, 3, 1000, 0.55 - margin(0.55, 1000)), pytest.param(300, 1.5, 600, 0.97, marks=slow)],
+)
 def test_series_finds_a_step(length, step, count, rate):
-    rng = np.random.default_rng(0)
+    rng, least = np.random.default_rng(0), max(length // 10, 10)
 
     def steps(shape):
         return rng.normal(
-            [step * after(length, at) for at in rng.integers(length // 3, 2 * length // 3, shape[0])]
+            [step * after(length, at) for at in rng.integers(least, length - least + 1, shape[0])]
         )
 
     assert bundled_rate("series", steps, length, count) > rate

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+import jodest
 from benchmarks.changepoint_accuracy import cover, f1_score
 from jodest.changepoint import segmentation
 from jodest.core import InvalidInputError, Observation
@@ -236,3 +237,11 @@ def test_real_series_are_cut_where_people_marked_them(shared, name, max_detectio
         marks = marks or [entry["changes"]]
         scores.append((f1_score(marks, found), cover(marks, found, len(entry["values"]))))
     assert (np.mean(scores, axis=0) >= least).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_faint_bend_is_one_change_and_no_staircase(seed):
+    values = 0.004 * np.maximum(np.arange(2000) - 1400, 0) + np.random.default_rng(seed).standard_normal(2000)
+    (change,) = jodest.detect("series", values, max_detections=10).detections
+    assert "slope" in change.estimate.change
+    assert abs(change.estimate.tau - 1400) < 200

@@ -92,6 +92,8 @@ class _Finder:
         marks |= dict.fromkeys(variances, "spread")
         if not marks or (len(marks) == 1 and self._explains(single, next(iter(marks.items())), steps)):
             return [self._sharpened(single)]
+        if set(marks.values()) == {"level"} and self._is_one_bend(single, list(marks)):
+            return [self._sharpened(single)]
 
         splits = sorted(marks)
         edges, found = [0, *splits, self.length], []
@@ -119,6 +121,26 @@ class _Finder:
         if not low - reach <= split <= high + reach:
             return kind == "level" and self.one_ratio > steps[split] - math.log(self.length) - _FREE_LEVELS
         return single.kind == "slope" or (self.width == 1 and kind != "slope")
+
+    def _is_one_bend(self, single: Found, steps: list[int]) -> bool:
+        """Whether Schwarz's criterion prefers one change of slope to these steps on a common slope. The step
+        search fits a faint bend as a staircase."""
+        if not (single.kind == "slope" or (single.kind == "level_and_slope" and len(steps) > 1)):
+            return False
+        blocks, edges = self.analysis.blocks[self.row], self.analysis.edges
+        time, count = (edges[1:] + edges[:-1]) / 2, len(blocks)
+
+        def misfit(columns: Floats) -> float:
+            design = np.column_stack([np.ones(count), time / self.length, columns])
+            residuals = blocks - design @ np.linalg.lstsq(design, blocks)[0]
+            return float(residuals @ residuals)
+
+        bend = np.maximum(time - single.location.mode, 0) / self.length
+        stairs = np.clip((edges[1:, None] - np.array(steps)) / np.diff(edges)[:, None], 0, 1)
+        # Each change has two parameters: its size and its location.
+        return math.log(misfit(bend) + preprocessing.TINY) < (
+            math.log(misfit(stairs) + preprocessing.TINY) + 2 * (len(steps) - 1) * math.log(count) / count
+        )
 
     def _most_probable(self) -> Found:
         kinds = self.analysis.kinds[self.row]
