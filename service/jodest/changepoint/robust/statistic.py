@@ -179,7 +179,7 @@ def analyse(rows: Floats, axis: TimeAxis = timeaxis.EVEN) -> Analysis:
 def _beside_step(rows: Floats, splits: Array) -> Floats:
     """The AR(1) innovations about a line with a step at each row's split."""
     step, residuals = (
-        preprocessing.detrend(y) for y in (1.0 * (np.arange(rows.shape[1]) >= splits[:, None]), rows)
+        preprocessing.detrend(y) for y in ((np.arange(rows.shape[1]) >= splits[:, None]).astype(float), rows)
     )
     residuals -= step * (np.vecdot(step, residuals) / (np.vecdot(step, step) + preprocessing.TINY))[:, None]
     return preprocessing.whiten(residuals, preprocessing.lag_coefficient(residuals)[:, None])
