@@ -14,59 +14,44 @@ from jodest.core import (
     Evidence,
     Finding,
     Floats,
-    InvalidInputError,
-    Model,
     Observation,
     Simulation,
     Trials,
 )
 from jodest.core.rules import Query
 from jodest.radar import signal_model
-from jodest.radar.clutter import split_background
+from jodest.radar.base import BaseRadarModel, estimate_of
 from jodest.radar.coverage import Coverage, network_of
 from jodest.radar.frame_checks import FrameInspector, checked_frames
-from jodest.radar.geometry import geodetic_position
 from jodest.radar.importance_sampling import TailSampler
 from jodest.radar.posterior_map import matching, posterior_map
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
 from jodest.radar.spiky_clutter import SpikeTest
 from jodest.radar.targets.echo_model import Peak
-from jodest.radar.targets.finder import MAX_TARGETS, most_fitted
+from jodest.radar.targets.finder import most_fitted
 from jodest.radar.targets.pulse_search import PulseSearch, Searched
 from jodest.radar.targets.site_errors import draw_range_errors
 from jodest.radar.targets.widened_search import WidenedSearch
 
-_RECORDED_BATCH = 64
 # Roughly the microseconds that stated errors add to a trial.
 _JOINT_FIT_WORK = 300
 _COMPLEX_BYTES, _FRAME_COPIES = 16, 4
 
 
-class RadarModel(Model):
+class RadarModel(BaseRadarModel):
     """A multistatic radar that records one pulse from each transmitter, and sees still targets."""
 
-    data_kind = "iq"
-    detections_are = "targets"
-    max_detections = MAX_TARGETS
-    has_tail_trials = True
     tail_covers_low_cost = True  # A low C_o takes a dominant peak, which the weaker tilts draw.
-    estimates_position = True
     shape: tuple[int, int]
 
     def __init__(self, scene: Scene, cost: Cost, background: Array | None) -> None:
-        self.cost, self.scene = cost, scene
+        super().__init__(scene.region, scene.origin, cost)
+        self.scene = scene
         self.shape = len(scene.receivers), scene.frame_samples
         self.sample_rate_hz = scene.sample_rate_hz
 
-        learning = self._held_out = None
-        if background is not None:
-            for index, frame in enumerate(background):
-                try:
-                    checked_frames([frame], self.shape)
-                except InvalidInputError as error:
-                    raise InvalidInputError(f"Background frame {index}: {error}") from None
-            learning, self._held_out = split_background(background)
+        learning = self._learning_frames(background)
         self.front = FrontEnd(scene, learning)
 
         self._search = PulseSearch(scene, self.front)
@@ -93,8 +78,6 @@ class RadarModel(Model):
             )
         else:
             self._tail_trials = TailSampler(self.integrator, self.front, self._score).trials
-        self._dimensions = scene.region.dimensions
-        self._centre = scene.region.centre[: self._dimensions]
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
         """Targets come from the continuous region, even where the detector uses a fixed grid."""
@@ -137,13 +120,6 @@ class RadarModel(Model):
         values = _FRAME_COPIES * samples + columns * (length + _FRAME_COPIES * columns)
         return int(self.integrator.working_bytes) + _COMPLEX_BYTES * receivers * values
 
-    def label(self, theta: Array) -> dict[str, Any]:
-        position = theta.tolist()
-        if self.scene.origin is None:
-            return {"position_m": position}
-        in_space = [*position, float(self.scene.region.centre[2])][:3]
-        return {"position_m": position, **geodetic_position(in_space, self.scene.origin)}
-
     def describe(self) -> dict[str, Any]:
         search = {"cells": self.integrator.cells, "method": self.integrator.method}
         return {**search, **self.scene.description, **self._coverage.figures()}
@@ -154,13 +130,9 @@ class RadarModel(Model):
     def tail_trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
         return self._tail_trials(rng, count, alpha)
 
-    def recorded_trials(self) -> Trials | None:
-        if self._held_out is None:
-            return None
-        batches = np.array_split(self._held_out, -(-len(self._held_out) // _RECORDED_BATCH))
-        scored = [self.evidence(batch) for batch in batches]
-        fields = "log_likelihood_ratio", "posterior_cost", "max_log_likelihood_ratio", "ml_posterior_cost"
-        return Trials(*(np.concatenate([getattr(batch, name) for batch in scored]) for name in fields))
+    def _checked(self, frame: Array) -> Array:
+        checked_frames([frame], self.shape)
+        return frame
 
     def _with_targets(self, rng: np.random.Generator, points: Floats) -> Array:
         """A frame for each row of `points`, which has the shape (frames, targets, 3)."""
@@ -246,9 +218,7 @@ class RadarModel(Model):
         return self._inspector.caveats(levels[one], left, np.zeros_like(energy), full_scales[one]).get(0, [])
 
     def _finding(self, peak: Peak, maximum_likelihood: bool, warnings: list[Caveat]) -> Finding:
-        point, covariance = peak.mean, peak.covariance
-        if maximum_likelihood:
-            point, covariance = peak.peak, covariance + np.outer(peak.peak - point, peak.peak - point)
+        point, covariance = estimate_of(peak, maximum_likelihood)
         estimate = self.label(self._positions(point))
         estimate["covariance_m2"] = rows = covariance.tolist()
         cost = sum([rows[axis][axis] for axis in range(self._dimensions)])
@@ -264,17 +234,11 @@ class RadarModel(Model):
             integrals.mean[index, :size], integrals.peak[index, :size] = peak.mean, peak.peak
             integrals.covariance[index, :size, :size] = peak.covariance
         cost = np.trace(integrals.covariance, axis1=1, axis2=2)
-        return Evidence(
-            log_likelihood_ratio=integrals.log_ratio * excess,
-            estimate=self._positions(integrals.mean),
-            posterior_cost=cost,
-            max_log_likelihood_ratio=integrals.peak_log_ratio * excess,
-            ml_estimate=self._positions(integrals.peak),
-            ml_posterior_cost=cost + ((integrals.peak - integrals.mean) ** 2).sum(axis=1),
-        )
+        log_ratios = integrals.log_ratio * excess, integrals.peak_log_ratio * excess
+        return self._evidence_of(*log_ratios, integrals.mean[:, :size], integrals.peak[:, :size], cost)
 
     def _positions(self, points: Floats) -> Floats:
-        return np.asarray(points[..., : self._dimensions] + self._centre)
+        return np.asarray(points[..., : self._dimensions] + self._centre[: self._dimensions])
 
 
 def _passes(query: Query, peak: Peak) -> bool:

@@ -1,7 +1,7 @@
 """The general radar as a `Model`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +14,12 @@ from jodest.core import (
     Evidence,
     Finding,
     Floats,
-    InvalidInputError,
-    Model,
     Observation,
     Query,
     Simulation,
     Trials,
 )
-from jodest.radar.clutter import split_background
+from jodest.radar.base import BaseRadarModel, estimate_of
 from jodest.radar.coverage import Coverage
 from jodest.radar.general import definition_checks, frame_checks, simulation
 from jodest.radar.general.echoes import GeneralEchoes, layout_of
@@ -32,9 +30,8 @@ from jodest.radar.general.preprocessing import FrontEnd, Whitened
 from jodest.radar.general.scene import NEAREST_M, GeneralScene
 from jodest.radar.general.signals import Sweep
 from jodest.radar.general.tail_sampling import TailSampler
-from jodest.radar.geometry import geodetic_position
 from jodest.radar.targets.echo_model import Peak
-from jodest.radar.targets.finder import MAX_TARGETS, TargetFinder, Targets, most_fitted
+from jodest.radar.targets.finder import TargetFinder, Targets, most_fitted
 from jodest.radar.targets.site_errors import draw_range_errors
 
 # A trial's CPU seconds: a fixed part, and parts for each sample, each value of the maps, and each channel's
@@ -48,17 +45,12 @@ _BYTES_PER_ECHO_SAMPLE = 512
 _BYTES_PER_LISTED_PHASE = 2**17
 
 
-class GeneralRadarModel(Model):
-    """θ is the position, followed by the velocity if targets move. The cost counts the position alone."""
-
-    data_kind = "iq"
-    has_tail_trials = True
-    estimates_position = True
-    detections_are = "targets"
-    max_detections = MAX_TARGETS
+class GeneralRadarModel(BaseRadarModel):
+    """A radar with pulse trains, moving targets, arrays, sweeps or real samples."""
 
     def __init__(self, scene: GeneralScene, cost: Cost, background: Array | None) -> None:
-        self.scene, self.cost = scene, cost
+        super().__init__(scene.region, scene.origin, cost)
+        self.scene = scene
         self.shape: tuple[int, ...] = tuple(scene.description["frame_shape"])
         self.sample_rate_hz = scene.sample_rate_hz
         self.real_samples, self.pulse_interval_s = scene.real_samples, scene.pulse_interval_s
@@ -68,10 +60,7 @@ class GeneralRadarModel(Model):
         self._coverage = Coverage(definition_checks.network_of(scene))
         self._caveats += self._coverage.caveats()
 
-        learning = self._held_out = None
-        if background is not None:
-            learning, self._held_out = split_background(self._checked_background(background))
-        self.front = FrontEnd(scene, learning)
+        self.front = FrontEnd(scene, self._learning_frames(background))
         self._caveats += self.front.adaptive.caveats() if self.front.adaptive else []
         self.engine = Engine(scene, self.front)
         self._layout, self._tail = layout_of(self.engine), TailSampler(self.engine)
@@ -93,12 +82,12 @@ class GeneralRadarModel(Model):
         return Simulation(self.scene.recorded(self._draw(rng, states))[None], self._absolute(states))
 
     def evidence(self, data: Array) -> Evidence:
-        return self._evidence([self._peak(self.front.whiten(self.scene.grouped(frame))) for frame in data])
+        return self._checked_evidence(map(self.scene.grouped, data))
 
     def trials(self, rng: np.random.Generator, count: int, present: bool) -> Trials:
         states, size = self.scene.sample(rng, count if present else 0), self.scene.dimensions
         frames = (self._draw(rng, states[index : index + 1]) for index in range(count))
-        evidence = self._evidence([self._peak(self.front.whiten(frame)) for frame in frames])
+        evidence = self._checked_evidence(frames)
         if not present:
             return Trials.of(evidence)
         truth = self._absolute(states)[:, :size]
@@ -112,11 +101,6 @@ class GeneralRadarModel(Model):
         peaks, log_weights = self._tail.trials(rng, count, alpha, self._peak)
         return Trials.of(self._evidence(peaks), log_weight=log_weights)
 
-    def recorded_trials(self) -> Trials | None:
-        if self._held_out is None:
-            return None
-        return Trials.of(self._evidence([self._peak(self.front.whiten(frame)) for frame in self._held_out]))
-
     def examine(
         self, observation: Observation, *, maximum_likelihood: bool = False, with_posterior: bool = False
     ) -> Finding:
@@ -127,16 +111,6 @@ class GeneralRadarModel(Model):
             self._examine(each, query.maximum_likelihood, query.with_posterior, query)
             for each in observations
         ]
-
-    def label(self, theta: Array) -> dict[str, Any]:
-        scene = self.scene
-        position = theta[: scene.dimensions].tolist()
-        label: dict[str, Any] = {"position_m": position}
-        if len(theta) > scene.dimensions:
-            label["velocity_m_s"] = theta[scene.dimensions :].tolist()
-        if scene.origin is not None:
-            label |= geodetic_position([*position, float(scene.region.centre[2])][:3], scene.origin)
-        return label
 
     def describe(self) -> dict[str, Any]:
         facts = {"cells": math.ceil(self.engine.cells), "method": "general"}
@@ -154,14 +128,11 @@ class GeneralRadarModel(Model):
         lists = _BYTES_PER_LISTED_PHASE * self.scene.paths * self.scene.phase_count
         return int(_SEARCH_BYTES + _BYTES_PER_MAP_VALUE * self._map_values + frames + lists)
 
-    def _checked_background(self, background: Array) -> Array:
-        frames = []
-        for index, frame in enumerate(background):
-            try:
-                frames.append(frame_checks.checked_frame(self.scene, frame))
-            except InvalidInputError as error:
-                raise InvalidInputError(f"Background frame {index}: {error}") from None
-        return np.array(frames)
+    def _checked(self, frame: Array) -> Array:
+        return frame_checks.checked_frame(self.scene, frame)
+
+    def _checked_evidence(self, frames: Iterable[Array]) -> Evidence:
+        return self._evidence([self._peak(self.front.whiten(frame)) for frame in frames])
 
     def _draw(self, rng: np.random.Generator, states: Floats) -> Array:
         """A grouped frame with a target in each of these states, and fresh errors at the sites."""
@@ -187,7 +158,7 @@ class GeneralRadarModel(Model):
         self, observation: Observation, at_peak: bool, with_posterior: bool, query: Query | None
     ) -> Finding:
         scene, engine = self.scene, self.engine
-        recorded = frame_checks.checked_frame(scene, observation.values)
+        recorded = self._checked(observation.values)
         whitened = self.front.whiten(recorded)
         maps = engine.maps(whitened.frame)
         first = engine.peak(maps)
@@ -229,9 +200,7 @@ class GeneralRadarModel(Model):
         """`at_peak` gives the GLRT's estimate. A rule needs no estimate, and gets none without
         `with_state`."""
         scene, size = self.scene, self.scene.dimensions
-        state, covariance = peak.mean, peak.covariance
-        if at_peak:
-            state, covariance = peak.peak, covariance + np.outer(peak.peak - state, peak.peak - state)
+        state, covariance = estimate_of(peak, at_peak)
         estimate = {}
         if with_state:
             covariance = (covariance + covariance.T) / 2
@@ -265,20 +234,9 @@ class GeneralRadarModel(Model):
         size = self.scene.dimensions
         means, modes = np.array([peak.mean for peak in peaks]), np.array([peak.peak for peak in peaks])
         cost = np.array([np.trace(peak.covariance[:size, :size]) for peak in peaks])
-        return Evidence(
-            log_likelihood_ratio=np.array([peak.log_ratio for peak in peaks]),
-            estimate=self._absolute(means),
-            posterior_cost=cost,
-            max_log_likelihood_ratio=np.array([peak.peak_log_ratio for peak in peaks]),
-            ml_estimate=self._absolute(modes),
-            ml_posterior_cost=cost + ((modes - means)[:, :size] ** 2).sum(axis=1),
-        )
-
-    def _absolute(self, states: Floats) -> Floats:
-        """With positions in the user's coordinates."""
-        shifted = states.copy()
-        shifted[..., : self.scene.dimensions] += self.scene.region.centre[: self.scene.dimensions]
-        return shifted
+        log_ratios = np.array([peak.log_ratio for peak in peaks])
+        peak_log_ratios = np.array([peak.peak_log_ratio for peak in peaks])
+        return self._evidence_of(log_ratios, peak_log_ratios, means, modes, cost)
 
 
 def _analyser_settings(
