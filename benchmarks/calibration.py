@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.harness import Row, best_seconds
 from jodest.calibration import CachedTrials, CalibrationRequest, LocalExecutor, calibrate
-from jodest.core import Cost, Finding
+from jodest.core import Cost
 from jodest.radar.builtin import paper_scene
 from jodest.radar.spec import RadarSpec
 from tests.radar.scenes import WIDEBAND
@@ -42,11 +42,6 @@ def rows() -> Iterator[Row]:
         yield Row(
             f"Another β from those trials, {rule}", best_seconds(lambda r=request: kept.answer(r), rounds=2)
         )
-
-    calibration, finding = kept.calibration(kept.request), Finding(0.0, 5.0, 1e8, {})
-    yield Row(
-        "A decision and p-value from a finding", best_seconds(lambda: calibration.decide(finding), 10_000)
-    )
 
     for name, definition, alpha in [
         ("paper-2x2 on a 55 km disc at α = 1e-6", _disc(55_000), 1e-6),

@@ -289,9 +289,8 @@ class Detector:
         """The calibration that earlier trials give; None where the request needs trials of its own."""
         if cached.statistic_version != self.model.statistic_version:
             return None
-        return cached.answer(
-            builtin.with_bundled_effort(self.name, request) if self.builtin else request
-        ) or (cached.answer(request))
+        bundled = builtin.with_bundled_effort(self.name, request) if self.builtin else request
+        return cached.answer(bundled) or (None if bundled == request else cached.answer(request))
 
     def export(self, trials: bytes | None) -> Export:
         """What an export file holds."""

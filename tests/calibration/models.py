@@ -11,6 +11,7 @@ import numpy as np
 
 from jodest.calibration import CalibrationRequest, calibrate, check_request
 from jodest.core import Cost, Evidence, Model, Simulation, Stratum, Trials
+from jodest.core.rules import decide
 from jodest.schema import ModelSpec
 
 PRIOR_STD = 8.0
@@ -152,3 +153,9 @@ def run(spec=None, background=None, executor=None, progress=None, **request):
     factory = partial((spec or GaugeSpec()).build, SQUARED, background)
     check_request(factory(), asked := CalibrationRequest(**request), background)
     return calibrate(factory, asked, executor=executor, progress=progress)
+
+
+def verdict(calibration, finding):
+    """The decision and the p-value that a calibration gives a finding."""
+    thresholds = calibration.thresholds(finding.size)
+    return decide(calibration.rule, finding, thresholds), calibration.p_value(finding)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from jodest.calibration import CachedTrials, Calibration, CalibrationRequest, can_reuse
 from jodest.core import Finding, InvalidInputError
-from tests.calibration.models import GaugeSpec, run
+from tests.calibration.models import GaugeSpec, run, verdict
 
 FROZEN = Path(__file__).parent / "format-1"
 FINDINGS = [Finding(x, x, cost, {}, size) for x in (-9, 2, 5, 99) for cost in (0.26, 3) for size in (5, 30)]
@@ -29,7 +29,9 @@ def test_both_forms_round_trip(spec, fields):
     calibration, kept = run(spec, trials=2000, **fields)
     loaded = Calibration.from_dict(json.loads(json.dumps(calibration.to_dict(), allow_nan=False)))
     assert (loaded.request, loaded.result) == (calibration.request, calibration.result)
-    assert list(map(loaded.decide, FINDINGS)) == list(map(calibration.decide, FINDINGS))
+    for finding in FINDINGS:
+        assert verdict(loaded, finding) == verdict(calibration, finding)
+        assert loaded.thresholds(finding.size) == calibration.thresholds(finding.size)
     assert CachedTrials.from_bytes(kept.to_bytes()).answer(kept.request).to_dict() == calibration.to_dict()
 
 
@@ -60,8 +62,8 @@ def test_format_1_still_opens():
     calibration = Calibration.from_dict(stored)
     thresholds = stored["result"]["strata"][0]["thresholds"]
     for step, decision in [(-1e-9, "H0"), (1e-9, "H1r")]:
-        verdict = calibration.decide(Finding(thresholds["log_gamma"] + step, 0, thresholds["lambda"], {}, 10))
-        assert (verdict.decision, verdict.p_value) == (decision, pytest.approx(0.1))
+        finding = Finding(thresholds["log_gamma"] + step, 0, thresholds["lambda"], {}, 10)
+        assert verdict(calibration, finding) == (decision, pytest.approx(0.1))
 
     again = CachedTrials.from_bytes((FROZEN / "trials.npz").read_bytes()).answer(calibration.request)
     assert again.result.strata[0].thresholds.model_dump() == pytest.approx(thresholds)
@@ -96,4 +98,4 @@ def test_a_damaged_calibration_is_refused_or_still_judges_sanely(data, junk):
         calibration = Calibration.from_dict(stored)
     except InvalidInputError:
         return
-    assert all(0 < calibration.decide(finding).p_value <= 1 for finding in FINDINGS)
+    assert all(0 < calibration.p_value(finding) <= 1 for finding in FINDINGS)

@@ -9,7 +9,7 @@ from scipy import stats
 from jodest.calibration import CalibrationRequest
 from jodest.calibration.table import Row, Table
 from jodest.core import Finding, UnreachableError
-from tests.calibration.models import GaugeSpec, excess_at, run, true_rates
+from tests.calibration.models import GaugeSpec, excess_at, run, true_rates, verdict
 
 SIZES = (10, 100, 1000)
 ALPHA, TRIALS = 0.02, 50_000
@@ -80,10 +80,10 @@ def test_between_the_two_branches_the_single_step_test_is_no_looser_than_its_nei
 )
 def test_a_p_value_is_a_probability_that_agrees_with_the_decision(calibrations, log_ratio, cost, size):
     for calibration in calibrations:
-        decision, _, p_value = calibration.decide(finding(log_ratio, cost, size))
+        decision, p_value = verdict(calibration, finding(log_ratio, cost, size))
         assert 0 < p_value <= 1
         assert p_value >= ALPHA if decision == "H0" else p_value <= ALPHA
-        assert calibration.decide(finding(log_ratio + 0.3, cost, size)).p_value <= p_value
+        assert calibration.p_value(finding(log_ratio + 0.3, cost, size)) <= p_value
 
 
 @pytest.mark.parametrize(
@@ -96,10 +96,10 @@ def test_a_p_value_is_a_probability_that_agrees_with_the_decision(calibrations, 
 def test_p_values_are_the_true_tail_probabilities(fields, chances):
     calibration, _ = run(GaugeSpec(proposal="wide"), rule="glrt", **fields)
     for chance in chances:
-        p_value = calibration.decide(finding(stats.chi2.isf(chance, 1) / 2)).p_value
+        p_value = calibration.p_value(finding(stats.chi2.isf(chance, 1) / 2))
         assert p_value == pytest.approx(chance, rel=4 / np.sqrt(800))
 
 
 def test_a_p_value_claims_no_more_than_the_trials_show():
     calibration, _ = run(alpha=0.05, trials=999)
-    assert calibration.decide(finding(1e6)).p_value == 1e-3
+    assert calibration.p_value(finding(1e6)) == 1e-3

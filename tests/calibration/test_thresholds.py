@@ -10,7 +10,7 @@ from scipy import stats
 from jodest.calibration import CalibrationRequest
 from jodest.core import Observation, UnreachableError
 from jodest.core.rules import Thresholds
-from tests.calibration.models import Coins, CoinsSpec, GaugeSpec, run, true_rates
+from tests.calibration.models import Coins, CoinsSpec, GaugeSpec, run, true_rates, verdict
 
 ALPHA, TRIALS = 0.01, 100_000
 ALPHA_TOLERANCE = 4 / np.sqrt(ALPHA * TRIALS)
@@ -91,8 +91,8 @@ def test_an_atom_that_straddles_alpha_goes_wholly_to_h0(fields):
     for heads, decision in [(9, "H0"), (10, "H1r")]:
         for places in itertools.combinations(range(12), heads):
             finding = Coins().examine(Observation(np.isin(range(12), places).astype(float)))
-            verdict = calibration.decide(finding)
-            assert (verdict.decision, verdict.p_value < 0.05) == (decision, heads == 10)
+            decided, p_value = verdict(calibration, finding)
+            assert (decided, p_value < 0.05) == (decision, heads == 10)
     reached = stats.binom.sf(9, 12, 0.5)
     assert calibration.result.false_alarm_rate.value == pytest.approx(reached, rel=4 / np.sqrt(reached * 1e4))
 

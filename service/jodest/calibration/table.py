@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from jodest.calibration.schemas import CalibrationRequest, CalibrationResult
 from jodest.calibration.stored import check_format, format_for, reading
 from jodest.calibration.thresholds import StratumTrials, worst_thresholds
 from jodest.core import Finding
-from jodest.core.rules import Decision, Query, Rule, Thresholds, decide, statistic
+from jodest.core.rules import Query, Rule, Thresholds, statistic
 
 _LEVELS = (1.0, 0.9, 0.7, *(float(f"{digit}e-{power}") for power in range(1, 13) for digit in (5, 3, 2, 1)))
 _PLAIN_ABOVE = 0.05
@@ -125,13 +125,6 @@ def _row(
     return Row(stratum.size, lambda_, np.maximum.accumulate(quantiles).tolist())
 
 
-class Verdict(NamedTuple):
-    decision: Decision
-    thresholds: Thresholds
-    p_value: float
-    """The chance under H0 of a statistic at least this large; above 0, and at most 1."""
-
-
 class Calibration:
     """Immutable, and safe to share between threads."""
 
@@ -151,11 +144,6 @@ class Calibration:
     def thresholds(self, size: int | None = None) -> Thresholds:
         """γ and λ for observations of that size."""
         return self._at(size)[1]
-
-    def decide(self, finding: Finding) -> Verdict:
-        """The rule's decision on the finding's own statistics."""
-        thresholds = self.thresholds(finding.size)
-        return Verdict(decide(self.rule, finding, thresholds), thresholds, self.p_value(finding))
 
     def query(self, max_detections: int | None = None, with_posterior: bool = False) -> Query:
         """This calibration's test, as a model takes it."""
@@ -219,7 +207,7 @@ class Calibration:
 
 
 def _is_sound(table: Table, result: CalibrationResult) -> bool:
-    """An imported file may hold anything, and `decide` must neither fail on it nor contradict its result."""
+    """An imported file may hold anything, and a detection must neither fail on it nor contradict its result."""
     rows, levels = table.rows, table.levels
     return (
         (table.rule, table.alpha) == (result.rule, result.alpha)
