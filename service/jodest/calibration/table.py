@@ -207,7 +207,7 @@ class Calibration:
 
 
 def _is_sound(table: Table, result: CalibrationResult) -> bool:
-    """An imported file may hold anything, and a detection must neither fail on it nor contradict its result."""
+    """An imported file may hold anything. A detection must neither fail on it nor contradict its result."""
     rows, levels = table.rows, table.levels
     return (
         (table.rule, table.alpha) == (result.rule, result.alpha)
