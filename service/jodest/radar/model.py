@@ -157,18 +157,24 @@ class RadarModel(BaseRadarModel):
         whitened, full_scales = searched.whitened, [observation.full_scale for observation in observations]
         caveats = self._inspector.caveats(levels, whitened, searched.integrals.explained, full_scales)
 
-        peaks = [searched.peak(index) for index in range(len(frames))]
         # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
-        if self._search.has_errors and (query is None or query.rule == "single_step"):
-            peaks = [searched.with_stated_errors(index) for index in range(len(frames))]
+        is_exact = query is None or (self._search.has_errors and query.rule == "single_step")
+        indices = range(len(frames))
+        peaks = {index: searched.with_stated_errors(index) for index in indices if is_exact}
+        # Most frames are empty, and their reply holds no estimate.
         findings = [
-            self._finding(peak, maximum_likelihood, self._caveats + caveats.get(index, []))
-            for index, peak in enumerate(peaks)
+            self._finding(peaks[index], maximum_likelihood, self._caveats + caveats.get(index, []))
+            if is_exact
+            else Finding(*statistics, {}, None, self._caveats + caveats.get(index, []))
+            for index, statistics in enumerate(searched.statistics())
         ]
 
         isolated: dict[int, Array | None] = {}
         if query is not None:
             detected = [index for index, finding in enumerate(findings) if query.detects(finding)]
+            for index in () if is_exact else detected:
+                peaks[index] = searched.peak(index)
+                findings[index] = self._finding(peaks[index], maximum_likelihood, findings[index].warnings)
             for index in searched.doubtful(detected) if query.max_detections is None else detected:
                 finder, passes = searched.finder(index), partial(_passes, query)
                 targets = finder.find(frames[index], searched.peak(index), passes, query.max_detections)
@@ -191,7 +197,8 @@ class RadarModel(BaseRadarModel):
                     if spiky := self._spikes.caveats(frames[index], peak, query.alpha, gain):
                         findings[index] = replace(finding, warnings=spiky)
 
-        for index, peak in enumerate(peaks if with_posterior else ()):
+        for index in indices if with_posterior else ():
+            peak = peaks.get(index) or searched.peak(index)
             cloud = searched.cloud(index, isolated.get(index))
             if index in isolated or self._search.has_errors:
                 cloud = matching(cloud, peak.mean, peak.covariance)

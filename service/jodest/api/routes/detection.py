@@ -86,18 +86,19 @@ async def detect(request: Request, name: AnyName) -> Response:
             item = replace(item, frame_time=query.frame_time)
         return detector.decider.answer(item, max_detections=query.max_detections, posterior=query.posterior)
 
+    is_quick = query.max_detections is None and runtime.timings.is_quick(kind)
+
     def decide_if_small() -> dict[str, Any] | None:
         started = time.thread_time()
         items = runtime.uploads.read_small(upload, detector.model)
-        if items is None or _working_bytes(detector, items, query) > _UNCOUNTED_WORK_BYTES:
+        # Work that is quick has no time to fill much memory.
+        if items is None or (not is_quick and _working_bytes(detector, items, query) > _UNCOUNTED_WORK_BYTES):
             return None
         result = decide(items[0])
         runtime.timings.record(kind, time.thread_time() - started)
         return result
 
-    result = None
-    if query.max_detections is None and runtime.timings.is_quick(kind):
-        result = runtime.detection.run_inline(decide_if_small)
+    result = runtime.detection.run_inline(decide_if_small) if is_quick else None
     if result is None and len(upload.body) <= SMALL_BYTES:
         result = await runtime.detection.run(name, decide_if_small)
     if result is None:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from jodest.core import Array, Caveat, Floats
-from jodest.radar.integration.base import Cloud, Integrals, Integrator
+from jodest.radar.integration.base import COVARIANCE, LOG_RATIO, PEAK_LOG_RATIO, Cloud, Integrals, Integrator
 from jodest.radar.integration.choice import choose_integrator
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
@@ -117,6 +117,14 @@ class Searched:
     def peak(self, index: int) -> Peak:
         """One frame's posterior, as the search gave it."""
         return self.search.echoes.peak_of(self.integrals, index, self.whitened.excess.item(index))
+
+    def statistics(self) -> list[tuple[float, float, float]]:
+        """Each frame's log L(X), max log L(X|θ) and C_o, as the search gave them."""
+        rows = zip(self.integrals.rows.tolist(), self.whitened.excess.tolist(), strict=True)
+        return [
+            (row[LOG_RATIO] * excess, row[PEAK_LOG_RATIO] * excess, sum(row[COVARIANCE:PEAK_LOG_RATIO:4]))
+            for row, excess in rows
+        ]
 
     def doubtful(self, indices: list[int]) -> list[int]:
         """These frames, less any that a quick screen shows to hold one target that fits."""
