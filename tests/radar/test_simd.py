@@ -77,3 +77,20 @@ def test_column_filters_against_numpys_transforms(size, columns, takes_spectra, 
     expected = size * np.fft.ifft(products, axis=1)
     assert filters.is_vectorised == (size != 7 and columns > 1)
     np.testing.assert_allclose(filters(inputs, rows), expected[:, :rows], atol=2e-6 * np.abs(expected).max())
+
+
+@finite_kernel
+def _blocks(table, offsets, rows, columns, out):
+    block = simd.scratch(0j, len(out))
+    simd.gather_block(table, 2, simd.load(offsets, 0), rows, columns, block)
+    for k in range(len(out)):
+        simd.store(out, (k, 0), block[k])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 5)], ids=str)
+def test_a_block_holds_each_lanes_consecutive_items(shape):
+    rng, count = np.random.default_rng(0), shape[0] * shape[1]
+    table, offsets = rng.normal(size=(60, 2)) @ [1, 1j], rng.integers(30, size=simd.DOUBLES)
+    out = np.empty((count, simd.DOUBLES), complex)
+    _blocks(table, offsets.astype(float), *((0,) * size for size in shape), out)
+    np.testing.assert_array_equal(out, table[2 + offsets + np.arange(count)[:, None]])

@@ -17,6 +17,8 @@ from jodest.radar.simd import SINGLES, Lanes, broadcast, conjugate, load, scratc
 _RADICES = 4, 2, 3, 5
 # With fewer columns most lanes would be idle. Longer ones would outgrow the cache and the stack.
 _LEAST_COLUMNS, _MOST_ROWS = 8, 3072
+# The first passes run on blocks of up to this many rows, one after another, which stay in the nearest cache.
+_BLOCK_ROWS = 320
 _SIN_THIRD = math.sin(2 * math.pi / 3)
 _COS_FIFTH, _SIN_FIFTH = math.cos(2 * math.pi / 5), math.sin(2 * math.pi / 5)
 _COS_TWO_FIFTHS, _SIN_TWO_FIFTHS = math.cos(4 * math.pi / 5), math.sin(4 * math.pi / 5)
@@ -26,33 +28,44 @@ class ColumnFilters:
     """`spectra` has the shape (size, filters, columns). Inputs are spectra too if `takes_spectra`."""
 
     def __init__(self, spectra: Array, takes_spectra: bool = False) -> None:
-        self._spectra, self._takes_spectra = np.ascontiguousarray(spectra, np.complex64), takes_spectra
+        self._shape, self._takes_spectra = spectra.shape, takes_spectra
         size, radices = len(spectra), list[int]()
         for radix in _RADICES:
             while size // math.prod(radices) % radix == 0:
                 radices.append(radix)
         self.is_vectorised = math.prod(radices) == size <= _MOST_ROWS and spectra.shape[2] >= _LEAST_COLUMNS
         if self.is_vectorised:
-            self._radices = np.array(radices, np.int64)
-            self._places = np.arange(size).reshape(radices[::-1]).T.ravel()
+            self._passes = _passes(radices)
+            self._order = np.arange(size).reshape(radices).T.ravel()
             self._twiddles = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+            spectra = spectra[self._order].swapaxes(0, 1)
+        self._spectra = np.ascontiguousarray(spectra, np.complex64)
 
     def __call__(self, inputs: Array, rows: int | None = None) -> Array:
         """From (batch, up to size, columns or 1) to the first `rows` of (batch, size, filters, columns).
 
         Each output is the inverse DFT, without its factor 1/size, of the product of the two spectra.
         """
-        size, filters, columns = self._spectra.shape
+        size, filters, columns = self._shape
         if not self.is_vectorised:
             spectra = inputs if self._takes_spectra else scipy.fft.fft(inputs, size, axis=1)
             products = spectra[:, :, None] * self._spectra
             return np.asarray(scipy.fft.ifft(products, axis=1, norm="forward", overwrite_x=True)[:, :rows])
         outputs = np.empty((len(inputs), rows or size, filters, columns), np.complex64)
-        plan = self._radices, self._places, self._twiddles
+        plan = self._passes, self._order, self._twiddles
         _filter(
             np.ascontiguousarray(inputs, np.complex64), self._takes_spectra, self._spectra, *plan, outputs
         )
         return outputs
+
+
+def _passes(radices: list[int]) -> Array:
+    """Each pass's first row, the row after its last, its span and its radix, in the order to run them."""
+    spans = np.cumprod([1, *radices]).tolist()
+    early = sum(span <= _BLOCK_ROWS for span in spans[1:])
+    block, size, stages = spans[early], spans[-1], list(zip(spans, radices, strict=False))
+    blockwise = [(start, start + block, *each) for start in range(0, size, block) for each in stages[:early]]
+    return np.array(blockwise + [(0, size, *each) for each in stages[early:]], np.int64).reshape(-1, 4)
 
 
 @finite_kernel
@@ -60,38 +73,43 @@ def _filter(
     inputs: Array,
     takes_spectra: bool,
     spectra: Array,
-    radices: Array,
-    places: Array,
+    passes: Array,
+    order: Array,
     twiddles: Array,
     outputs: Array,
 ) -> None:
-    """Row i enters a transform at places[i]. The inverse DFT is the conjugate of the conjugate's DFT."""
-    size, filters, columns = spectra.shape
+    """Row k of a transform's input is row order[k] of the data, and `spectra` are in that order already.
+
+    The inverse DFT is the conjugate of the conjugate's DFT.
+    """
+    filters, size, columns = spectra.shape
     spectrum, work = scratch(np.complex64(0), size), scratch(np.complex64(0), size)
     for b in range(len(inputs)):
         for c in range(0, columns, SINGLES):
-            for i in range(size):
-                value = broadcast(np.complex64(0))
+            for k in range(size):
+                i, value = order[k], broadcast(np.complex64(0))
                 if i < inputs.shape[1]:
                     value = load(inputs, (b, i, c)) if inputs.shape[2] > 1 else broadcast(inputs[b, i, 0])
-                spectrum[i if takes_spectra else places[i]] = value
+                (spectrum if takes_spectra else work)[k] = value
             if not takes_spectra:
-                _transform(spectrum, radices, twiddles)
+                _transform(work, passes, twiddles)
+                for k in range(size):
+                    spectrum[k] = work[order[k]]
             for f in range(filters):
-                for i in range(size):
-                    work[places[i]] = conjugate(spectrum[i] * load(spectra, (i, f, c)))
-                _transform(work, radices, twiddles)
+                for k in range(size):
+                    work[k] = conjugate(spectrum[k] * load(spectra, (f, k, c)))
+                _transform(work, passes, twiddles)
                 for i in range(outputs.shape[1]):
                     store(outputs, (b, i, f, c), conjugate(work[i]))
 
 
 @step
-def _transform(x: Lanes, radices: Array, twiddles: Array) -> None:
+def _transform(x: Lanes, passes: Array, twiddles: Array) -> None:
     """The DFT in place, from digit-reversed order. Each pass joins `radix` transforms of length `span`."""
-    size, span = len(twiddles), 1
-    for radix in radices:
-        stride = size // (span * radix)
-        for block in range(0, size, span * radix):
+    for p in range(len(passes)):
+        span, radix = passes[p, 2], passes[p, 3]
+        stride = len(twiddles) // (span * radix)
+        for block in range(passes[p, 0], passes[p, 1], span * radix):
             for j in range(span):
                 i, turn = block + j, np.uint64(j * stride)
                 a, b = x[i], x[i + span] * twiddles[turn]
@@ -117,4 +135,3 @@ def _transform(x: Lanes, radices: Array, twiddles: Array) -> None:
                 even = a + _COS_TWO_FIFTHS * (b + e) + _COS_FIFTH * (c + d)
                 odd = (_SIN_TWO_FIFTHS * (b - e) - _SIN_FIFTH * (c - d)) * 1j
                 x[i + 2 * span], x[i + 3 * span] = even - odd, even + odd
-        span *= radix

@@ -28,6 +28,7 @@ from jodest.radar.simd import (
     conjugate,
     floor,
     gather,
+    gather_block,
     lane,
     lane_numbers,
     largest,
@@ -52,6 +53,8 @@ _CHUNK_VALUES = 2**15
 _CHUNK_ARRAYS, _VALUES_PER_POINT = 8, 64
 # No product of this many pivots overflows: the strongest echo that a definition allows has E·Q below 1e38.
 _PIVOTS_PER_PRODUCT = 8
+# A weight is interpolated between two nodes of its table.
+_TWO_NODES = 0, 1
 _NO_VALUES = np.empty((0, 0, 0))
 _NO_STATISTICS = np.empty((0, 0, 0, 0), np.complex128)
 
@@ -227,11 +230,12 @@ def _receiver_terms(
     first, pivots = scratch(0.0, size), scratch(0.0, size)
     weights, projected = scratch(0j, size * rank), scratch(0j, size * removed)
     matched, gram, lower = scratch(0j, size), scratch(0j, size * size), scratch(0j, size * size)
+    block = scratch(0j, (rank + 1) * rank)
     for p in range(0, points, DOUBLES):
         for n in range(receivers):  # They share the shifts between echoes, whose rows then stay in the cache.
             for m in range(size):
                 gain = load(gains, (n, m, p)) if len(gains) else broadcast(1.0)
-                lag = _place_echo(tables, n, m, load(delays, (n, m, p)), gain, weights)
+                lag = _place_echo(tables, n, m, load(delays, (n, m, p)), gain, block, weights)
                 first[m] = lag + tables.first_lag[n, m]
                 output = broadcast(0j)
                 for a in range(rank):
@@ -243,7 +247,7 @@ def _receiver_terms(
                         entry = gather(tables.projections, (n, m, 0, a, r), lag * (rank * removed))
                         output += weights[m * rank + a] * entry
                     projected[m * removed + r] = output
-                _gram_row(tables, m, first, weights, projected, gram)
+                _gram_row(tables, m, first, weights, projected, block, gram)
 
             for m in range(size if len(statistics) else 0):
                 store(statistics, (n, m, size, p), matched[m])
@@ -274,7 +278,9 @@ def _receiver_terms(
 
 
 @inlined
-def _place_echo(tables: _Tables, n: int, m: int, delay: Lanes, gain: Lanes, weights: Lanes) -> Lanes:
+def _place_echo(
+    tables: _Tables, n: int, m: int, delay: Lanes, gain: Lanes, block: Lanes, weights: Lanes
+) -> Lanes:
     """Sets the echo's weights on the basis, and returns its lag. Beyond the filtered lags it weighs 0."""
     nodes, rank = PHASES + 1, len(tables.ranks)
     fraction, wanted = ceil(delay) - delay, ceil(delay) - (tables.pulses[m, _LEAD] + tables.first_lag[n, m])
@@ -283,14 +289,16 @@ def _place_echo(tables: _Tables, n: int, m: int, delay: Lanes, gain: Lanes, weig
     node = minimum(floor(fraction * (nodes - 1)), nodes - 2)
     above = whole * (fraction * (nodes - 1) - node)
     offset = (node + where(fraction >= tables.pulses[m, _LAST_FRACTION], nodes, 0.0)) * rank
+    gather_block(tables.coefficients, (m, 0, 0, 0), offset, _TWO_NODES, tables.ranks, block)
     for a in range(rank):
-        below = gather(tables.coefficients, (m, 0, 0, a), offset) * (whole - above)
-        weights[m * rank + a] = below + gather(tables.coefficients, (m, 0, 0, rank + a), offset) * above
+        weights[m * rank + a] = block[a] * (whole - above) + block[rank + a] * above
     return lag
 
 
 @inlined
-def _gram_row(tables: _Tables, m: int, first: Lanes, weights: Lanes, projected: Lanes, gram: Lanes) -> None:
+def _gram_row(
+    tables: _Tables, m: int, first: Lanes, weights: Lanes, projected: Lanes, block: Lanes, gram: Lanes
+) -> None:
     """Row m of Q = AᴴA − (UᴴA)ᴴ(UᴴA) up to the diagonal, where U spans what the front end projects out.
 
     Of echo m, the frame holds the samples from `start` to `stop`. Their correlation with another echo is the
@@ -314,13 +322,11 @@ def _gram_row(tables: _Tables, m: int, first: Lanes, weights: Lanes, projected: 
             end = start if side else stop
             plane = floor(end * (1 / stride) + 0.5)
             partial, offset = broadcast(0j), (plane * rows + row) * (rank * rank)
+            gather_block(tables.correlations, (0, 0, 0, 0), offset, tables.ranks, tables.ranks, block)
             for a in range(rank):
                 inner = broadcast(0j)
                 for b in range(rank):
-                    inner += (
-                        gather(tables.correlations, (0, 0, 0, a * rank + b), offset)
-                        * weights[other * rank + b]
-                    )
+                    inner += block[a * rank + b] * weights[other * rank + b]
                 partial += conjugate(weights[m * rank + a]) * inner
             if cuts and stride > 1:
                 partial += _correlate(tables.basis, weights, m, other, shift, plane * stride, end)

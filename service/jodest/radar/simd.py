@@ -372,6 +372,49 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any, offsets: li
 
 
 @intrinsic
+def gather_block(
+    context: Any, array: Any, index: Any, offsets: Any, rows: Any, columns: Any, into: Any
+) -> Any:
+    """into[k] = `gather` at offsets + k, for every k below len(rows)·len(columns), from a complex128 array.
+
+    Each lane's items lie together, so they are loaded whole and transposed. The two tuples give only their
+    lengths, which the compiler knows.
+    """
+    values_per_lane = 2 * len(rows) * len(columns)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first, _ = _element(context, builder, signature.args, values)
+        steps = _convert(builder, values[2], _INDEX)
+        starts = [builder.gep(first, [builder.extract_element(steps, _INDEX(i))]) for i in range(DOUBLES)]
+        for done in range(0, values_per_lane, DOUBLES):
+            run = ir.VectorType(ir.DoubleType(), min(DOUBLES, values_per_lane - done))
+            addresses = [builder.gep(start, [_INDEX(done // 2)]) for start in starts]
+            runs = [builder.load(builder.bitcast(each, run.as_pointer()), align=1) for each in addresses]
+            square = [_shuffle(builder, each, each, [i % run.count for i in range(DOUBLES)]) for each in runs]
+            parts = _transposed(builder, square)
+            for i in range(0, run.count, 2):
+                builder.store(
+                    _whole(builder, parts[i : i + 2]), builder.gep(values[5], [_INDEX((done + i) // 2)])
+                )
+
+    return types.none(array, index, offsets, rows, columns, into), generate
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Swaps the off-diagonal blocks of a square of vectors, at each size of block (Eklundh's method)."""
+    size, block = len(rows), len(rows) // 2
+    while block:
+        upper = [size + i - block if i & block else i for i in range(size)]
+        lower = [size + i if i & block else i + block for i in range(size)]
+        rows = [
+            _shuffle(builder, rows[i & ~block], rows[i | block], lower if i & block else upper)
+            for i in range(size)
+        ]
+        block //= 2
+    return rows
+
+
+@intrinsic
 def no_sums(context: Any) -> Any:
     """64 sums of 16 bits, all 0, for `add_looked_up`."""
     return _SUMS(), lambda context, builder, signature, values: context.get_value_type(_SUMS)(None)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jodest._fastmath import LOWEST
 from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import leg
@@ -29,6 +28,8 @@ from jodest.radar.simd import (
     finished_sums,
     floor,
     gather,
+    lane_numbers,
+    largest,
     largest_sum,
     load,
     maximum,
@@ -225,19 +226,18 @@ def _quantise(scores: Array, lowest: Floats, stride: int, quantised: Array) -> f
     paths, bins = scores.shape
     widest, count = 1.0, quantised.shape[1] - 2 * BYTES
     for path in range(paths):
-        top = LOWEST
-        for i in range(bins):
-            top = scores[path, i] if scores[path, i] > top else top
-        widest = max(widest, top - lowest[path])
+        top = broadcast(np.float32(0))
+        for i in range(0, bins, SINGLES):
+            top = maximum(
+                top, where(lane_numbers(top) < bins - i, load(scores, (path, i)) - lowest[path], 0.0)
+            )
+        widest = max(widest, largest(top))
     unit = widest / min(_BYTE, _WORD // paths)
     for path in range(paths):
-        row, scale, shift = (
-            quantised[path, BYTES:],
-            np.float32(1 / unit),
-            np.float32(0.5 - lowest[path] / unit),
-        )
-        for i in range(count if stride == 1 else 0):
-            row[i] = np.int32(scores[path, i] * scale + shift)
+        row, scale = quantised[path, BYTES:], np.float32(1 / unit)
+        shift = np.float32(0.5 - lowest[path] / unit)
+        for i in range(0, count if stride == 1 else 0, SINGLES):
+            store(quantised, (path, BYTES + i), load(scores, (path, i)) * scale + shift)
         for i in range(count if stride > 1 else 0):
             row[i] = np.int32(scores[path, min(i * stride + stride // 2, bins - 1)] * scale + shift)
         for i in range(BYTES):
