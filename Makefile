@@ -38,6 +38,7 @@ pins:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Jodest needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(PIP) --editable '.[$(EXTRAS)]' --editable clients/python
+	$(BIN)/python -m compileall -q service clients/python/src
 	$(BIN)/python -c 'from jodest.builtin import compile_kernels; compile_kernels("examples")'
 	touch $@
 

@@ -6,7 +6,6 @@ which also lets processes and releases share a folder with no index to race for.
 """
 
 import contextlib
-import dis
 import functools
 import hashlib
 import logging
@@ -75,15 +74,17 @@ def _contents(value: Any) -> Any:
 
 
 def _globals(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
-    """The values of the global names in `code`, and of the attributes that it reads from modules."""
-    value = None
-    for instruction in dis.get_instructions(code):
-        if instruction.opname == "LOAD_GLOBAL":
-            yield (value := namespace.get(instruction.argval))
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
-            yield (value := getattr(value, instruction.argval, None))
-        elif instruction.opname != "EXTENDED_ARG":
-            value = None
+    """Whatever a name in `code` could stand for, as a global or as an attribute of one of our modules.
+
+    Telling the two apart would take the disassembler, which is slower than loading the kernel.
+    """
+    namespaces = [namespace]
+    for names in namespaces:
+        for value in [names[name] for name in code.co_names if name in names]:
+            yield value
+            is_ours = isinstance(value, ModuleType) and value.__name__.partition(".")[0] not in _LIBRARIES
+            if is_ours and not any(vars(value) is each for each in namespaces):
+                namespaces.append(vars(value))
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _globals(constant, namespace)
