@@ -102,7 +102,8 @@ class TailSampler:
         push = np.sqrt(extra) / root * complex_normal(rng, shrinkage.shape)
         frames = noise(scene, rng, count)
         scene.add_echoes(frames, delays, gains * np.matvec(vectors, push))
-        whitened = self._front.whiten(self._front.as_recorded(rng, frames.astype(np.complex128)))
+        recorded = self._front.as_recorded(rng, frames.astype(np.complex128))
+        whitened = self._front.whiten_in_place(np.ascontiguousarray(recorded))
         evidence = self._score(whitened)
 
         outputs = np.abs(np.vecmat(gains * scene.correlate(whitened.frames, delays), vectors)) ** 2

@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jodest._jit import kernel
 from jodest.core import Array, Caveat, Floats, InvalidInputError
 from jodest.radar.geometry import Geodetic, Region
 from jodest.radar.waveforms import Waveform
@@ -171,26 +172,22 @@ class Scene(BaseScene):
 
     def add_echoes(self, frames: Array, delays: Floats, amplitudes: Array) -> None:
         """frames[b, n, k] += Σ_m amplitudes[b, n, m] · s_m(k − delays[b, n, m]), cut to the frame."""
+        amplitudes = np.broadcast_to(amplitudes, delays.shape)
         for m in range(len(self.waveforms)):
-            pulses, index, inside = self._windows(m, delays[..., m])
-            frames.reshape(-1)[index[inside]] += (amplitudes[..., m, None] * pulses)[inside]
+            factors = amplitudes[..., m].astype(np.complex128, order="C")
+            _add_pulses(frames, *self._placed(m, delays[..., m]), factors)
 
     def correlate(self, frames: Array, delays: Floats) -> Array:
         """Σ_k s_m(k − delays[b, n, m])* · frames[b, n, k]."""
-        sums = np.empty(delays.shape, np.complex128)
+        sums = np.empty((len(self.waveforms), *delays.shape[:2]), np.complex128)
         for m in range(len(self.waveforms)):
-            pulses, index, inside = self._windows(m, delays[..., m])
-            sums[..., m] = np.vecdot(pulses * inside, frames.take(index, mode="clip"))
-        return sums
+            _correlate_pulses(frames, *self._placed(m, delays[..., m]), sums[m])
+        return sums.transpose(1, 2, 0)
 
-    def _windows(self, m: int, delays: Floats) -> tuple[Array, Array, Array]:
-        """Transmitter m's echoes, their samples' flat indices in a batch, and which lie in the frame."""
-        waveform = self.waveforms[m]
-        first, fractions = waveform.place(np.clip(delays, -1e15, 1e15))
-        sample = first[..., None] + np.arange(waveform.length)
-        row = np.arange(delays.size).reshape(*delays.shape, 1)
-        inside = (sample >= 0) & (sample < self.frame_samples)
-        return waveform.at(fractions), row * self.frame_samples + sample, inside
+    def _placed(self, m: int, delays: Floats) -> tuple[Array, Array]:
+        """Transmitter m's echoes, and the index of each one's first sample."""
+        first, fractions = self.waveforms[m].place(np.clip(delays, -1e15, 1e15))
+        return np.ascontiguousarray(self.waveforms[m].at(fractions)), np.ascontiguousarray(first)
 
     def _check_echoes_reach_frame(self) -> None:
         earliest, latest = self.delay_range()
@@ -201,6 +198,24 @@ class Scene(BaseScene):
                 f"{ends.max():.6g}, and the frame 0 to {self.frame_samples - 1}. Check frame_start_s, "
                 "frame_samples, propagation_speed_m_s, and that positions are in metres."
             )
+
+
+@kernel
+def _add_pulses(frames: Array, pulses: Array, first: Array, amplitudes: Array) -> None:
+    for b in range(len(pulses)):
+        for n in range(pulses.shape[1]):
+            for j in range(max(-first[b, n], 0), min(pulses.shape[2], frames.shape[2] - first[b, n])):
+                frames[b, n, np.uint64(first[b, n] + j)] += amplitudes[b, n] * pulses[b, n, np.uint64(j)]
+
+
+@kernel
+def _correlate_pulses(frames: Array, pulses: Array, first: Array, sums: Array) -> None:
+    for b in range(len(pulses)):
+        for n in range(pulses.shape[1]):
+            total = 0j
+            for j in range(max(-first[b, n], 0), min(pulses.shape[2], frames.shape[2] - first[b, n])):
+                total += pulses[b, n, np.uint64(j)].conjugate() * frames[b, n, np.uint64(first[b, n] + j)]
+            sums[b, n] = total
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
