@@ -148,6 +148,11 @@ class SuccessiveCancellation:
 
 
 def _are_apart(fit: Fit) -> bool:
-    """Whether no target's echoes overlap another's enough to move it."""
-    others = ~np.eye(len(fit.energies), dtype=bool)
-    return bool((fit.overlaps()[:, others] * fit.strengths.max() < 1).all())
+    """Whether no target's echoes overlap another's, or their derivatives, enough to move it. An echo in a
+    null of another is where it pulls that one most."""
+    (_, targets, members), products = fit.amplitudes.shape, fit.products[:, :-1, :-1]
+    owners = np.arange(targets).repeat(members)
+    others = np.concatenate([owners, owners.repeat(fit.echoes.coordinates.shape[-1])])[:, None] != owners
+    energies = np.diagonal(products, axis1=1, axis2=2).real
+    pulls = np.abs(products[..., : len(owners)]) ** 2 * fit.strengths.max()
+    return bool((pulls <= energies[..., None] * energies[:, None, : len(owners)])[:, others].all())

@@ -216,6 +216,8 @@ def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
     A target on which enough paths agree loses only those that are displaced: its other strays are multipath,
     or something outside the region.
     """
+    if not fit.model.layout.has_ghosts:  # One path has no other to be out of step with.
+        return np.zeros(fit.strengths.shape, bool)
     lost, surprises = displaced_echoes(fit, strays), strays.surprises
     for k, own in enumerate(fit.strengths.swapaxes(0, 1)):
         found = own > np.maximum(FOUND_STRENGTH, strays.strengths / _SIDELOBE_RATIO)

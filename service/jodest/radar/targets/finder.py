@@ -121,6 +121,8 @@ class TargetFinder:
             return listed or peak.log_ratio > _CERTAIN_LOG_RATIO
 
         lone = explanation = self._explainer.lone_target(frame, first)
+        if max_detections is None and self._has_distant_company(lone):
+            return Targets(self._checked(lone)[0], [_SEVERAL], lone.residual)
         if max_detections is not None or lone.disagree or lone.strays.deserve_a_search:
             explanation = self._likeliest(lone, is_target, max_detections)
         if _may_be_miswired(explanation) and (miswired := self._miswired(lone, explanation, is_target)):
@@ -158,6 +160,16 @@ class TargetFinder:
         residual = self._model.subtract(frame, fit.echoes.coordinates, fit.amplitudes, np.zeros(1))
         strays = StrayEchoes.in_residual(self._model, residual, fit.noise)
         return not (strays.deserve_a_search or consistency.displaced_echoes(fit, strays).any())
+
+    def _has_distant_company(self, lone: Explanation) -> bool:
+        """Whether a large target on a single path has another beyond its own extent. There are no ghosts to
+        rule out, and a joint fit would move it by far less than its size."""
+        layout = self._layout
+        if layout.has_ghosts or not layout.resolves_target or not lone.strays.deserve_a_search:
+            return False
+        other = self._model.search(lone.residual)
+        apart_m = np.linalg.norm((other.mean - lone.peaks[0].mean)[: layout.region.dimensions])
+        return bool(other.log_ratio > _CERTAIN_LOG_RATIO and apart_m > SIZES_APART * layout.target_size_m)
 
     def _is_far_stronger(self, fit: Fit) -> bool:
         return bool(fit.strengths.sum() > _FAR_STRONGER * self._layout.energies[1] * fit.strengths.size)
