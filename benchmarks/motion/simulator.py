@@ -80,12 +80,12 @@ def draw_state(model, rng):
     return position, direction / np.linalg.norm(direction) * speed
 
 
-def record(model, rng, states=(), fading=True):
-    """One frame with unit noise, and a target in each (position, velocity)."""
+def record(model, rng, states=(), fading=True, noise=1.0):
+    """One frame with noise of that amplitude, and a target in each (position, velocity)."""
     real, train = model.get("real_samples"), [model["pulses"]["count"]] if "pulses" in model else []
     channels = sum(len(model["receivers"][n].get("elements_m", [0])) for _, n in groups(model))
     shape = channels, *train, model["frame_samples"]
-    frame = rng.standard_normal(shape) if real else complex_normal(rng, shape)
+    frame = noise * (rng.standard_normal(shape) if real else complex_normal(rng, shape))
     for state in states:
         snr = 10 ** (rng.uniform(*np.broadcast_to(model["snr_db"], 2)) / 10)
         parts = []

@@ -92,6 +92,32 @@ def test_an_arrays_survey_error_turns_its_angle():
     assert (across, along) == pytest.approx((0.1**2, 0.05**2), rel=0.15)
 
 
+def test_a_strong_real_echo_is_not_moved_by_its_image():
+    near = RANGE_FINDER | {"region": box([2], [8]), "snr_db": 25}
+    results = list(trials(near, 60))
+    assert (
+        np.mean([normalised_error(finding, *state) for state, finding in results]) < 1 + 3.5 * (2 / 60) ** 0.5
+    )
+    assert sum(bool(finding.warnings) for _, finding in results) <= 2
+
+
+def test_a_target_of_many_cells_is_one_detection_though_the_array_is_miscalibrated():
+    rng = np.random.default_rng(0)
+    sweep = {"kind": "fmcw", "start_hz": 77e9, "slope_hz_s": 6e13}
+    definition = sending(FMCW, sweep) | {"frame_samples": 256, "sample_rate_hz": 4e6, "target_size_m": 0.4}
+    definition |= {"receivers": sites((0, 0), elements_m=[[[0.0019 * k, 0] for k in range(8)]]), "snr_db": 0}
+    centres, velocities = np.array([[-1.0, 3.0], [1.5, 6.0]]), np.array([[0.0, 1.5], [0.0, -1.0]])
+    scatterers = [
+        (centre + rng.uniform(-0.4, 0.4, 2), velocity * rng.uniform(0.8, 1.2))
+        for centre, velocity in zip(centres, velocities, strict=True)
+        for _ in range(15)
+    ]
+    frame = simulator.record(definition, rng, scatterers) * np.exp(0.1j * rng.standard_normal((8, 1, 1)))
+    found = detect(model_of(definition), frame, max_detections=5).detections
+    positions = sorted(each.estimate["position_m"] for each in found)
+    np.testing.assert_allclose(positions, centres, atol=0.6)
+
+
 def test_a_real_waveform_may_be_given_as_samples():
     t = np.arange(192) / 48000
     pulse = np.hanning(192) * np.cos(2 * np.pi * t * (4000 + 1e6 * t))
@@ -236,11 +262,17 @@ def recording(shared, name):
 
 
 def test_two_real_movers_are_listed_once_each(shared):
-    found = detect(*recording(shared, "fmcw-two-movers"), max_detections=3).detections
+    model, frame = recording(shared, "fmcw-two-movers")
+    found, single = detect(model, frame, max_detections=10).detections, detect(model, frame)
+    assert single.estimate["position_m"] == pytest.approx(found[0].estimate["position_m"], abs=0.03)
+    assert codes(single) - codes(model) == {"multiple_targets"}
+    assert max(each.posterior_cost for each in found) < 0.2**2
     positions = np.array([each.estimate["position_m"] for each in found])
     near = np.linalg.norm(positions[:, None] - [[-0.4, 2.9], [0.7, 2.9]], axis=2) < 0.3
     assert near[:2].tolist() == [[True, False], [False, True]]
     assert not near[2:].any()
+    # An error in the array's calibration would repeat a mover at its own range, in another direction.
+    assert (np.abs(np.linalg.norm(positions[2:], axis=1) - 3.0) > 0.3).all()
     receding, closing = (each.estimate["range_rates_m_s"][0] / 2 for each in found[:2])
     assert (receding, closing) == pytest.approx((0.6, -0.65), abs=0.25)
 

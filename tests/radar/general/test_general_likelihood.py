@@ -5,9 +5,9 @@ import pytest
 from scipy.special import logsumexp
 
 from benchmarks.motion import simulator
-from jodest.radar.general.echoes import GeneralEchoes, layout_of
+from jodest.radar.general.echoes import GeneralEchoes, _orthonormalise, layout_of
 from jodest.radar.general.simulation import steering_vectors
-from tests.radar.general.scenes import MICROPHONES, SCENES, STILL_FMCW, TRAIN, model_of
+from tests.radar.general.scenes import FMCW, MICROPHONES, RANGE_FINDER, SCENES, STILL_FMCW, TRAIN, model_of
 from tests.radar.scenes import box
 
 MOST_EXPLAINED = 0.998
@@ -15,6 +15,9 @@ CASES = SCENES | {
     "direct paths": TRAIN | {"cancel_direct_path": True},
     "real direct paths": MICROPHONES | {"cancel_direct_path": True},
     "path loss": TRAIN | {"path_loss_exponent": 2.0},
+    # These take an FFT across the pulses, in lanes and by SciPy.
+    "long train": FMCW | {"pulses": {"count": 96, "interval_s": 2e-4}, "max_speed_m_s": 1.5, "snr_db": -15},
+    "odd train": FMCW | {"pulses": {"count": 101, "interval_s": 2e-4}, "max_speed_m_s": 1.5, "snr_db": -15},
 }
 
 
@@ -71,6 +74,46 @@ def test_the_likelihood_is_theorem_2(name):
         fast = model.engine.score(model.engine.maps(whitened.frame), model.scene.trace(states)).log_ratio
         plain = np.array([plain_log_ratio(CASES[name], model, frame, each) for each in states])
         np.testing.assert_allclose(fast, plain, atol=0.2 + tolerance(name) * np.ptp(plain))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"cancel_direct_path": True},
+        {"pulses": {"count": 4, "interval_s": 1e-3}, "max_speed_m_s": 0.5, "cancel_stationary": True},
+    ],
+)
+def test_a_real_sweep_is_explained_together_with_its_image(changes):
+    """The likelihood's energy is that of least squares on the echo's real and imaginary parts."""
+    definition = RANGE_FINDER | {"region": box([0.5], [3]), "noise_power": 1.0, "snr_db": 30} | changes
+    for seed in range(4):
+        model, frame, state, whitened = recorded(definition, seed)
+        echo = simulator.steering(definition, state[:1] + 1.75, state[1:].sum())[0]
+        parts = np.array([echo.real, echo.imag]).reshape(2, *whitened.frame.shape)
+        model.front.project(parts)
+        fitted = np.linalg.lstsq(parts.reshape(2, -1).T, frame.ravel())[0] @ parts.reshape(2, -1)
+        scores = model.engine.score(model.engine.maps(whitened.frame), model.scene.trace(state[None]))
+        assert scores.powers[0, 0] == pytest.approx(fitted @ fitted / 2, rel=0.005)
+
+
+def test_the_usual_samples_do_not_bias_a_peaks_variances():
+    ratios = []
+    for seed in range(10):
+        model, _, _, whitened = recorded(TRAIN | {"snr_db": 5}, seed)
+        usual, many = (model.engine.posterior(model.engine.maps(whitened.frame), n) for n in (None, 8192))
+        ratios.append(usual.covariance.diagonal() / many.covariance.diagonal())
+    np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.015)
+
+
+def test_gram_schmidt_spans_what_the_singular_vectors_do():
+    rng = np.random.default_rng(0)
+    rows = simulator.complex_normal(rng, (2, 9, 4)) @ simulator.complex_normal(rng, (2, 4, 37)) / 12
+    rows[1, :, :] = rows[1, :1]
+    spanning = rows.astype(np.complex64)
+    assert _orthonormalise(spanning) == 4
+    for found, given in zip(spanning, rows, strict=True):
+        np.testing.assert_allclose(found.conj().T @ found, np.linalg.pinv(given, 1e-9) @ given, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", SCENES)

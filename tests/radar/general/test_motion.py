@@ -8,6 +8,7 @@ from benchmarks.motion import simulator
 from benchmarks.motion.simulator import changed, example
 from tests.radar.general.scenes import (
     FMCW,
+    MICROPHONES,
     SCENES,
     TRAIN,
     codes,
@@ -114,7 +115,7 @@ def test_an_unobserved_component_of_velocity_keeps_the_priors_variance():
     # Uniform over the chord of the disc of speeds. The usual samples give a variance to 10%, and many to 2%.
     chord, model = (3**2 - 1.5**2) / 3, model_of(FMCW)
     maps = model.engine.maps(model.front.whiten(model.scene.grouped(frame)).frame)
-    assert across == pytest.approx(chord, rel=0.3)
+    assert across == pytest.approx(chord, rel=0.15)
     assert model.engine.posterior(maps, 8192).covariance[2, 2] == pytest.approx(chord, rel=0.06)
     assert along < 0.01
     assert "velocity_unobserved" in codes(finding)
@@ -145,6 +146,37 @@ def test_a_very_strong_echo_does_not_pick_an_alias_by_rounding(noise_power):
     assert max(normalised_error(finding, *state) for state, finding in trials(fast, 12)) < stats.chi2.isf(
         1e-4, 4
     )
+
+
+@pytest.mark.parametrize(
+    "states",
+    [
+        [([-2.23, 2.58], [-1.65, -2.01]), ([-2.73, 2.46], [-1.85, 1.68])],
+        [([-0.37, 6.11], [-1.19, 1.95]), ([-0.32, 5.56], [-1.56, -1.89])],
+        [([-2.75, 1.13], [-1.45, 2.5])],
+    ],
+    ids=["a cell apart", "three cells apart", "alone and near"],
+)
+def test_what_a_very_strong_echo_leaves_is_no_target_and_moves_none(states):
+    fast = FMCW | {"pulses": {"count": 8, "interval_s": 8e-4}, "snr_db": 25, "noise_power": 1.0}
+    frame = simulator.record(fast, np.random.default_rng(0), np.array(states), fading=False)
+    found = detect(model_of(fast), frame, max_detections=5).detections
+    assert len(found) == len(states)
+    for state in states:
+        assert min(normalised_error(each, *state) for each in found) < stats.chi2.isf(1e-4, 4)
+
+
+def test_two_pulses_and_a_notch_do_not_tell_the_sign_of_the_velocity():
+    definition = HARBOUR | {
+        "pulses": {"count": 2, "interval_s": 2e-4},
+        "cancel_stationary": True,
+        "snr_db": 0,
+    }
+    state = np.array([[850.0, 2100.0], [-15.0, -40.0]])
+    finding = detect(
+        model_of(definition), simulator.record(definition, np.random.default_rng(0), [state], False)
+    )
+    assert finding.estimate["state_covariance"][3][3] > 25**2
 
 
 def test_a_strong_peak_at_the_greatest_speed_is_not_lost():
@@ -182,6 +214,30 @@ def test_stated_clock_errors_enter_the_covariance(std_s):
         frame = simulator.record(HARBOUR | {"receivers": actual}, rng, [state])
         errors.append(normalised_error(detect(model_of(stated), frame), *state))
     assert_chi_squared(errors, 4)
+
+
+@pytest.mark.parametrize(
+    ("definition", "std_s"),
+    [(HARBOUR, 100e-9), (example("moving-targets"), 30e-9), (MICROPHONES, 50e-6)],
+    ids=["train", "notch", "real samples"],
+)
+def test_direct_pulses_measure_the_clocks(definition, std_s):
+    receivers, rng, errors, costs = definition["receivers"], np.random.default_rng(0), [], []
+    stated = definition | {"receivers": [each | {"delay_std_s": std_s} for each in receivers]}
+    model = model_of(stated | {"cancel_direct_path": True})
+    for _ in range(12):
+        actual = definition | {"receivers": [each | {"delay_s": rng.normal(0, std_s)} for each in receivers]}
+        state = simulator.draw_state(definition, rng)
+        frame = simulator.record(actual, rng, [state])
+        without = detect(model, frame)
+        for transmitter in definition["transmitters"]:
+            alone = actual | {"transmitters": [transmitter], "snr_db": np.max(definition["snr_db"]) + 35}
+            frame += simulator.record(alone, rng, [(transmitter["position_m"], 0.0)], False, noise=0)
+        finding = detect(model, frame)
+        errors.append(normalised_error(finding, *state))
+        costs.append(finding.posterior_cost / without.posterior_cost)
+    assert np.median(costs) < 0.5
+    assert_chi_squared(errors, model.scene.state_size)
 
 
 def test_adaptive_noise_finds_a_mover_under_a_tone_and_dc():

@@ -73,17 +73,17 @@ class Beams:
         self.cosines, distances = _survey(scene, arrays, steps, ranges)
         """In beam steps, with shape (G, beams, A)."""
 
-        # Offsets for each (beam, delay, M, G, E), and from there each element's delay bin and weight.
+        # Offsets for each (G, M, delay, beam, E), and from there each element's delay bin and weight.
         cosines = np.where(self.cosines == _NO_BEAM, 0, self.cosines / steps[:, None]).swapaxes(0, 1)
-        offsets = arrays.offsets(cosines[:, None, None], distances.T).transpose(3, 2, 0, 1, 4)
-        moved = (
-            np.rint(offsets * per_metre[..., None, None] * grid.oversampling) + np.arange(grid.width)[:, None]
-        )
+        offsets = arrays.offsets(cosines[:, None, None], distances.T).transpose(3, 2, 1, 0, 4)
+        moved = np.rint(offsets * per_metre[..., None, None] * grid.oversampling)
+        moved += np.arange(grid.width)[:, None, None]
         weights = phasors(offsets * scene.cycles_per_metre[..., None, None, None])
-        self._sources = (
-            np.clip(moved, 0, grid.width - 1).astype(np.int32).reshape(scene.paths, *moved.shape[2:])
-        )
+        moved = np.clip(moved, 0, grid.width - 1).astype(np.int32, order="C")
+        self._sources = moved.reshape(scene.paths, *moved.shape[2:])
         self._weights = np.ascontiguousarray(weights.reshape(self._sources.shape))
+        self._reloads = np.diff(self._sources, axis=2, prepend=-1).any(axis=3)
+        """Whether a beam reads other delay bins than the one before it. Only a wideband array's do."""
 
         passed = np.ones(grid.shape[2])
         if scene.cancel_stationary:
@@ -100,12 +100,15 @@ class Beams:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the scores: (paths, beams, delays, shifts)."""
-        return *self._sources.shape[:3], self._slopes.shape[2]
+        paths, width, beams, _ = self._sources.shape
+        return paths, beams, width, self._slopes.shape[2]
 
     def scores(self, maps: Array) -> tuple[Array, Array]:
         """E|R|²/(1 + E·Q) − log(1 + E·Q) everywhere, and its largest value over the Doppler shifts."""
         scores, best = np.empty(self.shape, np.float32), np.empty(self.shape[:3], np.float32)
-        _score(maps, self._sources, self._weights, self._slopes, self.penalties, scores, best)
+        highest = np.empty((best.shape[1], simd.SINGLES), np.float32)
+        steering = self._sources, self._reloads, self._weights
+        _score(maps, *steering, self._slopes, self.penalties, highest, scores, best)
         return scores, best
 
     def powers(self, scores: Array, index: tuple[Array | int | slice, ...]) -> Floats:
@@ -148,26 +151,32 @@ def _survey(scene: GeneralScene, arrays: Arrays, steps: Floats, ranges: Floats) 
 def _score(
     maps: Array,
     sources: Array,
+    reloads: Array,
     weights: Array,
     slopes: Array,
     penalties: Array,
+    highest: Array,
     scores: Array,
     best: Array,
 ) -> None:
-    (paths, beams, width, elements), shifts = sources.shape, maps.shape[3]
+    (paths, width, beams, elements), shifts = sources.shape, maps.shape[3]
+    values, lowest = simd.scratch(np.complex64(0), elements), simd.broadcast(np.float32(_fastmath.LOWEST))
     for p in range(paths):
         for i in range(width):
             for b in range(beams):
-                highest = simd.broadcast(_fastmath.LOWEST)
-                for j in range(0, shifts, simd.SINGLES):
-                    outputs = simd.load(maps, (p, 0, sources[p, b, i, 0], j)) * weights[p, b, i, 0]
+                simd.store(highest, (b, 0), lowest)
+            for j in range(0, shifts, simd.SINGLES):
+                slope, penalty = simd.load(slopes, (p, i, j)), simd.load(penalties, (p, i, j))
+                floor = simd.where(simd.lane_numbers(lowest) < shifts - j, 0.0 - penalty, lowest)
+                for b in range(beams):
+                    if reloads[p, i, b]:
+                        for e in range(elements):
+                            values[e] = simd.load(maps, (p, e, sources[p, i, b, e], j))
+                    outputs = values[0] * weights[p, i, b, 0]
                     for e in range(1, elements):
-                        outputs += simd.load(maps, (p, e, sources[p, b, i, e], j)) * weights[p, b, i, e]
-                    score = simd.load(slopes, (p, i, j)) * simd.power(outputs) - simd.load(
-                        penalties, (p, i, j)
-                    )
+                        outputs += values[e] * weights[p, i, b, e]
+                    score = slope * simd.power(outputs) + floor
                     simd.store(scores, (p, b, i, j), score)
-                    highest = simd.where(
-                        simd.lane_numbers(score) < shifts - j, simd.maximum(highest, score), highest
-                    )
-                best[p, b, i] = simd.largest(highest)
+                    simd.store(highest, (b, 0), simd.maximum(simd.load(highest, (b, 0)), score))
+            for b in range(beams):
+                best[p, b, i] = simd.largest(simd.load(highest, (b, 0)))

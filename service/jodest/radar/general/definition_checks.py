@@ -87,7 +87,7 @@ def caveats(scene: GeneralScene) -> list[Caveat]:
         messages |= {
             "speed_ambiguous": _speed_ambiguity(scene, slopes),
             "velocity_unobserved": _unobserved_velocity(scene, slopes),
-            "range_migration": _migration(scene, states, slopes),
+            "range_migration": _migration(scene),
         }
     return scene.caveats() + [Caveat(code, message) for code, message in messages.items() if message]
 
@@ -203,22 +203,15 @@ def _unobserved_velocity(scene: GeneralScene, slopes: Floats) -> str:
     if seen == scene.dimensions:
         return ""
     return (
-        f"The Doppler shifts show only {seen} of the velocity's {scene.dimensions} components. The rest is "
-        "a guess, with about the prior's variance in state_covariance. range_rates_m_s is what was measured."
+        f"The Doppler shifts measure only {seen} of the velocity's {scene.dimensions} components, as one "
+        "site sees the radial speed alone. Across that, velocity_m_s is not measured, and state_covariance "
+        "keeps about the prior's variance. Use range_rates_m_s, or add a site elsewhere."
     )
 
 
-def _migration(scene: GeneralScene, states: Floats, slopes: Floats) -> str:
+def _migration(scene: GeneralScene) -> str:
     """The maps hold each echo at one range and one Doppler shift for the whole frame."""
-    duration, speed = scene.duration_s, scene.max_speed_m_s
-    travel = np.linalg.norm(slopes, axis=1).max(axis=0) * speed * duration
-    walk = float((travel * scene.phase_scales[..., 0].ravel()).max()) / math.sqrt(12)
-    # Passing a site at the distance d bends the range by v²t²/2d, whose RMS over the frame is v²T²/27d.
-    distances = np.linalg.norm(
-        states[:, None, : scene.dimensions] - scene.sites[:, : scene.dimensions], axis=2
-    )
-    bend = 2 * (speed * duration) ** 2 / (27 * np.median(distances.min(axis=1))) * (scene.dimensions > 1)
-    curve = bend * float(np.abs(scene.phase_scales[..., 3]).max())
+    (walk, curve, _), speed = scene.drift_phases(0.5), scene.max_speed_m_s
     if max(walk, curve) <= _MIGRATION_PHASE:
         return ""
     what = "range" if walk > curve else "Doppler"

@@ -7,22 +7,38 @@ across the pulses, t is their time, and u and v run over the elements and sample
 for them.
 """
 
+import itertools
+import math
+import weakref
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from jodest._jit import finite_kernel, step
 from jodest.core import Array, Floats
+from jodest.radar import simd
 from jodest.radar.general.engine import Engine
 from jodest.radar.general.preprocessing import Whitened
+from jodest.radar.general.scene import RESOLUTION_PHASE
 from jodest.radar.general.signals import phasors
 from jodest.radar.targets.echo_model import Echoes, Layout, Peak
 
 # A chirp's sweep tells more of its delay than its edges do once they leave less error than this, in samples.
 _SMOOTH_DELAY_STD = 0.1
-# A target's neighbourhood is spanned by this many copies on each axis, without their faintest directions.
-_COPIES, _FAINTEST = 25, 1e-4
+# A target's neighbourhood is spanned by copies of its echo, so many to a resolution cell and at least so many
+# on each axis. This share of each copy's energy may be left out.
+_COPIES_PER_CELL, _LEAST_COPIES, _MOST_COPIES, _UNSPANNED = 1.5, 9, 1025, 1e-5
+# Errors in the elements' gains and phases of 10° or so scatter this share of an echo into other directions.
+_ARRAY_LEAK = 0.03
+# A point echo's remains lie within so many resolutions of it, and their peak may be this much further.
+_REMAINS_RESOLUTIONS, _LOBE_RESOLUTIONS = 3.0, 2.0
+# No peak that a distorted echo leaves has this share of its energy.
+_DISTORTED_SHARE = 0.2
+# The ridge that keeps a real echo's amplitude finite where the echo is its own image.
+_IMAGE_RIDGE = 1e-3
 # The parts of an extended target move at its own range rate, give or take this share of it and these
 # resolution cells. A point's neighbourhood is this share of a cell.
 _RATE_SHARE, _EXTENDED_CELLS, _POINT_CELLS = 0.5, 2.0, 0.5
@@ -53,6 +69,16 @@ def layout_of(engine: Engine) -> Layout:
     )
 
 
+class _Mapped(NamedTuple):
+    """A residual's maps and scores, and each path's strongest echo with shape (G, M)."""
+
+    maps: Array
+    scores: tuple[Array, Array]
+    powers: Floats
+    ranges_m: Floats
+    stands_out: Array
+
+
 class GeneralEchoes:
     """For one frame, which gives the adaptive filter that its echoes went through. See `EchoModel`."""
 
@@ -65,6 +91,9 @@ class GeneralEchoes:
             self.layout = replace(layout, degrees=layout.degrees / self._noise_gain)
         self._arrays = engine.beams.arrays
         self._last: tuple[Floats, tuple[Array, Array]] | None = None
+        self._mapped: tuple[Array, _Mapped] | None = None
+        self._subtracted: list[tuple[weakref.ref[Array], Floats, Floats, Floats]] = []
+        """Each residual; its point echoes' coordinates and energies; and the share that each may leave."""
 
     def echoes(self, states: Floats) -> Echoes:
         scene, dimensions = self._scene, self._scene.dimensions
@@ -92,20 +121,22 @@ class GeneralEchoes:
         groups, echoes, columns = fast.shape[:3]
         across = slow.reshape(groups, 2 * echoes, -1)
         within = fast.reshape(groups, 2 * echoes * columns, -1).astype(np.complex128)
-        slow_gram = (across.conj().astype(np.complex128) @ across.mT).reshape(
-            groups, echoes, 1, 2, echoes, 1, 2
-        )
-        fast_gram = (within.conj() @ within.mT).reshape(groups, echoes, columns, 2, echoes, columns, 2)
         count = echoes * columns
-        gram = (slow_gram * fast_gram).sum(axis=(3, 6)).reshape(groups, count, count)
-        summed = (across.conj()[:, None] @ frame).swapaxes(1, 2).reshape(groups, echoes, 1, 2, -1)
-        outputs = np.vecdot(within.reshape(fast.shape), summed).sum(axis=3).reshape(groups, count)
-
         index = np.arange(count).reshape(echoes, columns)
         order = np.concatenate([index[:, 0], index[:, 1:].ravel()])
+
+        def inner(slow_columns: Array, fast_columns: Array) -> Array:
+            slow_gram = across.conj().astype(np.complex128) @ slow_columns.mT
+            fast_gram = (within.conj() @ fast_columns.mT).reshape(groups, *(echoes, columns, 2) * 2)
+            terms = slow_gram.reshape(groups, *(echoes, 1, 2) * 2) * fast_gram
+            return np.asarray(terms.sum(axis=(3, 6)).reshape(groups, count, count)[:, order[:, None], order])
+
+        summed = (across.conj()[:, None] @ frame).swapaxes(1, 2).reshape(groups, echoes, 1, 2, -1)
+        outputs = np.vecdot(within.reshape(fast.shape), summed).sum(axis=3).reshape(groups, count)
         products = np.empty((groups, count + 1, count + 1), np.complex128)
-        products[:, :-1, :-1] = gram[:, order[:, None], order]
-        products[:, :-1, -1] = outputs[:, order]
+        products[:, :-1, :-1], products[:, :-1, -1] = inner(across, within), outputs[:, order]
+        if self._scene.real_samples:
+            _remove_images(products[:, :-1], inner(across.conj(), within.conj())[..., :echoes])
         products[:, -1, :-1] = products[:, :-1, -1].conj()
         products[:, -1, -1] = self._engine.front.energy(frame).sum(axis=1) + self._whitened.missing
         # Single precision could otherwise let the echoes explain more than the frame holds.
@@ -119,33 +150,73 @@ class GeneralEchoes:
             groups, 1, 2 * echoes, -1
         )
         within = fast[:, :, 0].reshape(groups, 2 * echoes, *frame.shape[1::2]).swapaxes(1, 2)
-        residual = self._less(frame, across.mT @ within)
-        for target in np.flatnonzero(extent_m):
-            for member in range(coordinates.shape[2]):
-                residual = self._blank(
-                    residual, coordinates[:, target, member], member, float(extent_m[target])
-                )
-        if extent_m.any():
-            self._engine.front.project(residual)
-        return residual
+        residual = across.mT @ within
+        if self._scene.real_samples:
+            residual = 2 * residual.real
+        np.subtract(frame, residual, out=residual)
+        energies = np.abs(amplitudes) ** 2 * (2 if self._scene.real_samples else 1)
+        if self.layout.resolves_target:
+            for target, member in itertools.product(np.flatnonzero(extent_m), range(coordinates.shape[2])):
+                echo, energy = coordinates[:, target, member], energies[:, target, member]
+                self._blank(residual, echo, energy, member, float(extent_m[target]))
+        else:
+            shares = np.maximum(self._engine.mismatch, _DISTORTED_SHARE * (extent_m > 0))
+            self._subtracted.append((weakref.ref(residual), coordinates, energies, shares[:, None]))
+        return np.asarray(residual)
 
     def search(self, frame: Array) -> Peak:
-        return self._engine.peak(self._engine.maps_of_residual(frame, self._whitened.missing))
+        mapped = self._map(frame)
+        return self._engine.peak(mapped.maps, self._engine.posterior(mapped.maps, scores=mapped.scores))
 
     def strongest_echoes(self, frame: Array) -> tuple[Floats, Floats, float]:
-        beams, shape = self._engine.beams, self._scene.kind.shape
-        scores, best = beams.scores(self._engine.maps(frame))
-        paths = np.arange(len(best))
-        beam, delay = np.divmod(best.reshape(len(best), -1).argmax(axis=1), best.shape[2])
-        powers = beams.powers(scores, (paths, beam, delay, scores[paths, beam, delay].argmax(axis=1)))
-        return powers.reshape(shape), beams.ranges[paths, delay].reshape(shape), float(scores[0].size)
+        mapped = self._map(frame)
+        return mapped.powers, mapped.ranges_m, float(mapped.scores[0][0].size)
 
     def rewirings(self, frame: Array, suspects: list[int]) -> Iterator[tuple[str, Array]]:
         if not self._scene.real_samples:
             yield "I and Q seem to be swapped, or the samples conjugated.", frame.conj()
 
-    def _less(self, frame: Array, echoes: Array) -> Array:
-        return np.asarray(frame - (2 * echoes.real if self._scene.real_samples else echoes))
+    def _map(self, frame: Array) -> _Mapped:
+        if self._mapped is None or self._mapped[0] is not frame:
+            self._mapped = None  # Frees the last maps before the next are made.
+            self._mapped = frame, self._without_remains(frame)
+        return self._mapped[1]
+
+    def _without_remains(self, frame: Array) -> _Mapped:
+        """A strong point echo that drifts or is distorted leaves remains beside it when it is subtracted.
+        They are no second target. Blanking them would bias a real neighbour, so it waits until they are a
+        path's strongest echo."""
+        mapped, extent_m = self._mapped_as_is(frame), _REMAINS_RESOLUTIONS * self.layout.resolution_m
+        for residual, coordinates, energies, shares in self._subtracted:
+            if residual() is not frame:
+                continue
+            most = shares * energies
+            while True:
+                powers, apart_m = mapped.powers[:, None], mapped.ranges_m[:, None] - coordinates[..., 0]
+                remains = (powers < most) & (
+                    np.abs(apart_m) < extent_m + _LOBE_RESOLUTIONS * self.layout.resolution_m
+                )
+                if not remains.any() or not (remains := remains & mapped.stands_out[:, None]).any():
+                    break
+                most, blanked = most * ~remains, frame.copy()
+                for target, member in np.argwhere(remains.any(axis=0)):
+                    echo, energy = coordinates[:, target, member], energies[:, target, member]
+                    self._blank(blanked, echo, energy, member, extent_m)
+                frame = np.where(remains.any(axis=(1, 2))[:, None, None, None], blanked, frame)
+                mapped = self._mapped_as_is(frame)
+        return mapped
+
+    def _mapped_as_is(self, frame: Array) -> _Mapped:
+        beams, shape = self._engine.beams, self._scene.kind.shape
+        scales = self._engine.front.rescaling(frame, self._whitened.missing)
+        maps = self._engine.maps(frame, scales)
+        scores, best = beams.scores(maps)
+        paths = np.arange(len(best))
+        beam, delay = np.divmod(best.reshape(len(best), -1).argmax(axis=1), best.shape[2])
+        strengths = beams.powers(scores, (paths, beam, delay, scores[paths, beam, delay].argmax(axis=1)))
+        strengths, ranges_m = strengths.reshape(shape), beams.ranges[paths, delay].reshape(shape)
+        powers = strengths / np.where(scales > 0, scales, np.inf)[:, None] ** 2
+        return _Mapped(maps, (scores, best), powers, ranges_m, strengths > math.log(scores[0].size))
 
     def _factors(self, coordinates: Floats) -> tuple[Array, Array]:
         """e and te with shape (G, K·M, 2, pulses), and u and v with shape (G, K·M, 1 + C, 2, E·samples)."""
@@ -213,11 +284,13 @@ class GeneralEchoes:
             vectors -= np.matvec(rows.mT, np.matvec(rows.conj(), vectors))
         return vectors
 
-    def _blank(self, frame: Array, coordinates: Floats, member: int, extent_m: float) -> Array:
-        """Projects out all that lies near one echo of each group in range, Doppler shift and direction."""
-        scene, steps = self._scene, np.linspace(-1, 1, _COPIES)
+    def _blank(self, frame: Array, coordinates: Floats, energy: Floats, member: int, extent_m: float) -> None:
+        """Projects out, in place, all that lies near one echo of each group in range, Doppler shift and
+        direction. `energy` is what was already subtracted of it."""
+        scene, basis = self._scene, self._engine.front.basis
         cycles = scene.cycles_per_metre[:, member, None]
         shifts_hz = cycles * coordinates[:, 1:2] if scene.moves else np.zeros((len(frame), 1))
+        steps = _steps(extent_m * scene.phase_scales[:, member, 0].max() / RESOLUTION_PHASE)
         delays = scene.delay_offsets[:, member, None] + scene.samples_per_metre[:, member, None] * (
             coordinates[:, :1] + extent_m * steps
         )
@@ -225,43 +298,97 @@ class GeneralEchoes:
         for kind, signal in enumerate(scene.distinct_signals):
             chosen = scene.kind[:, member] == kind
             copies[chosen] = signal.replicas(delays[chosen], shifts_hz[chosen], scene.frame_samples)
-        within = _span(np.concatenate([copies.real, copies.imag], axis=1) if scene.real_samples else copies)[
-            :, None
-        ]
-        part = frame @ within.conj().mT
+        within = self._span(copies)[:, None]
 
-        if scene.pulses > 1:
-            extended = extent_m >= 2 * self.layout.target_size_m > self.layout.resolution_m
-            cell_hz = scene.moves / scene.duration_s
-            spread_hz = (
-                _RATE_SHARE * np.abs(shifts_hz) + _EXTENDED_CELLS * cell_hz
-                if extended
-                else _POINT_CELLS * cell_hz
-            )
-            across = phasors(-(shifts_hz + spread_hz * steps)[..., None] * scene.pulse_times_s)
-            across = _span(
-                np.concatenate([across.real, across.imag], axis=1) if scene.real_samples else across
-            )[:, None]
-            part = across.mT @ (across.conj() @ part)
+        cells = np.full(shifts_hz.shape, _POINT_CELLS)
+        if self.layout.resolves_target:
+            cells = _RATE_SHARE * np.abs(shifts_hz) * scene.duration_s + _EXTENDED_CELLS
+        nearby_hz = shifts_hz + (cells / scene.duration_s * _steps(cells.max()) if scene.moves else 0.0)
+        across = phasors(-nearby_hz[..., None] * scene.pulse_times_s) * np.float32(scene.pulses**-0.5)
+        if scene.cancel_stationary:
+            across -= across.mean(axis=-1, keepdims=True)
+        across = self._span(across)[:, None]
+        part = across.conj() @ frame @ within.conj().mT
+
         if scene.has_arrays:
             cosines, distances = coordinates[:, 1 + scene.moves : -1], coordinates[:, -1]
+            reach = np.minimum(extent_m / (2 * distances), 1)[:, None]
+            steps = _steps((reach * self._arrays.sharpness).max() / RESOLUTION_PHASE)
             turns = np.concatenate([np.outer(steps, axis) for axis in np.eye(cosines.shape[1])])[:, None]
-            nearby = cosines + turns * np.minimum(extent_m / (2 * distances), 1)[:, None]
-            steering = (
-                phasors(-cycles * self._arrays.offsets(nearby, distances)) * scene.is_element
-            ).swapaxes(0, 1)
-            array = _span(
-                np.concatenate([steering.real, steering.imag], axis=1) if scene.real_samples else steering
-            )
-            part = (array.mT @ (array.conj() @ part.reshape(*part.shape[:2], -1))).reshape(part.shape)
-        return np.asarray(frame - part @ within)
+            steering = phasors(-cycles * self._arrays.offsets(cosines + turns * reach, distances))
+            steering *= scene.is_element / np.sqrt(scene.element_counts[:, None])
+            array = self._span(steering.swapaxes(0, 1))
+            whole = part.reshape(*part.shape[:2], -1)
+            near = array.mT @ (array.conj() @ whole)
+            own, rest = ((np.abs(each) ** 2).sum(axis=(1, 2)) for each in (near, whole - near))
+            is_leak = rest < _ARRAY_LEAK * (own + energy)
+            part = np.where(is_leak[:, None, None], whole, near).reshape(part.shape)
+        if basis.size:
+            within = (within - within @ basis.conj().mT @ basis).astype(frame.dtype)
+        frame -= across.mT @ (part @ within)
+
+    def _span(self, rows: Array) -> Array:
+        """Orthonormal rows that span each group's, which have unit energy at most. Zeros pad them."""
+        real = self._scene.real_samples
+        rows = np.concatenate([rows.real, rows.imag], axis=1) if real else rows
+        spanning = rows.astype(np.complex64, order="C")
+        spanning = spanning[:, : max(_orthonormalise(spanning), 1)]
+        return np.ascontiguousarray(spanning.real if real else spanning)
 
 
-def _span(rows: Array) -> Array:
-    """Orthonormal rows for each group's, with zeros in place of the faintest directions."""
-    precise = rows.astype(np.result_type(rows, np.float64))
-    energies, mixtures = np.linalg.eigh(precise @ precise.conj().mT)
-    kept = energies > _FAINTEST * np.maximum(energies[:, -1:], 1e-6)
-    rank = max(int(kept.sum(axis=1).max()), 1)
-    weights = (kept / np.sqrt(np.where(kept, energies, 1)))[:, -rank:, None]
-    return np.asarray(weights * (mixtures[..., -rank:].conj().mT @ precise), rows.dtype)
+def _steps(cells: float) -> Floats:
+    """From −1 to 1, for copies that reach so many resolution cells to each side."""
+    half = min(max(math.ceil(_COPIES_PER_CELL * cells) + 2, _LEAST_COPIES // 2), _MOST_COPIES // 2)
+    return np.arange(-half, half + 1) / half
+
+
+@finite_kernel
+def _orthonormalise(rows: Array) -> int:
+    """Modified Gram–Schmidt with pivoting, in place for each group. Returns the greatest rank."""
+    (groups, count, length), most = rows.shape, 0
+    for g in range(groups):
+        for k in range(count):
+            pivot, largest = k, 0.0
+            for i in range(k, count):
+                energy = simd.broadcast(np.float32(0))
+                for j in range(0, length, simd.SINGLES):
+                    energy += simd.power(simd.load(rows, (g, i, j)))
+                if simd.total(energy) > largest:
+                    pivot, largest = i, simd.total(energy)
+            scale = 1 / np.sqrt(largest) if largest > _UNSPANNED else 0.0
+            for j in range(0, length, simd.SINGLES):
+                chosen = simd.load(rows, (g, pivot, j))
+                simd.store(rows, (g, pivot, j), simd.load(rows, (g, k, j)))
+                simd.store(rows, (g, k, j), chosen * scale)
+            if scale:
+                most = max(most, k + 1)
+                # Single precision leaves a faint pivot askew, so it is made orthogonal once more.
+                for i in range(k):
+                    _reject(rows[g, k], rows[g, i])
+                for i in range(k + 1, count):
+                    _reject(rows[g, i], rows[g, k])
+    return most
+
+
+@step
+def _reject(row: Array, unit: Array) -> None:
+    """Takes from `row` its part along `unit`."""
+    products = simd.broadcast(np.complex64(0))
+    for j in range(0, len(row), simd.SINGLES):
+        products += simd.conjugate(simd.load(unit, j)) * simd.load(row, j)
+    share = simd.total(products)
+    for j in range(0, len(row), simd.SINGLES):
+        simd.store(row, j, simd.load(row, j) - simd.load(unit, j) * share)
+
+
+def _remove_images(products: Array, images: Array) -> None:
+    """Makes the products [BᴴB, Bᴴx] of a real frame x = Ag + conj(Ag) those of a complex one with the same
+    amplitudes and the same residual energy, in place. `images` is Bᴴconj(A)."""
+    echoes = images.shape[2]
+    gram, overlap, outputs = products[:, :echoes, :echoes], images[:, :echoes], products[:, :echoes, -1:]
+    system = np.block([[gram, overlap], [overlap.conj(), gram.conj()]]) + _IMAGE_RIDGE * np.eye(2 * echoes)
+    amplitudes = np.linalg.solve(system, np.hstack([outputs, outputs.conj()]))[:, :echoes, 0]
+    leaks = np.matvec(images, amplitudes.conj())
+    own = np.vecdot(amplitudes, np.matvec(gram, amplitudes)).real + np.finfo(float).tiny
+    products[..., -1] -= leaks
+    products *= 1 + (np.vecdot(amplitudes, leaks[:, :echoes]).real / own)[:, None, None]

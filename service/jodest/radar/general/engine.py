@@ -1,6 +1,8 @@
 """From a whitened frame to its posterior: the maps, the likelihood, the search and the integral put
 together."""
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -20,6 +22,10 @@ from jodest.radar.targets.echo_model import Peak
 _SURVEY_STATES = 256
 # Below this log of L(X) over its diffuse part, a frame has no one place for the widened search to find.
 _STANDS_OUT = 3.0
+_NEAR_SHARE, _MOST_MISMATCH = 0.01, 0.2
+# A frame with several targets holds about this many maps' worth of arrays at once.
+_MAPS_IN_USE = 4
+_LARGEST_HEAP_BLOCK = 31 * 2**20
 
 
 class Engine:
@@ -43,15 +49,12 @@ class Engine:
         )
         self.diffuse = Diffuse(scene, pool, self.energies(pool), self.search_energy, self.cells)
         self._integrator = Integrator(scene, self.diffuse)
+        _keep_freed_memory(_MAPS_IN_USE * np.complex64().nbytes * math.prod(self.beams.shape))
+        self.mismatch = min(sum(phase**2 for phase in scene.drift_phases(_NEAR_SHARE)), _MOST_MISMATCH)
+        """The share of a fast target's energy that its steering vector may leave unexplained."""
         self.widened = None
         if needs_widening(scene):
             self.widened = WidenedSearch(scene, self.grid, self.beams, self.diffuse, self._noise_maps)
-
-    def maps_of_residual(self, frame: Array, missing: Floats) -> Array:
-        """For a whitened frame less some echoes. An unknown noise level is estimated afresh."""
-        return self.maps(
-            self.front.scale(frame.copy(), missing, None).frame if self.front.estimates_noise else frame
-        )
 
     def score(self, maps: Array, paths: Paths) -> Scores:
         """The likelihood of those paths, in the frame that has these maps."""
@@ -63,10 +66,13 @@ class Engine:
         silence = np.zeros((paths, self.scene.is_element.shape[1], width, shifts), np.complex64)
         return self.score(silence, self.scene.trace(states)).energies
 
-    def posterior(self, maps: Array, samples: int | None = None) -> Posterior:
-        """Of the frame that has these maps."""
+    def posterior(
+        self, maps: Array, samples: int | None = None, scores: tuple[Array, Array] | None = None
+    ) -> Posterior:
+        """Of the frame that has these maps, and these `Beams.scores` if they are already known."""
         likelihood = self._likelihood.of_frame(maps)
-        return self._integrator.integrate(likelihood, self._search.seeds(maps, likelihood), samples)
+        seeds = self._search.seeds(scores or self.beams.scores(maps), likelihood)
+        return self._integrator.integrate(likelihood, seeds, samples)
 
     def peak(self, maps: Array, found: Posterior | None = None) -> Peak:
         """The calibrated test's statistics, and the posterior before the joint fit of any stated errors."""
@@ -81,6 +87,13 @@ class Engine:
         return self.maps(
             self.front.whiten(self.front.as_received(rng, simulation.noise(self.scene, rng))).frame
         )
+
+
+def _keep_freed_memory(size: int) -> None:
+    """glibc hands freed memory back once it exceeds twice the largest block that it has yet freed, counting
+    those under 32 MiB (mallopt(3)). Each frame would then fault its pages in anew, which takes a quarter of
+    its time. Freeing one untouched block of a frame's size prevents that."""
+    np.empty(min(size, _LARGEST_HEAP_BLOCK), np.uint8)
 
 
 def resolution_cells(scene: GeneralScene) -> float:

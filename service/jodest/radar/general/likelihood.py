@@ -7,6 +7,9 @@ For each group, with the matched-filter outputs R = AᴴPx and the Gram matrix Q
 R is interpolated in the range–Doppler maps, and summed over the elements with their phases. A steering vector
 is a product of a part across the pulses and a part within one, and so is the projection P. Q is therefore a
 Dirichlet kernel times the waveforms' cross-ambiguity function, which is tabulated too.
+
+A real sweep's echo overlaps its own image at the negative frequency, so R has the pseudo-variance E[R²] as
+well. Whitening its real and imaginary parts gives the R of a complex frame.
 """
 
 from typing import NamedTuple
@@ -26,10 +29,12 @@ _REFERENCE_DELAY = -0.5
 _GRAM_ERROR = 2e-3
 # The least share of a group's energy that counts as noise, since no echo is matched better than this.
 _LEAST_UNEXPLAINED = 2e-3
+# At 0 Hz an echo is its own image. The overlap is held below 1, so that whitening does not magnify errors.
+_MOST_IMAGE = 0.9
 
 # The columns of `Tables.paths` and of `Tables.kinds`.
 _BINS_PER_METRE, _BIN_OFFSET, _START, _CYCLES_PER_METRE = range(4)
-_CENTRE, _MIDDLE, _SECONDS_PER_SAMPLE = range(3)
+_CENTRE, _MIDDLE, _SECONDS_PER_SAMPLE, _SWEEP_SECONDS = range(4)
 
 
 class Scores(NamedTuple):
@@ -70,6 +75,8 @@ class Tables(NamedTuple):
     pulses: int
     interval_s: float
     cancels_stationary: bool
+    real_sweep_samples: int
+    """0 unless the frames are real sweeps."""
     shifts: int
     coarse_shifts: int
     energies: Floats
@@ -136,7 +143,9 @@ class Likelihood:
             parts=np.tile(np.eye(2, dtype=np.float32), TAPS),
             paths=np.column_stack([per_metre, offsets, grid.starts, scene.cycles_per_metre.ravel()]),
             kind=kinds,
-            kinds=np.array([[s.centre, s.middle, s.moves_in_frame / s.delay_rate_hz] for s in signals]),
+            kinds=np.array(
+                [[s.centre, s.middle, s.moves_in_frame / s.delay_rate_hz, s.duration_s] for s in signals]
+            ),
             element_counts=scene.element_counts,
             by_delay=np.stack([self.in_frame, grid.gains(scene)], axis=2),
             leaks=_as_rows(self._leaks),
@@ -148,6 +157,7 @@ class Likelihood:
             pulses=scene.pulses,
             interval_s=scene.pulse_interval_s or 0.0,
             cancels_stationary=scene.cancel_stationary,
+            real_sweep_samples=samples if scene.real_samples and scene.dechirped else 0,
             shifts=grid.shape[2],
             coarse_shifts=coarse.shape[2],
             energies=scene.energies,
@@ -273,19 +283,27 @@ def _dirichlet(cycles: float, pulses: int) -> float:
     return float(np.sin(np.pi * cycles * pulses) / below)
 
 
+@step
+def _circular(output: complex, image: complex) -> complex:
+    """R with equal and independent noise in its two parts, where E[R²] is `image` times E|R|²."""
+    size = max(np.sqrt(_fastmath.power(image)), 1e-30)
+    along, across = 1 / np.sqrt(1 + min(size, 1.0)), 1 / np.sqrt(1 - min(size, _MOST_IMAGE))
+    return output * ((along + across) / 2) + output.conjugate() * image * ((along - across) / (2 * size))
+
+
 @inlined
 def _outputs(likelihood: FrameLikelihood, values: Floats, g: int) -> None:
     """One group's R into the last row of `system`, and its Q into the lower triangle, with the paths'
     gains."""
     maps, tables, places, factors, systems, _ = likelihood
     system, sharing, rank = systems[0], len(places), factors.shape[2] - 1
-    table, parts, by_delay = tables.weights, tables.parts, tables.by_delay
+    table, parts, by_delay, samples = tables.weights, tables.parts, tables.by_delay, tables.real_sweep_samples
     for m in range(sharing):
         p = g * sharing + m
         path, kind = tables.paths[p], tables.kind[p]
-        shift = path[_CYCLES_PER_METRE] * values[sharing + m]
+        shift, sweep_s = path[_CYCLES_PER_METRE] * values[sharing + m], tables.kinds[kind, _SWEEP_SECONDS]
         fine, coarse = shift * tables.bins_per_hz, shift * tables.coarse_bins_per_hz
-        output, energy, leaked, gain = 0j, 0.0, 0.0, 0.0
+        output, image, energy, leaked, gain = 0j, 0j, 0.0, 0.0, 0.0
         for e in range(tables.element_counts[g]):
             offset = values[2 * sharing + e]
             delay = path[_BINS_PER_METRE] * (values[m] + offset) + path[_BIN_OFFSET]
@@ -303,10 +321,17 @@ def _outputs(likelihood: FrameLikelihood, values: Floats, g: int) -> None:
                 )
                 factors[m, e, j] = leak
                 leaked += _fastmath.power(leak)
+                image -= (turn * leak) * (turn * leak)
+            if samples:
+                cycles = (places[m, e, 0] + 0.5) / tables.oversampling + shift * sweep_s
+                image += turn * turn * _dirichlet(2 * cycles / samples, samples)
         gain = places[m, 0, 2] = gain / tables.element_counts[g]
         still = _dirichlet(shift * tables.interval_s, tables.pulses) if tables.cancels_stationary else 0.0
-        system[sharing, m] = output * gain
-        system[m, m] = gain * gain * (1 - still * still) * (max(energy - leaked, 0.0) + _GRAM_ERROR * leaked)
+        energy = (1 - still * still) * (max(energy - leaked, 0.0) + _GRAM_ERROR * leaked)
+        if samples and energy > 0:
+            image *= _dirichlet(2 * shift * tables.interval_s, tables.pulses) - still * still
+            output = _circular(output, image * (1 / energy))
+        system[sharing, m], system[m, m] = output * gain, gain * gain * energy
 
         for other in range(m):
             other_kind = tables.kind[g * sharing + other]

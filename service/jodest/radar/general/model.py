@@ -22,6 +22,7 @@ from jodest.core import (
 from jodest.radar.base import BaseRadarModel, estimate_of
 from jodest.radar.coverage import Coverage
 from jodest.radar.general import definition_checks, frame_checks, simulation
+from jodest.radar.general.direct_pulses import DirectPulses
 from jodest.radar.general.echoes import GeneralEchoes, layout_of
 from jodest.radar.general.engine import Engine
 from jodest.radar.general.pictures import pictures
@@ -32,7 +33,7 @@ from jodest.radar.general.signals import Sweep
 from jodest.radar.general.tail_sampling import TailSampler
 from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.finder import TargetFinder, Targets, most_fitted
-from jodest.radar.targets.site_errors import draw_range_errors
+from jodest.radar.targets.site_errors import SiteErrors, draw_range_errors
 
 # A trial's CPU seconds: a fixed part, and parts for each sample, each value of the maps, and each channel's
 # path.
@@ -64,6 +65,10 @@ class GeneralRadarModel(BaseRadarModel):
         self._caveats += self.front.adaptive.caveats() if self.front.adaptive else []
         self.engine = Engine(scene, self.front)
         self._layout, self._tail = layout_of(self.engine), TailSampler(self.engine)
+        self._direct = None
+        if DirectPulses.can_measure(scene, self._layout):
+            self._direct = DirectPulses(scene, self._layout)
+        self._stated_errors = SiteErrors.stated(self._layout)
         self._map_values = definition_checks.map_values(scene)
         self.trial_cost = (
             _TRIAL_SECONDS
@@ -151,8 +156,12 @@ class GeneralRadarModel(BaseRadarModel):
             self._finder(whitened).with_stated_errors(whitened.frame, peak) if self.scene.tolerances else peak
         )
 
-    def _finder(self, whitened: Whitened) -> TargetFinder:
-        return TargetFinder(GeneralEchoes(self.engine, self._layout, whitened))
+    def _finder(self, whitened: Whitened, recorded: Array | None = None) -> TargetFinder:
+        """The direct pulses of a `recorded` frame measure the sites' errors."""
+        measured = self._direct.site_errors(recorded) if self._direct and recorded is not None else None
+        return TargetFinder(
+            GeneralEchoes(self.engine, self._layout, whitened), measured or self._stated_errors
+        )
 
     def _examine(
         self, observation: Observation, at_peak: bool, with_posterior: bool, query: Query | None
@@ -170,10 +179,14 @@ class GeneralRadarModel(BaseRadarModel):
         detected = query is not None and query.rule != "single_step" and passes(first)
         targets = Targets([first], [])
         if scene.tolerances and not detected:
-            targets = Targets([self._finder(whitened).with_stated_errors(whitened.frame, first)], [])
+            targets = Targets(
+                [self._finder(whitened, recorded).with_stated_errors(whitened.frame, first)], []
+            )
         detected = detected or passes(targets.peaks[0])
         if query is not None and detected:
-            targets = self._finder(whitened).find(whitened.frame, first, passes, query.max_detections)
+            targets = self._finder(whitened, recorded).find(
+                whitened.frame, first, passes, query.max_detections
+            )
 
         residual, explained = targets.residual, np.zeros(len(recorded))
         if residual is None:
@@ -183,14 +196,17 @@ class GeneralRadarModel(BaseRadarModel):
             )
         warnings = self._caveats + targets.caveats
         checks = frame_checks.caveats(scene, self.front, recorded, whitened, residual, explained)
-        warnings += [check for check in checks if all(check.code != other.code for other in warnings)]
+        known = {warning.code for warning in warnings}
+        if "multiple_targets" in known and not self._layout.has_ghosts:
+            # On one path the finder stops at the second target, and leaves any others in the residual.
+            known |= {"noise_level", "unexplained_signal"}
+        warnings += [check for check in checks if check.code not in known]
         findings = [self._finding(peak, at_peak, with_state=True) for peak in targets.peaks]
         posterior = None
         if with_posterior:
-            others_removed = targets.isolated
-            alone = (
-                maps if others_removed is None else engine.maps_of_residual(others_removed, whitened.missing)
-            )
+            alone = maps
+            if (isolated := targets.isolated) is not None:
+                alone = engine.maps(isolated, self.front.rescaling(isolated, whitened.missing))
             posterior = pictures(engine, maps, alone, None if targets.peaks[0] is first else targets.peaks[0])
         return replace(
             findings[0], warnings=warnings, posterior=posterior, detections=findings if detected else None

@@ -27,11 +27,13 @@ from jodest.radar.general.peaks import Peaks, climb
 from jodest.radar.general.scene import GeneralScene, Paths
 from jodest.radar.general.search import Seeds
 
-# The samples give a variance to 10% or better. A frame like noise needs few, as most of its posterior is
-# below the cut.
+# The samples are exact for a Gaussian peak, and give any other's variance to about 10%. A frame like noise
+# needs few, as most of its posterior is below the cut.
 _SAMPLES, _NOISE_SAMPLES = 256, 64
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 2**14
 _TAIL_DEGREES = 10.0
+# A set with this many points for each dimension has its moments matched, which converges in these steps.
+_MATCHED_SAMPLES, _MATCHING_STEPS = 8, 6
 _ROUNDS, _EVEN_WEIGHTS = 4, 0.35
 # When a density is fitted to its samples, the last one counts as this many of them.
 _INERTIA = 4.0
@@ -189,7 +191,7 @@ class Integrator:
             wanted = np.maximum(shares * (samples / shares.sum()), _LEAST_SAMPLES)
             counts = 1 << np.rint(np.log2(wanted)).astype(np.int64)
             starts, owner = counts.cumsum() - counts, np.arange(len(counts)).repeat(counts)
-            index = np.arange(len(owner)) - starts[owner]
+            index = np.arange(len(owner)) + (counts - starts)[owner]
             straight = centres[owner] + np.matvec(roots[owner], self._points[index])
             states, paths, log_stretch = _bend(scene, peaks, owner, straight)
             scores = likelihood.scores(paths)
@@ -322,13 +324,36 @@ def _log_shares(
 
 @functools.cache
 def _student_points(size: int) -> tuple[Floats, Floats]:
-    """Quasi-random draws from the standard Student-t, in opposite pairs, and their log densities."""
+    """Quasi-random draws from the standard Student-t, in opposite pairs, and their log densities. Rows n to
+    2n are the set of n, for each power of two.
+
+    Every frame takes the same points, so their error would be a bias. Each set is therefore stretched and
+    reweighted a little, to give a Gaussian's integral and covariance exactly (moment matching).
+    """
     from scipy.stats import qmc  # It takes half a second to import, and only these radars need it.
 
     uniform = qmc.Sobol(size + 1, rng=0).random(_MOST_SAMPLES // 2)
     normal = special.ndtri(uniform[:, :size])
-    points = normal * np.sqrt(_TAIL_DEGREES / special.chdtri(_TAIL_DEGREES, uniform[:, size:]))
-    points = np.stack([points, -points], axis=1).reshape(-1, size)
+    drawn = normal * np.sqrt(_TAIL_DEGREES / special.chdtri(_TAIL_DEGREES, uniform[:, size:]))
+    drawn = np.stack([drawn, -drawn], axis=1).reshape(-1, size)
     half = (_TAIL_DEGREES + size) / 2
     scale = math.lgamma(half) - math.lgamma(_TAIL_DEGREES / 2) - size / 2 * math.log(math.pi * _TAIL_DEGREES)
-    return points, scale - half * np.log1p(np.vecdot(points, points) / _TAIL_DEGREES)
+
+    def log_student(x: Floats) -> Floats:
+        return np.asarray(scale - half * np.log1p(np.vecdot(x, x) / _TAIL_DEGREES))
+
+    def gaussian_weights(x: Floats) -> Floats:
+        return np.asarray(np.exp(-np.vecdot(x, x) / 2 - log_student(x)) / (2 * math.pi) ** (size / 2))
+
+    points, log_densities = np.zeros((2 * _MOST_SAMPLES, size)), np.zeros(2 * _MOST_SAMPLES)
+    for count in 1 << np.arange(1, _MOST_SAMPLES.bit_length()):
+        some, total = drawn[:count], 1.0
+        if count >= _MATCHED_SAMPLES * size:
+            for _ in range(_MATCHING_STEPS):
+                weights = gaussian_weights(some)
+                variances, axes = np.linalg.eigh((some.T * weights) @ some / weights.sum())
+                some = some @ (axes / np.sqrt(variances)) @ axes.T
+            total = gaussian_weights(some).mean()
+        points[count : 2 * count] = some
+        log_densities[count : 2 * count] = log_student(some) + math.log(total)
+    return points, log_densities

@@ -83,22 +83,26 @@ class FrontEnd:
             if cleaned.gain is not None:
                 gain = np.ones((*missing.shape, scene.frame_samples))
                 gain[scene.is_element] = cleaned.gain[0]
-        factors = None if self.estimates_noise else peaks / self.noise_std
-        return self.scale(
-            scaled.astype(self._type, copy=False), missing.sum(axis=1) * self._share, gain, factors
+        scaled, missing = scaled.astype(self._type, copy=False), missing.sum(axis=1) * self._share
+        energy = self.energy(scaled)
+        factors = self._factors(
+            energy.sum(axis=1) + missing, None if self.estimates_noise else peaks / self.noise_std
         )
+        scaled.view(np.float32)[...] *= factors.astype(np.float32)[:, None, None, None]
+        return Whitened(scaled, energy * factors[:, None] ** 2, missing * factors**2, gain)
 
-    def scale(
-        self, frame: Array, missing: Floats, gain: Floats | None, factors: Floats | None = None
-    ) -> Whitened:
-        """Multiplies each group in place, by default so that its energy equals its degrees of freedom."""
-        energy = self.energy(frame)
-        total = np.maximum(energy.sum(axis=1) + missing, _SILENT)
-        if factors is None:
-            factors = np.sqrt(self.degrees / total) * (total > _SILENT)
-        factors = np.minimum(factors, np.sqrt(_LOUDEST * self.degrees / total))
-        frame.view(np.float32)[...] *= factors.astype(np.float32)[:, None, None, None]
-        return Whitened(frame, energy * factors[:, None] ** 2, missing * factors**2, gain)
+    def rescaling(self, residual: Array, missing: Floats) -> Floats:
+        """Each group's factor, for a whitened frame less some echoes. An unknown noise level is estimated
+        afresh."""
+        if not self.estimates_noise:
+            return np.ones(len(residual))
+        return self._factors(self.energy(residual).sum(axis=1) + missing, None)
+
+    def _factors(self, energy: Floats, stated: Floats | None) -> Floats:
+        """Where none are stated, they make each group's energy equal its degrees of freedom."""
+        energy = np.maximum(energy, _SILENT)
+        factors = np.sqrt(self.degrees / energy) * (energy > _SILENT) if stated is None else stated
+        return np.asarray(np.minimum(factors, np.sqrt(_LOUDEST * self.degrees / energy)))
 
     def as_received(self, rng: np.random.Generator, frame: Array) -> Array:
         """Gives a simulated frame with unit white noise the receivers' spectrum and units, in place."""

@@ -16,6 +16,7 @@ from scipy import fft
 
 from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
+from jodest.radar import simd
 from jodest.radar.fast_convolution import ColumnFilters
 from jodest.radar.general.scene import GeneralScene
 from jodest.radar.general.signals import Signal, phasors
@@ -28,6 +29,8 @@ _MOST_OVERSAMPLING = 8
 _BAND_SLACK = 0.05
 # Up to so many pulses times Doppler bins, a matrix product is quicker than an FFT.
 _LARGEST_DFT = 2**13
+# An array's elements are transformed in turns of about this many map values, which stay in the cache.
+_BLOCK_VALUES = 2**15
 
 
 def interpolation_weights() -> Array:
@@ -159,11 +162,16 @@ class Correlator:
         """From (groups, channels, used samples, shifts or 1) to (rows, channels, delays, shifts)."""
         rows, width, shifts = self._grid.shape
         maps = np.empty((rows, used.shape[1], width, shifts), np.complex64)
-        for rows_of_kind, groups, filters, bins, ramp in self._parts:
+        self.fill(maps, 0, used, np.ones(len(used)))
+        return maps
+
+    def fill(self, maps: Array, first: int, used: Array, scales: Floats) -> None:
+        """The maps of the channels from `first` on, with each group's multiplied by its scale."""
+        for rows, groups, filters, bins, ramp in self._parts:
             channels = used[groups]
             outputs = filters(channels.reshape(-1, *channels.shape[2:]))
-            _gather(outputs.reshape(*channels.shape[:2], -1, shifts), rows_of_kind, bins, ramp, maps)
-        return maps
+            outputs = outputs.reshape(*channels.shape[:2], -1, maps.shape[3])
+            _gather(outputs, rows, bins, ramp, scales[groups], first, maps)
 
 
 class RangeDopplerMaps:
@@ -171,32 +179,64 @@ class RangeDopplerMaps:
 
     def __init__(self, scene: GeneralScene, grid: Grid) -> None:
         self._pulses = scene.pulses
-        self._bins = -np.arange(-grid.middle, grid.middle + 1) % (2 * scene.pulses)
+        self._bins = np.arange(-grid.middle, grid.middle + 1) % (2 * scene.pulses)
         # The DFT counts time from the first pulse, and a steering vector from the middle one.
         weights = phasors(grid.shifts_hz * scene.pulse_times_s[0]) / math.sqrt(scene.pulses)
         sources = np.indices(scene.kind.shape)[0].ravel()
         self._correlate = Correlator(
             scene.distinct_signals, scene.kind.ravel(), sources, grid, scene.frame_samples, weights
         )
-        self._dft = None
+        self._shape = scene.paths, scene.is_element.shape[1], *grid.shape[1:]
+        self._block = max(_BLOCK_VALUES // math.prod(grid.shape), 1)
+        self._dft = self._fft = None
         if scene.pulses * len(self._bins) <= _LARGEST_DFT or len(self._bins) == 1:
-            self._dft = phasors(np.outer(self._bins, np.arange(scene.pulses)).T / (-2 * scene.pulses))
+            self._dft = phasors(np.outer(np.arange(scene.pulses), self._bins) / (2 * scene.pulses))
+        else:
+            samples = len(self._correlate.used(np.empty(scene.frame_samples)))
+            self._fft = ColumnFilters(np.ones((2 * scene.pulses, 1, samples)), takes_spectra=True)
 
-    def __call__(self, frame: Array) -> Array:
-        used = self._correlate.used(frame).swapaxes(2, 3).astype(np.complex64, copy=False)
-        if self._pulses == 1:
-            return self._correlate(used)
-        if self._dft is not None:
-            return self._correlate(used @ self._dft)
-        return self._correlate(fft.fft(used, 2 * self._pulses).take(self._bins, axis=3))
+    def __call__(self, frame: Array, scales: Floats | None = None) -> Array:
+        """`scales` multiply the groups."""
+        used, maps = self._correlate.used(frame), np.empty(self._shape, np.complex64)
+        scales = np.ones(len(frame)) if scales is None else scales
+        for first in range(0, frame.shape[1], self._block):
+            self._correlate.fill(maps, first, self._doppler(used[:, first : first + self._block]), scales)
+        return maps
+
+    def _doppler(self, channels: Array) -> Array:
+        """From (G, E, pulses, samples) to (G, E, samples, shifts or 1)."""
+        channels = channels.astype(np.complex64, copy=False)
+        if self._fft is None:
+            return channels.mT if self._pulses == 1 else channels.mT @ self._dft
+        flat = channels.reshape(-1, *channels.shape[2:])
+        if not self._fft.is_vectorised:
+            spectra = fft.ifft(flat, 2 * self._pulses, axis=1, norm="forward")
+        else:
+            spectra = self._fft(flat)[:, :, 0]
+        taken = np.empty((len(flat), flat.shape[2], len(self._bins)), np.complex64)
+        _take_transposed(spectra, self._bins, taken)
+        return taken.reshape(*channels.shape[:2], *taken.shape[1:])
 
 
 @finite_kernel
-def _gather(outputs: Array, rows: Array, bins: Array, ramp: Array, maps: Array) -> None:
+def _take_transposed(spectra: Array, bins: Array, taken: Array) -> None:
+    """A few bins at a time, so that both arrays are walked along their rows."""
+    for c in range(len(taken)):
+        for first in range(0, len(bins), TAPS):
+            for i in range(taken.shape[1]):
+                for j in range(first, min(first + TAPS, len(bins))):
+                    taken[c, i, np.uint64(j)] = spectra[c, np.uint64(bins[np.uint64(j)]), i]
+
+
+@finite_kernel
+def _gather(
+    outputs: Array, rows: Array, bins: Array, ramp: Array, scales: Floats, first: int, maps: Array
+) -> None:
     """Cuts each row's delays from its circle, and turns them to the replicas' own phase."""
     for r in range(len(rows)):
-        for e in range(maps.shape[1]):
+        for e in range(outputs.shape[1]):
             for i in range(maps.shape[2]):
-                source, target, turn = outputs[r, e, bins[r, i]], maps[rows[r], e, i], ramp[r, i]
-                for j in range(len(target)):
-                    target[j] = source[j] * turn
+                turn = ramp[r, i] * scales[r]
+                for j in range(0, maps.shape[3], simd.SINGLES):
+                    values = simd.load(outputs, (r, e, bins[r, i], j))
+                    simd.store(maps, (rows[r], first + e, i, j), values * turn)

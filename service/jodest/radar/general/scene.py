@@ -29,6 +29,7 @@ _MOST_ENERGIES = 24
 NEAREST_M = 1e-12
 # Finite differences step by this share of the prior's width, which balances curvature against rounding.
 _DIFFERENCE = 1e-6
+_SURVEY_STATES = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -265,12 +266,28 @@ class GeneralScene(BaseScene):
         phases(values, self.geometry, flat)
         return flat.reshape(*paths.values.shape[:-2], -1)
 
+    def drift_phases(self, nearer_share: float) -> tuple[float, float, float]:
+        """The RMS errors in phase from holding the fastest target at one range, one Doppler shift and one
+        direction for a whole frame. That share of the region is nearer to a site, and has larger ones."""
+        states = self.sample(np.random.default_rng(0), _SURVEY_STATES)
+        travel, size = self.max_speed_m_s * self.duration_s, self.dimensions
+        slopes = np.linalg.norm(self.linearise(states).ranges[:, 1 : 1 + size], axis=1).max(axis=0)
+        walk = float((slopes * self.phase_scales[..., 0]).max()) * travel / math.sqrt(12)
+        legs = np.pad(states[:, :size], ((0, 0), (0, 3 - size)))[:, None] - self.sites
+        distance = max(np.quantile(np.linalg.norm(legs, axis=2).min(axis=1), nearer_share), NEAREST_M)
+        turn = float(np.abs(self.phase_scales[..., 3]).max() * travel / distance) * (size > 1)
+        aperture = math.sqrt(((self.elements**2).sum(axis=(1, 2)) / self.element_counts).max())
+        # Passing a site at the distance d bends a leg by v²t²/2d, whose RMS over the frame is v²T²/27d.
+        return walk, 2 * turn * travel / 27, turn * aperture / math.sqrt(12)
+
     def _phase_scales(self) -> Floats:
         """For each path: ∂φ₀/∂range, ∂φ₀/∂rate, ∂φ₁/∂rate and the wavenumber. The first three factor the
         covariance of frequency and time over the echo."""
         bandwidth = self.of_paths("rms_bandwidth_hz")
         coupled = self.of_paths("coupling") / bandwidth
-        variance = self.of_paths("rms_duration_s") ** 2 + self.pulse_times_s.var()
+        # The notch takes some of the information: of two pulses it leaves one number, and so no phase.
+        kept = 1 - (2 / self.pulses) ** 2 * self.cancel_stationary
+        variance = self.of_paths("rms_duration_s") ** 2 + kept * self.pulse_times_s.var()
         times = coupled, np.sqrt(np.maximum(variance - coupled**2, 0.0)), 1.0
         scales = bandwidth / self.propagation_speed_m_s, *(time * self.cycles_per_metre for time in times)
         return 2 * np.pi * np.stack(scales, axis=-1)

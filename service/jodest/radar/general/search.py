@@ -110,9 +110,9 @@ class Search:
         rng = np.random.default_rng(0)
         self._noise = np.mean([self.best_cells(*noise_scores(rng))[3] for _ in range(_NOISE_FRAMES)], axis=0)
 
-    def seeds(self, maps: Array, likelihood: FrameLikelihood) -> Seeds:
-        """For a frame's range–Doppler maps. There is at least one."""
-        states, _, rivals, bests = self.best_cells(*self._beams.scores(maps))
+    def seeds(self, scores: tuple[Array, Array], likelihood: FrameLikelihood) -> Seeds:
+        """For a frame's `Beams.scores`. There is at least one."""
+        states, _, rivals, bests = self.best_cells(*scores)
         # Neighbouring cells often share one bound. The likelihood says which of them is nearest the peak.
         log_ratios = likelihood.scores(self._scene.trace(states)).log_ratio
         if self._overlaps:
