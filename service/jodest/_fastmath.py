@@ -49,6 +49,9 @@ def exp(x: float) -> float:
     return series * power if x > -600.0 else 0.0
 
 
+TINY, HUGE = 1e-300, 1e300
+"""Stand for 0 in a divisor and for infinity, in kernels that assume finite numbers."""
+
 LOWEST = np.float32(-3e38)
 """Stands for log 0 in kernels that assume finite numbers."""
 

@@ -35,6 +35,7 @@ def register_model(spec: Spec) -> Spec:
 
 
 def model_kinds() -> dict[str, type[ModelSpec]]:
+    """Every registered definition's class, by its `kind`."""
     return dict(_kinds)
 
 

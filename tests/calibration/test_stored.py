@@ -1,4 +1,4 @@
-"""Stored calibrations and kept trials come back whole, or are refused clearly."""
+"""Stored calibrations and cached trials come back whole, or are refused clearly."""
 
 import io
 import json

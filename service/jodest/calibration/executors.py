@@ -31,6 +31,8 @@ class ExecutorError(JodestError):
 
 
 class Executor(Protocol):
+    """Somewhere to run a calibration's trials."""
+
     def open(self, factory: ModelFactory, model: Model) -> AbstractContextManager[Runner]:
         """Takes what one calibration needs. Leaving the context stops any work in hand."""
         ...

@@ -34,10 +34,12 @@ def proportion(rate: float, trials: float) -> Interval:
 
 
 def share(events: Array) -> Interval:
+    """The share of the trials in which the event happened."""
     return proportion(float(events.mean()), len(events))
 
 
 def mean(values: Array) -> Interval | None:
+    """By the normal approximation. None for fewer than two values."""
     if len(values) < 2:
         return None
     centre = float(values.mean(dtype=np.float64))

@@ -122,6 +122,7 @@ class NullCollector:
         self._count = self._pending = 0
 
     def add(self, trials: Trials) -> None:
+        """Takes more trials, plain or weighted."""
         log_weight = np.zeros(len(trials)) if trials.log_weight is None else trials.log_weight
         self._parts.append(replace(trials, log_weight=None))
         self._weights.append(np.exp(np.minimum(log_weight, _LARGEST_LOG_WEIGHT)))
@@ -131,6 +132,7 @@ class NullCollector:
             self.sample()
 
     def sample(self) -> NullSample:
+        """All the trials so far, compressed."""
         sample = NullSample(joined(self._parts), np.concatenate(self._weights), self._count)
         if self._pending:
             sample = _compressed(sample, self._alpha)

@@ -23,6 +23,8 @@ _PLAIN_ABOVE = 0.05
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """The null distribution and λ for observations of one size."""
+
     size: int | None
     lambda_: float | None
     quantiles: Sequence[float]
@@ -31,6 +33,8 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """The null distribution's quantiles at each calibrated size."""
+
     rule: Rule
     alpha: float
     levels: Sequence[float]
@@ -38,6 +42,7 @@ class Table:
     rows: Sequence[Row]
 
     def thresholds(self, row: Row) -> Thresholds:
+        """γ is the row's quantile at α."""
         log_gamma = row.quantiles[self.levels.index(self.alpha)]
         return Thresholds(log_gamma if math.isfinite(log_gamma) else None, row.lambda_)
 
@@ -53,6 +58,7 @@ class Table:
         return float(min(levels[above] * (levels[above - 1] / levels[above]) ** part, levels[above - 1]))
 
     def row(self, size: int | None) -> Row:
+        """Interpolated in the log of the size, and extrapolated cautiously beyond the calibrated ones."""
         if len(self.rows) == 1:
             return self.rows[0]
         if size is None:
@@ -99,6 +105,7 @@ def _position(start: Row, stop: Row, size: int) -> float:
 def make_table(
     rule: Rule, alpha: float, strata: Sequence[StratumTrials], thresholds: Sequence[Thresholds]
 ) -> Table:
+    """The quantiles at every level that the trials can speak for."""
     nulls = [null for stratum in strata for null in stratum.setting.nulls]
     smallest = alpha / 100 if strata[0].plain else 1 / (min(null.count for null in nulls) + 1)
     levels = sorted({alpha, smallest, *(level for level in _LEVELS if level > smallest)}, reverse=True)

@@ -68,6 +68,7 @@ class Simulator:
         self._nulls = [nulls_of(stratum) for stratum in model.strata()]
 
     def run(self, chunk: Chunk) -> Trials:
+        """The chunk's trials, from its own seed."""
         stream = chunk.stream
         if stream.draw is Draw.RECORDED:
             return _checked(self._model.recorded_trials() or Trials(*np.empty((4, 0))))

@@ -26,12 +26,15 @@ def worst_thresholds(
 
 @dataclass(frozen=True, slots=True)
 class Solver:
+    """Finds thresholds that hold α under every null, from one stratum's trials."""
+
     nulls: Sequence[NullSample]
     present: Trials
     alpha: float
     size: int | None = None
 
     def solve(self, request: CalibrationRequest) -> Thresholds:
+        """For whichever constraint on the error the request gives."""
         if request.beta is not None:
             return self.keeping(request.rule, self._count_for(request.beta))
         if request.reliable_fraction is not None:
@@ -48,6 +51,7 @@ class Solver:
         return np.asarray(detects("two_step", self.present, self.at("two_step")))
 
     def keeping_fraction(self, rule: Rule, fraction: float, tolerance: float = 1e-7) -> Thresholds:
+        """The thresholds at which this share of the likelihood-ratio test's detections are H1r."""
         if fraction == 1 and rule == "two_step":
             return self.at(rule)
         return self.keeping(rule, math.ceil(fraction * int(self.detected().sum()) - 1e-9), tolerance)
@@ -101,11 +105,14 @@ def _limit(costs: Floats, count: int) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Sample:
+    """Trials under H0 and under H1."""
+
     nulls: tuple[NullSample, ...]
     """One for each null distribution."""
     present: Trials
 
     def precision(self, rule: Rule, lambda_: float | None, alpha: float) -> float:
+        """That of the worst null."""
         return max(null.precision(rule, lambda_, alpha) for null in self.nulls)
 
     def precision_for(self, request: CalibrationRequest, size: int | None) -> float:
@@ -119,6 +126,8 @@ class Sample:
 
 @dataclass(frozen=True, slots=True)
 class StratumTrials:
+    """All the trials for observations of one size."""
+
     size: int | None
     setting: Sample
     """Sets the thresholds."""
@@ -128,4 +137,5 @@ class StratumTrials:
     """Beside importance sampling, a few plain trials of each null: for large p-values, and as a check."""
 
     def solver(self, alpha: float) -> Solver:
+        """On the trials that set the thresholds."""
         return Solver(self.setting.nulls, self.setting.present, alpha, self.size)

@@ -51,6 +51,7 @@ class CachedTrials:
         return self.calibration(request)
 
     def calibration(self, request: CalibrationRequest) -> Calibration:
+        """Solves for the request's thresholds, and measures them on the held-out trials."""
         rule, alpha = request.rule, request.alpha
         thresholds = [stratum.solver(alpha).solve(request) for stratum in self.strata]
         figures = []
@@ -124,9 +125,10 @@ class CachedTrials:
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "CachedTrials":
-        with reading("the kept trials"), np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
+        """Reads what `to_bytes` wrote, in this release or an earlier one."""
+        with reading("the cached trials"), np.load(io.BytesIO(stored), allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].tobytes())
-            check_format(header["format"], "kept trials")
+            check_format(header["format"], "cached trials")
 
             def nulls(entries: list[dict[str, Any]], floored: bool) -> tuple[NullSample, ...]:
                 matrices = [(arrays[entry["array"]], entry["count"]) for entry in entries]

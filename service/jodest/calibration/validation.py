@@ -29,6 +29,7 @@ _FEWEST_FOR_A_POINT = 10
 
 
 def performance(stratum: StratumTrials, rule: Rule, alpha: float, thresholds: Thresholds) -> Performance:
+    """What the thresholds achieve on the held-out trials."""
     present, solver = stratum.held_out.present, stratum.solver(alpha)
     reliable = trusts(rule, present, thresholds)
     whole = (
@@ -57,6 +58,7 @@ def performance(stratum: StratumTrials, rule: Rule, alpha: float, thresholds: Th
 
 
 def glrt_baseline(stratum: StratumTrials, alpha: float) -> GlrtBaseline | None:
+    """The GLRT at the same α. None where these trials cannot set its threshold."""
     thresholds = stratum.solver(alpha).at("glrt")
     if thresholds.log_gamma is None or stratum.setting.precision("glrt", None, alpha) > 1:
         return None
@@ -70,6 +72,7 @@ def glrt_baseline(stratum: StratumTrials, alpha: float) -> GlrtBaseline | None:
 
 
 def trade_off(stratum: StratumTrials, rule: Rule, alpha: float) -> list[TradeOffPoint]:
+    """The error of the H1r answers against their share, as λ varies."""
     present, solver = stratum.held_out.present, stratum.solver(alpha)
     if rule == "single_step":  # Each point is a search for λ, which fewer trials make quick.
         solver = replace(solver, present=select(solver.present, slice(_CURVE_TRIALS)))
@@ -167,6 +170,8 @@ def warnings(
     strata: Sequence[Performance],
     trials: Sequence[StratumTrials],
 ) -> Iterator[CalibrationWarning]:
+    """Where the calibration falls short of what its request may lead one to expect."""
+
     def where(test: Callable[[Performance], bool]) -> str | None:
         sizes = [stratum.size for stratum in strata if test(stratum)]
         if len(sizes) in (0, len(strata)):

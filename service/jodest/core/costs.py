@@ -12,6 +12,8 @@ CostKind: TypeAlias = Literal["squared", "zero_one", "window", "absolute"]
 
 @dataclass(frozen=True, slots=True)
 class Cost:
+    """The cost C(U, θ) of estimating U where the truth is θ."""
+
     kind: CostKind
     tolerance: int = 0
     """For `window`: an estimate this close to the truth costs nothing."""

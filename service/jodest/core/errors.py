@@ -1,4 +1,4 @@
-"""Failures that are the caller's to mend. Each message names the cause and the mend."""
+"""Failures that are the caller's to fix. Each message names the cause and the fix."""
 
 
 class JodestError(Exception):

@@ -48,6 +48,7 @@ class Trials:
         ml_loss: Floats | None = None,
         log_weight: Floats | None = None,
     ) -> "Trials":
+        """Keeps what calibration needs of the evidence."""
         return cls(
             evidence.log_likelihood_ratio,
             evidence.posterior_cost,

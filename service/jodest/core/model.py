@@ -37,6 +37,8 @@ class Observation:
 
 @dataclass(frozen=True, slots=True)
 class Simulation:
+    """Observations that a model drew, with their truth."""
+
     data: Array
     """Observations along the first axis."""
     truth: Array | None

@@ -15,6 +15,8 @@ Scored: TypeAlias = Evidence | Finding | Trials
 
 @dataclass(frozen=True, slots=True)
 class Thresholds:
+    """γ decides whether there is a detection, and λ whether its C_o is low enough."""
+
     log_gamma: float | None
     """None stands for γ = 0: the branch of Theorem 1 that tests C_o alone."""
     lambda_: float | None
@@ -50,6 +52,7 @@ def trusts(rule: Rule, scored: Scored, thresholds: Thresholds) -> Any:
 
 
 def decide(rule: Rule, finding: Finding, thresholds: Thresholds) -> Decision:
+    """H0, H1r or H1u for one observation."""
     if trusts(rule, finding, thresholds):
         return "H1r"
     return "H1u" if detects(rule, finding, thresholds) else "H0"

@@ -38,6 +38,7 @@ class Region:
 
     @property
     def diameter(self) -> float:
+        """The greatest distance between two of its points."""
         return 2 * (self.radius if self.is_round else float(np.linalg.norm(self.half_extent)))
 
     @property
@@ -47,6 +48,7 @@ class Region:
         return filled * float(np.prod(2 * self.half_extent[: self.dimensions]))
 
     def contains(self, points: Floats) -> Array:
+        """Whether each point lies inside or on the boundary."""
         margin = 1 + 1e-12  # A grid point on the boundary belongs, however it was rounded.
         if self.is_round:
             return np.asarray(np.linalg.norm(points, axis=-1) <= self.radius * margin)
@@ -59,6 +61,7 @@ class Region:
         return np.asarray(self.half_extent[: self.dimensions] ** 2 / divisor)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """Uniform draws, as rows."""
         if not self.is_round:
             return rng.uniform(-1, 1, (count, 3)) * self.half_extent
         direction = rng.standard_normal((count, 3)) * self.half_extent

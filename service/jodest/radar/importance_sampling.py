@@ -85,6 +85,7 @@ class TailSampler:
         self._levels = lru_cache(8)(self._tilt_levels)
 
     def trials(self, rng: np.random.Generator, count: int, alpha: float) -> Trials:
+        """Trials in which false alarms as rare as `alpha` are common."""
         # θ comes from a fresh pool of draws from the prior, so the estimate is unbiased for the continuum.
         pool = self._integrator.sample(rng, min(self._pool_size, max(_LEAST_POOL, _POOL_PER_TRIAL * count)))
         gram = self._integrator.gram(pool)

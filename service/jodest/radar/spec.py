@@ -45,6 +45,8 @@ Index = Annotated[int, Field(ge=0, strict=True)]
 
 
 class ToneSpec(Document):
+    """A pulse at one frequency."""
+
     kind: Literal["tone"]
     frequency_hz: Hertz
     """At baseband, unless the samples are real."""
@@ -61,6 +63,8 @@ class LfmSpec(Document):
 
 
 class SamplesSpec(Document):
+    """A pulse given by its samples."""
+
     kind: Literal["samples"]
     iq: tuple[tuple[float, float], ...] = Field(min_length=1, max_length=MAX_PULSE_SAMPLES)
     """`[re, im]` pairs at the sample rate, at any scale."""
@@ -119,6 +123,8 @@ class Origin(Document):
 
 
 class Site(Document):
+    """Where an antenna stands."""
+
     position_m: Point | None = None
     """Local coordinates. Give these, or latitude, longitude and height."""
     latitude_deg: Latitude | None = None
@@ -137,6 +143,8 @@ class Site(Document):
 
 
 class Transmitter(Site):
+    """A site that emits one waveform."""
+
     waveform: WaveformSpec
     start_s: Seconds = 0.0
     """When it emits."""
@@ -147,6 +155,8 @@ class Transmitter(Site):
 
 
 class Receiver(Site):
+    """A site that records."""
+
     delay_s: Seconds = 0.0
     """Cable or clock delay."""
     delay_std_s: SecondsStd | None = None
@@ -157,11 +167,15 @@ class Receiver(Site):
 
 
 class RegionBase(Document):
+    """Where a target may be. Its position is uniform there."""
+
     z_m: Metres | None = None
     """The plane in which a 2-D region lies, where the sites are 3-D."""
 
 
 class DiscSpec(RegionBase):
+    """A disc, or a ball."""
+
     kind: Literal["disc"]
     center_m: Point
     """With three numbers the region is a ball."""
@@ -169,6 +183,8 @@ class DiscSpec(RegionBase):
 
 
 class BoxSpec(RegionBase):
+    """An interval, a rectangle or a box, with its sides along the axes."""
+
     kind: Literal["box"]
     min_m: Point
     max_m: Point
@@ -183,6 +199,8 @@ class BoxSpec(RegionBase):
 
 
 class RadarEstimate(BaseModel):
+    """A target's posterior mean and covariance."""
+
     position_m: list[float] = Field(description="In local coordinates: east, north and, in 3-D, up.")
     covariance_m2: list[list[float]] = Field(description="Of the error; its trace is `posterior_cost`.")
     velocity_m_s: list[float] | None = Field(

@@ -12,6 +12,8 @@ _SINC_TAIL_ENERGY = 1e-4
 
 
 class Waveform(ABC):
+    """A pulse s(t) of unit energy, which can be placed at any fractional delay."""
+
     length: int
     """The most samples that an echo covers."""
     lead: int = 0
@@ -62,6 +64,7 @@ class Chirp(Waveform):
         return max(abs(self.start), abs(self.stop)) > 0.5 + 1e-9
 
     def phasor(self, t: Floats) -> Array:
+        """The sweep at the times `t`, continued beyond its ends."""
         cycles = t * (self.start + (self.stop - self.start) * t / (2 * self.duration))
         return np.asarray(np.exp(2j * np.pi * cycles) / math.sqrt(self.length))
 

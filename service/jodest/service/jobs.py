@@ -79,7 +79,7 @@ class Jobs:
         self._store, self._cache, self._trials, self._on_queued = store, cache, trials, on_queued
 
     def submit(self, name: str, request: CalibrationRequest, idempotency_key: str | None = None) -> Job:
-        """Queues a job. Where kept trials answer the request, the job has succeeded already."""
+        """Queues a job. Where cached trials answer the request, the job has succeeded already."""
         if idempotency_key is not None and not _KEY.fullmatch(idempotency_key):
             raise InvalidInputError(
                 "An Idempotency-Key is 1 to 255 printable ASCII characters, such as a UUID."

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from jodest._fastmath import TINY
 from jodest.core import Array, Caveat, Floats
 from jodest.radar.noise import excision
 from jodest.radar.noise.censoring import EchoCensor
@@ -42,7 +43,6 @@ _DROWNING = 5.0
 _MISFIT = 2.0
 # Each pass leaves a share of a tone as large as its overlap with what is projected out.
 _MORE_PASSES = 3
-_TINY = 1e-300
 # Of a background's mean power: a band with less is taken to have this much, so that it can be divided by.
 _SILENT = 1e-30
 
@@ -206,7 +206,7 @@ class AdaptiveNoise:
         # DC has been removed, which is no filter's doing.
         powers[..., 0] = (powers[..., 1] + powers[..., -1]) / 2
         # Each frame counts alike, whatever the receiver's gain was at the time.
-        powers /= powers.mean(axis=(2, 3), keepdims=True) + _TINY
+        powers /= powers.mean(axis=(2, 3), keepdims=True) + TINY
         levels, bands = self._bands(powers.mean(axis=(0, 2)), len(frames) * frames.shape[2], None)
         if (bands == 1).all():
             return None
@@ -235,7 +235,7 @@ class AdaptiveNoise:
             levels, bands = self._bands(noise, pulses, shape)
         noise_energy, echo_energy = noise.sum(axis=1), echoes.sum(axis=1)
         coloured = noise_energy > self._censor.fit_error * echo_energy
-        levels /= self._reference(levels) + _TINY
+        levels /= self._reference(levels) + TINY
         if shape is None:
             coloured &= bands > 1
             levels[:, self._censor.ambiguous] = 1.0
@@ -267,7 +267,7 @@ class AdaptiveNoise:
             energies[0] = _cut_noise(rows)
             return coloured[:0]
         reference = self._reference(levels[coloured])
-        relative = levels[coloured] / (reference + _TINY)
+        relative = levels[coloured] / (reference + TINY)
         # An echo lies in one bin, so each bin is scaled as a matched filter's output is, unless it was cut.
         gain[coloured] = np.where(relative < CUT_BELOW, 1, relative) ** -0.5
         energies[0, coloured] = (reference * (1 - gain[coloured] ** 2 * relative)).sum(axis=1).clip(0)

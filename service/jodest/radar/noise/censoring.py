@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from jodest._fastmath import power
+from jodest._fastmath import TINY, power
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats, LimitError
 from jodest.radar.noise.weighting import CUT_BELOW
@@ -106,7 +106,7 @@ class EchoCensor:
         active, columns = np.arange(len(rows)), None
         for _ in range(self._rounds):
             # The peaks and the pulses need only single precision, at a scale that it can hold.
-            scales = 1 / np.sqrt(noise[active].sum(axis=1) + 1e-300)
+            scales = 1 / np.sqrt(noise[active].sum(axis=1) + TINY)
             padded = np.zeros((len(active), 1, self._size), np.complex64)
             np.multiply(rows, scales[:, None], out=padded[:, 0, : self._samples])
             filtered = scipy.fft.fft(padded, overwrite_x=True) * self._filters
@@ -114,9 +114,9 @@ class EchoCensor:
             copies = np.zeros(
                 (len(active), self._copies.shape[0] * self._copies.shape[1], self._samples), np.complex64
             )
-            judges = self.narrow, self.cores, self._per_energy, self._thresholds
+            criteria = self.narrow, self.cores, self._per_energy, self._thresholds
             found = np.zeros(len(active), bool)
-            if not _copy_peaks(outputs, noise, scales, active, *judges, self._copies, copies, found):
+            if not _copy_peaks(outputs, noise, scales, active, *criteria, self._copies, copies, found):
                 return
             copies = scipy.fft.fft(copies, norm="ortho", overwrite_x=True)
             columns = copies if columns is None else np.concatenate([columns, copies], axis=1)
@@ -228,7 +228,7 @@ def _least_squares(
                 leverage[k] += weights[k] * (vector[0, k] * vector[0, k] + vector[1, k] * vector[1, k])
 
     # In the other bins the echoes are either there or filtered away, so the fit has a factor of its own.
-    overlap, energy, outside = 0j, 1e-300, 0.0
+    overlap, energy, outside = 0j, TINY, 0.0
     for k in range(bins):
         fit[k] = spectrum[k] - complex(basis[rank, 0, k], basis[rank, 1, k])
         overlap += (1 - weights[k]) * fit[k].conjugate() * spectrum[k]

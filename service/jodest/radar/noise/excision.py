@@ -12,7 +12,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from jodest._fastmath import power
+from jodest._fastmath import HUGE, TINY, power
 from jodest._jit import allocating_kernel, inlined
 from jodest.core import Array, Floats
 
@@ -86,7 +86,7 @@ def _stands_out(powers: Floats, k: int, window: int, least: float, circular: boo
 def _find_impulses(rows: Array, window: int, margin: float, cut_echoes: bool, kept: Array) -> int:
     powers, found = np.empty(rows.shape[1]), 0
     for r in range(len(rows)):
-        limit, counted = 1e300, -1
+        limit, counted = HUGE, -1
         for k in range(len(powers)):
             powers[k] = power(rows[r, k])
         for _ in range(_TRIMMING_PASSES):
@@ -105,7 +105,7 @@ def _find_impulses(rows: Array, window: int, margin: float, cut_echoes: bool, ke
             if powers[k] > limit and _stands_out(
                 powers, k, window, powers[k] / (margin * _OVER_SIDES), False
             ):
-                _blank(powers, k, window, limit / (margin * _OVER_MEAN) + 1e-300, kept[r])
+                _blank(powers, k, window, limit / (margin * _OVER_MEAN) + TINY, kept[r])
                 found += 1
     return found
 
@@ -196,7 +196,7 @@ def _interpolated_frequency(spectrum: Array, k: int) -> float:
     """In radians a sample. A tone δ bins above bin k has the value c/(δ − j) in bin k + j."""
     before, after = spectrum[k - 1], spectrum[k + 1 - len(spectrum)]
     bend = 2 * spectrum[k] - before - after
-    shift = ((before - after) * bend.conjugate()).real / (power(bend) + 1e-300)
+    shift = ((before - after) * bend.conjugate()).real / (power(bend) + TINY)
     return float(2 * math.pi * (k + min(max(shift, -0.5), 0.5)) / len(spectrum))
 
 
@@ -263,7 +263,7 @@ def _relax(row: Floats, weights: Floats, frequencies: Floats, amplitudes: Array,
         for i in range(len(frequencies) - 1, -1, -1):
             total, moment, energy = _correlate(row, weights, phasors[i], 0, samples)
             turn = (moment * amplitudes[i].conjugate()).imag
-            step = turn / (power(amplitudes[i]) * inertia + 1e-300)
+            step = turn / (power(amplitudes[i]) * inertia + TINY)
             if power(total) / samples + step * turn > _SETTLED * energy / samples:
                 _add_tone(row, amplitudes[i], phasors[i])
                 amplitudes[i] += total * (1 / samples)

@@ -7,7 +7,7 @@ a filter's edge stays sharp, and white noise comes out as one band, with no esti
 
 import numpy as np
 
-from jodest._fastmath import LOWEST
+from jodest._fastmath import LOWEST, TINY
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
 from jodest.radar.simd import SINGLES, broadcast, largest, load, maximum, scratch, store
@@ -51,7 +51,7 @@ def _segment(
     sums, gains = np.empty(cells), np.empty((cells + 1, states), np.float32)
     latest = scratch(np.float32(0), _STATE_VECTORS)
     for r in range(len(periodograms)):
-        total = 1e-300
+        total = TINY
         for c in range(cells):
             sums[c] = 0.0
             for k in range(edges[c], edges[c + 1]):

@@ -13,6 +13,7 @@ false-alarm rate then barely depends on the spectrum, and the likelihood's curva
 
 import numpy as np
 
+from jodest._fastmath import TINY
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
 
@@ -25,7 +26,6 @@ _LEAST_KEPT = 0.1
 # The filter also changes how echoes correlate, which disturbs the fit as noise does. So a part of their
 # unmatched energy stays counted as noise, and what is excused is at most a part of the real noise.
 _EXCUSED_OF_ECHO, _EXCUSED_OF_NOISE = 0.85, 0.5
-_TINY = 1e-300
 
 
 @allocating_kernel
@@ -49,7 +49,7 @@ def weigh_bands(
     squares, scales, shares = np.empty(bins), np.empty(bins), np.zeros(bins)
     for m in range(waveforms):
         for k in range(bins):
-            shares[k] += spectra[m, k] + _TINY
+            shares[k] += spectra[m, k] + TINY
     for r in np.flatnonzero(wanted):
         level, factors, cuts = levels[r], gain[channels[r]], False
         for k in range(bins):
@@ -64,7 +64,7 @@ def weigh_bands(
         for m in range(waveforms):
             scale = 1 / max(_sum(spectra[m], squares, level), _LEAST_KEPT)
             for k in range(bins):
-                scales[k] += scale * (spectra[m, k] + _TINY) / shares[k]
+                scales[k] += scale * (spectra[m, k] + TINY) / shares[k]
         for k in range(bins):
             squares[k] *= scales[k]
             factors[k], scales[k] = np.sqrt(squares[k]), 1.0
@@ -72,7 +72,7 @@ def weigh_bands(
         # A band is flat only roughly, so the noise of each output is measured where its waveform lies.
         output = matched = 0.0
         for m in range(waveforms):
-            measured = _sum(gauges[m], squares, noise[r]) / (_sum(gauges[m], squares, level) + _TINY)
+            measured = _sum(gauges[m], squares, noise[r]) / (_sum(gauges[m], squares, level) + TINY)
             output = max(output, measured * _sum(spectra[m], squares, level))
             matched = max(matched, _sum(spectra[m], factors, scales))
         unmatched = _sum(echoes[r], squares, scales) - matched * _sum(echoes[r], factors, scales)

@@ -84,6 +84,7 @@ class Database:
         self._write_fault, self.disk_full = None, False
 
     def close(self) -> None:
+        """Closes every pooled connection."""
         self._engine.dispose()
 
     @contextlib.contextmanager

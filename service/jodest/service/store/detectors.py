@@ -70,7 +70,7 @@ class DetectorStore:
             connection.execute(delete(kept_trials).where(kept_trials.c.id.in_(ids)))
             connection.execute(update(calibrations).where(owned).values(orphaned=True))
 
-    def install_builtin(self, name: str, new: DefinitionRecord, job_id: str, shipped: Outcome) -> None:
+    def install_builtin(self, name: str, new: DefinitionRecord, job_id: str, bundled: Outcome) -> None:
         """Stores what this release ships. A user's own calibration, or own detector of that name, stays."""
         with self._database.writing() as connection:
             row = connection.execute(select(detectors).where(detectors.c.name == name)).first()
@@ -80,8 +80,8 @@ class DetectorStore:
             if changed:
                 _write_definition(connection, name, new, builtin=True, exists=row is not None)
             if not rows.read_jobs(connection, calibrations.c.id == job_id):
-                rows.insert_job(connection, job_id, name, new.definition_hash, shipped.request)
-                rows.succeed(connection, job_id, shipped)
+                rows.insert_job(connection, job_id, name, new.definition_hash, bundled.request)
+                rows.succeed(connection, job_id, bundled)
             active = None if changed or row is None else rows.read_job(connection, row.calibration_id)
             if active is None or (active.origin == "shipped" and active.id != job_id):
                 rows.activate(connection, job_id)

@@ -11,9 +11,10 @@ class NotFoundError(JodestError):
 
     @classmethod
     def detector(cls, name: str, known: Iterable[str] = ()) -> "NotFoundError":
+        """Suggests the closest of the `known` names."""
         close = difflib.get_close_matches(name[:80].lower(), list(known), n=1)
-        mend = f"Did you mean {close[0]!r}?" if close else "List the detectors, or define it first."
-        return cls(f"There is no detector named {name[:80]!r}. {mend}")
+        fix = f"Did you mean {close[0]!r}?" if close else "List the detectors, or define it first."
+        return cls(f"There is no detector named {name[:80]!r}. {fix}")
 
     @classmethod
     def calibration(cls, job_id: str) -> "NotFoundError":

@@ -54,6 +54,7 @@ class JobStore:
             return _with_key(connection, name, key)
 
     def get(self, job_id: str) -> JobRecord:
+        """Raises `NotFoundError` for an unknown id."""
         with self._database.reading() as connection:
             return rows.read_job(connection, job_id)
 
@@ -64,18 +65,21 @@ class JobStore:
             return rows.read_jobs(connection, rows.owned_by(name), MAX_LISTED)
 
     def counts(self) -> dict[str, int]:
+        """How many jobs have each status."""
         query = select(calibrations.c.status, func.count()).group_by(calibrations.c.status)
         with self._database.reading() as connection:
             found = dict(connection.execute(query).all())
         return {status: found.get(status, 0) for status in get_args(Status)}
 
     def cancel(self, job_id: str) -> JobRecord:
+        """Cancels a job that is unfinished, and returns it as it then is."""
         with self._database.writing() as connection:
             job = rows.read_job(connection, job_id)
             rows.cancel_jobs(connection, calibrations.c.id == job.id, None)
             return rows.read_job(connection, job.id)
 
     def activate(self, name: str, job_id: str) -> None:
+        """Makes one of a detector's finished calibrations the active one."""
         with self._database.writing() as connection:
             definition_hash, job = rows.current_hash(connection, name), rows.read_job(connection, job_id)
             if not rows.read_jobs(connection, rows.owned_by(name) & (calibrations.c.id == job.id)):
@@ -101,6 +105,7 @@ class JobStore:
             return dict(connection.execute(query).all())
 
     def trials(self, trials_id: str) -> bytes | None:
+        """The cached trials, or None where they have been dropped."""
         with self._database.reading() as connection:
             kept: bytes | None = connection.scalar(
                 select(kept_trials.c.trials).where(kept_trials.c.id == trials_id)
@@ -197,6 +202,7 @@ class JobQueue:
             return held
 
     def fail(self, claim: Claim, message: str) -> bool:
+        """Ends the job with this error. False where the claim has lapsed."""
         text = message.replace("\0", "").encode(errors="replace").decode()
         with self._database.writing() as connection:
             return _update(

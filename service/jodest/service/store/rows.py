@@ -18,10 +18,12 @@ _IS_ACTIVE = select(detectors.c.name).where(detectors.c.calibration_id == calibr
 
 
 def new_id() -> str:
+    """A random id for a job."""
     return uuid.uuid4().hex
 
 
 def owned_by(name: str) -> ColumnElement[bool]:
+    """Selects a detector's jobs, and not those of a deleted one of the same name."""
     return and_(calibrations.c.detector == name, ~calibrations.c.orphaned)
 
 
@@ -36,6 +38,7 @@ def read_jobs(connection: Connection, where: ColumnElement[bool], limit: int = 1
 
 
 def read_job(connection: Connection, job_id: str) -> JobRecord:
+    """Raises `NotFoundError` for an unknown id."""
     # PostgreSQL answers a NUL in a parameter with an error, not with no rows.
     found = read_jobs(connection, calibrations.c.id == job_id) if job_id.isprintable() else []
     if not found:
@@ -44,10 +47,12 @@ def read_job(connection: Connection, job_id: str) -> JobRecord:
 
 
 def is_active(connection: Connection, job_id: str) -> bool:
+    """Whether some detector uses this calibration."""
     return connection.scalar(select(detectors.c.name).where(detectors.c.calibration_id == job_id)) is not None
 
 
 def current_hash(connection: Connection, name: str) -> str:
+    """Of the detector's stored definition. Raises `NotFoundError` for an unknown name."""
     found: str | None = connection.scalar(select(detectors.c.definition_hash).where(detectors.c.name == name))
     if found is None:
         raise NotFoundError.detector(name)
@@ -55,6 +60,7 @@ def current_hash(connection: Connection, name: str) -> str:
 
 
 def cancel_jobs(connection: Connection, where: ColumnElement[bool], why: str | None) -> None:
+    """Cancels the unfinished jobs among those selected, which voids their leases."""
     connection.execute(
         update(calibrations)
         .where(where, calibrations.c.status.in_(UNFINISHED))
@@ -65,6 +71,7 @@ def cancel_jobs(connection: Connection, where: ColumnElement[bool], why: str | N
 def insert_job(
     connection: Connection, job_id: str, name: str, definition_hash: str, request: str, key: str | None = None
 ) -> None:
+    """Queues a job."""
     connection.execute(
         insert(calibrations).values(
             id=job_id,
@@ -80,6 +87,7 @@ def insert_job(
 
 
 def succeed(connection: Connection, job_id: str, outcome: Outcome) -> None:
+    """Stores a job's calibration and trials, without making it active."""
     moment = now(connection)
     connection.execute(
         update(calibrations)

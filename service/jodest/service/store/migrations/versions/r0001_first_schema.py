@@ -1,4 +1,4 @@
-"""Detectors, calibrations, backgrounds and kept trials."""
+"""Detectors, calibrations, backgrounds and cached trials."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -8,6 +8,7 @@ down_revision = None
 
 
 def upgrade() -> None:
+    """Creates every table."""
     op.create_table(
         "calibrations",
         sa.Column("sequence", sa.Integer, primary_key=True),
