@@ -60,6 +60,7 @@ def create_app(runtime: Runtime, start: Callable[[], None]) -> Middleware:
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         threading.Thread(target=start, name="jodest-start", daemon=True).start()
         yield
+        runtime.backlog.clear()
         await asyncio.to_thread(runtime.close)
 
     api = create_api()

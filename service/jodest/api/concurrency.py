@@ -28,6 +28,7 @@ _NEVER_QUICK_S = 0.05  # A fifth of the 250 ms within which a health check must 
 _NEWEST_WEIGHT = 0.1
 _MAX_KINDS = 4096
 _SLICE_S = 0.02  # A batch gives its threads back this often, so that other batches need not wait for its end.
+_BACKLOG_S = 0.005  # Tens of small requests, whose records take a fraction of a millisecond together.
 _inline = threading.local()
 
 
@@ -183,6 +184,28 @@ class Timings:
             seconds = min(seconds, 4 * QUICK_S)
         mean = self._seconds.get(kind, seconds)
         self._seconds[kind] = mean + _NEWEST_WEIGHT * (seconds - mean)
+
+
+class Backlog:
+    """Holds logging and counting back for a moment, and then does it for many requests at once.
+
+    Done between two small detections, it would push each one's code out of the processor's caches.
+    """
+
+    def __init__(self) -> None:
+        self._work: list[Callable[[], None]] = []
+
+    def add(self, work: Callable[[], None]) -> None:
+        """Runs `work` within `_BACKLOG_S`."""
+        if not self._work:
+            asyncio.get_running_loop().call_later(_BACKLOG_S, self.clear)
+        self._work.append(work)
+
+    def clear(self) -> None:
+        """Runs all that waits, in order."""
+        waiting, self._work = self._work, []
+        for work in waiting:
+            work()
 
 
 class MemoryBudget:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ParamSpec, TypeVar
 
 from fastapi import Depends, Path, Request
 
-from jodest.api.concurrency import MemoryBudget, Pool, Reservation, Timings
+from jodest.api.concurrency import Backlog, MemoryBudget, Pool, Reservation, Timings
 from jodest.api.documents import Parsed, checked_definition, parse_document, parse_query
 from jodest.api.errors import ProblemError
 from jodest.api.metrics import Metrics
@@ -48,7 +48,7 @@ class Runtime:
         self.budget = MemoryBudget(settings.memory_budget, settings.memory_wait_s, metrics.reserved_bytes)
         self.bodies = Bodies(settings, self.budget, metrics.buffered_bytes)
         self.uploads = Uploads(settings, depth := metrics.queue_depth)
-        self.timings = Timings()
+        self.timings, self.backlog = Timings(), Backlog()
         self.max_simulated_json_values = settings.max_simulated_values // _JSON_VALUE_WEIGHT
 
         threads, queue = settings.detection_threads, settings.max_queue

@@ -4,11 +4,12 @@ It is pure ASGI, and takes `detect` straight to its endpoint: FastAPI's routing 
 than a small frame's decision.
 """
 
-import asyncio
 import itertools
 import re
 import secrets
 import time
+from datetime import UTC, datetime
+from functools import partial
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import RedirectResponse
@@ -89,8 +90,7 @@ class Middleware:
             logs.current_request_id.reset(token)
             exchange.seconds = time.perf_counter() - exchange.started
             exchange.route = getattr(scope.get("route"), "path", exchange.route)
-            # In the loop's next turn, by when the reply has left.
-            asyncio.get_running_loop().call_soon(self._record, exchange, scope["method"])
+            self.runtime.backlog.add(partial(self._record, exchange, scope["method"], time.time()))
 
     def _strip_prefix(self, scope: Scope) -> str:
         """The path within the service, whether or not a gateway has taken the prefix off."""
@@ -111,6 +111,7 @@ class Middleware:
             exchange.route = DETECT_ROUTE
             handler: ASGIApp = await detect(Request(scope, receive), match[1])
         else:
+            self.runtime.backlog.clear()  # So that /metrics counts every request before it.
             handler = self._api if path else RedirectResponse(f"{self._prefix}/")
         await handler(scope, receive, exchange.send)
 
@@ -124,7 +125,7 @@ class Middleware:
         if not exchange.status:
             await response(scope, receive, exchange.send)
 
-    def _record(self, exchange: _Exchange, method: str) -> None:
+    def _record(self, exchange: _Exchange, method: str, ended: float) -> None:
         metrics = self.runtime.metrics
         metrics.count_request(method, exchange.route, exchange.status, exchange.seconds)
         if exchange.problem:
@@ -133,6 +134,7 @@ class Middleware:
             return
         # Neither the query nor any header is logged, so a key sent in the wrong place stays out too.
         fields = {
+            "time": datetime.fromtimestamp(ended, UTC),
             "request_id": self._keys.hidden_in(exchange.id),
             "method": method,
             "path": shortened(self._keys.hidden_in(exchange.path), 200),

@@ -1,6 +1,5 @@
 """Deciding on frames and series."""
 
-import asyncio
 import time
 from dataclasses import replace
 from functools import partial
@@ -108,7 +107,7 @@ async def detect(request: Request, name: AnyName) -> Response:
         with pool.admitted(name):
             await memory.add(_working_bytes(detector, [item], query))
             result = await pool.submit(name, partial(decide, item))
-    asyncio.get_running_loop().call_soon(runtime.metrics.count_results, name, [result])
+    runtime.backlog.add(partial(runtime.metrics.count_results, name, [result]))
     return json_reply(result)
 
 
