@@ -182,3 +182,13 @@ def test_a_script_with_no_main_guard_calibrates_its_own_model_in_workers(tmp_pat
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.splitlines() == ["started", "H1r False", "[]"], done.stderr
     assert done.stderr.splitlines()[-1].endswith("100%")
+
+
+def test_a_limit_that_nothing_meets_is_named_as_it_was_given(radar):
+    (warning,) = (
+        each
+        for each in radar.calibrate(max_error_m=1e-3, **QUICK).calibration.warnings
+        if each.code == "nothing_reliable"
+    )
+    assert "`max_error_m`" in warning.message
+    assert "max_cost" not in warning.message

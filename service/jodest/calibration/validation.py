@@ -198,10 +198,12 @@ def warnings(
             "strength, or loosen the second constraint.",
         )
     elif (place := where(lambda stratum: stratum.reliable_rate.value == 0)) is not None:
+        fix = "Check that `max_cost` is in the cost's own units, which for a squared cost are squared"
+        if request.max_error_m is not None:
+            fix = "This radar's error is nearly always above `max_error_m`"
         yield CalibrationWarning(
             code="nothing_reliable",
-            message=f"No held-out trial was H1r{place}. Check that `max_cost` is in the cost's own units, "
-            "which for a squared cost are squared; `trade_off` shows the λ that can be met.",
+            message=f"No held-out trial was H1r{place}. {fix}; `trade_off` shows the λ that can be met.",
         )
     if any(_is_floored(request, *pair) for pair in zip(strata, trials, strict=True)):
         yield CalibrationWarning(

@@ -169,14 +169,19 @@ def _report(job: "Job", description: "Json") -> str:
     ]
     for label, found, written in (
         ("false-alarm rate", result.false_alarm_rate, number),
-        ("detection rate", result.detection_rate, percent),
-        ("share that is H1r", result.reliable_fraction, percent),
+        ("detection rate", result.detection_rate, _measured_share),
+        ("share that is H1r", result.reliable_fraction, _measured_share),
         ("true error of H1r", result.conditional_cost, lambda cost: cost_reading(cost, description)[1]),
     ):
         if found is not None:
             value, low, high = map(written, (found.value, found.low, found.high))
             lines.append(_line(label, f"{value:<11} {low} to {high}"))
     return "\n".join(lines + [f"Warning: {as_flags(warning.message)}" for warning in result.warnings])
+
+
+def _measured_share(share: float) -> str:
+    """No trial at all is 0%, which says nothing of how far below 0.01% the rate is."""
+    return percent(share) if share else "0%"
 
 
 def _line(label: str, value: str) -> str:
