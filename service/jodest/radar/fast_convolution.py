@@ -29,15 +29,10 @@ class ColumnFilters:
 
     def __init__(self, spectra: Array, takes_spectra: bool = False) -> None:
         self._shape, self._takes_spectra = spectra.shape, takes_spectra
-        size, radices = len(spectra), list[int]()
-        for radix in _RADICES:
-            while size // math.prod(radices) % radix == 0:
-                radices.append(radix)
-        self.is_vectorised = math.prod(radices) == size <= _MOST_ROWS and spectra.shape[2] >= _LEAST_COLUMNS
+        size, _, columns = spectra.shape
+        self.is_vectorised = math.prod(_radices(size)) == size <= _MOST_ROWS and columns >= _LEAST_COLUMNS
         if self.is_vectorised:
-            self._passes = _passes(radices)
-            self._order = np.arange(size).reshape(radices).T.ravel()
-            self._twiddles = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+            self._passes, self._order, self._twiddles = plan_of(size)
             spectra = spectra[self._order].swapaxes(0, 1)
         self._spectra = np.ascontiguousarray(spectra, np.complex64)
 
@@ -57,6 +52,20 @@ class ColumnFilters:
             np.ascontiguousarray(inputs, np.complex64), self._takes_spectra, self._spectra, *plan, outputs
         )
         return outputs
+
+
+def plan_of(size: int) -> tuple[Array, Array, Array]:
+    """What `transform` needs: its passes, the order of its input's rows, and its twiddle factors."""
+    radices, twiddles = _radices(size), np.exp(-2j * np.pi * np.arange(size) / size)
+    return _passes(radices), np.arange(size).reshape(radices).T.ravel(), twiddles.astype(np.complex64)
+
+
+def _radices(size: int) -> list[int]:
+    radices: list[int] = []
+    for radix in _RADICES:
+        while size // math.prod(radices) % radix == 0:
+            radices.append(radix)
+    return radices
 
 
 def _passes(radices: list[int]) -> Array:
@@ -92,19 +101,19 @@ def _filter(
                     value = load(inputs, (b, i, c)) if inputs.shape[2] > 1 else broadcast(inputs[b, i, 0])
                 (spectrum if takes_spectra else work)[k] = value
             if not takes_spectra:
-                _transform(work, passes, twiddles)
+                transform(work, passes, twiddles)
                 for k in range(size):
                     spectrum[k] = work[order[k]]
             for f in range(filters):
                 for k in range(size):
                     work[k] = conjugate(spectrum[k] * load(spectra, (f, k, c)))
-                _transform(work, passes, twiddles)
+                transform(work, passes, twiddles)
                 for i in range(outputs.shape[1]):
                     store(outputs, (b, i, f, c), conjugate(work[i]))
 
 
 @step
-def _transform(x: Lanes, passes: Array, twiddles: Array) -> None:
+def transform(x: Lanes, passes: Array, twiddles: Array) -> None:
     """The DFT in place, from digit-reversed order. Each pass joins `radix` transforms of length `span`."""
     for p in range(len(passes)):
         span, radix = passes[p, 2], passes[p, 3]

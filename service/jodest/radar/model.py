@@ -177,7 +177,12 @@ class RadarModel(BaseRadarModel):
                 findings[index] = self._finding(peaks[index], maximum_likelihood, findings[index].warnings)
             for index in searched.doubtful(detected) if query.max_detections is None else detected:
                 finder, passes = searched.finder(index), partial(_passes, query)
-                targets = finder.find(frames[index], searched.peak(index), passes, query.max_detections)
+                targets = finder.find(
+                    frames[index],
+                    searched.peak(index) if is_exact else peaks[index],
+                    passes,
+                    query.max_detections,
+                )
                 if targets.residual is None and not targets.caveats:
                     continue
                 peaks[index], isolated[index], left = (

@@ -27,11 +27,11 @@ _FEWEST_CELLS = 200
 _MOST_OUTPUTS = 2**19
 # Clutter that the other checks miss does not reach this log L on every path, so stronger targets skip this.
 _STRONG_PER_PATH = 10.0
-# How often the test may fire on frames that fit the model.
-_CHANCE = 0.002
-# A detection weaker than all but this share of the stated targets is rare in such frames, so a laxer test of
-# it fires no more often.
-_RARE = 0.02
+# How often the test may fire on frames that fit the model: those with a target, and empty ones.
+_CHANCE, _EMPTY_CHANCE = 3e-4, 2e-3
+# A detection weaker than all but this share of the stated targets is rare in frames with one, so a laxer test
+# of it fires no more often.
+_RARE = 3e-3
 # An echo's main lobe is taken to end at three times the shift that loses half of its energy.
 _LOBE_WIDTHS = 3.0
 
@@ -91,6 +91,6 @@ class SpikeTest:
         if blocks and not scene.adaptive_noise:
             noise = max(np.vdot(frame, frame).real - explained, 1.0) / frame.size
             score, skew = (score - ndtri(gammainc(blocks, blocks * edge[0] / noise))) / 2**0.5, skew / 2**1.5
-        z = -ndtri(_CHANCE / max(alpha, _RARE) if is_rare else _CHANCE)
+        z = -ndtri(min(_CHANCE / _RARE, _EMPTY_CHANCE / alpha) if is_rare else _CHANCE)
         # The Cornish–Fisher expansion allows for the sum's skewness.
         return [SPIKY] if score > z + (z * z - 1) * skew / 6 else []

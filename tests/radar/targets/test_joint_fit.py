@@ -7,9 +7,13 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
+from benchmarks.field_conditions.simulator import HARBOUR, record
+from jodest.radar.targets import consistency
 from jodest.radar.targets.consistency import StrayEchoes
 from jodest.radar.targets.joint_fit import Fit, Placement, sweep
+from jodest.radar.targets.lag_filter import LagFilter
 from jodest.radar.targets.pulse_search import PulseSearch
+from jodest.radar.targets.screen import plainly_fits
 from jodest.radar.targets.site_errors import RangeErrors, SiteErrors, draw_range_errors
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, CODES, PAPER, TONES, build
@@ -131,7 +135,9 @@ def test_the_solution_is_that_of_the_dense_normal_equations():
     found = np.concatenate([solution.shift.ravel(), solution.shared, solution.own_m.ravel()])
     np.testing.assert_allclose(found, mean, atol=1e-4)
     np.testing.assert_allclose(solution.covariance, [covariance[:2, :2], covariance[2:4, 2:4]], rtol=1e-3)
-    assert solution.quadratic == pytest.approx(score @ design @ mean, rel=1e-4)
+    start = (offsets - errors.mean).ravel()
+    at_start = start @ (2 * score - information @ start)
+    assert solution.quadratic == pytest.approx(score @ design @ mean - at_start, rel=1e-3)
     log_volume = np.linalg.slogdet(covariance).logabsdet - np.log(errors.variance).sum()
     assert solution.log_evidence == pytest.approx((solution.quadratic + log_volume) / 2, rel=1e-4)
 
@@ -172,6 +178,49 @@ def test_the_widened_search_integrates_each_path_over_its_error():
     assert integrals.log_ratio[0] == pytest.approx(logsumexp(log_ratios) - np.log(len(points)), abs=0.5)
     mean = np.exp(log_ratios - logsumexp(log_ratios)) @ points
     np.testing.assert_allclose(integrals.mean[0, :2], mean, atol=0.15)
+
+
+@pytest.mark.parametrize(("definition", "earliest"), [(CHIRPS, -9), (CHIRPS, 30), (TONES, 5)])
+def test_the_lag_filter_is_the_matched_filter_at_each_delay(definition, earliest):
+    search, frame = searching(definition)
+    lags = LagFilter(search.scene, earliest, 60, phases=3)
+    lengths = np.broadcast_to(lags.delays().T[:, None], (lags.delays().shape[1], 3, 2))
+    matched = np.einsum("lnkm,nk->nml", plain.arrivals(definition, lengths - 1e-9).conj(), frame)
+    np.testing.assert_allclose(lags.power(frame), np.abs(matched) ** 2, rtol=1e-3, atol=1e-4)
+
+
+def test_direct_paths_condition_the_sites_errors_as_in_the_normal_equations():
+    stated, rng = SiteErrors.stated(searching(ERRING)[0].layout), np.random.default_rng(4)
+    measured, information = rng.normal(0, 0.2, (3, 2)), rng.random((3, 2)) * [[1e4], [30], [0]]
+    design = stated.direct_loadings.reshape(6, -1)
+    covariance = np.linalg.inv(np.eye(design.shape[1]) + design.T * information.ravel() @ design)
+    given, root = stated.given_direct_paths(measured, information), stated.root.reshape(20, -1)
+    np.testing.assert_allclose(
+        given.mean.ravel(), root @ covariance @ design.T @ (information * measured).ravel(), atol=1e-9
+    )
+    found = given.root.reshape(20, -1)
+    np.testing.assert_allclose(found @ found.T, root @ covariance @ root.T, atol=1e-9)
+
+
+def test_the_screen_passes_only_frames_that_pass_every_test():
+    model, errors, passed = build(HARBOUR), RangeErrors.none((3, 1, 2)), []
+    search = PulseSearch(model.scene, model.front)
+    faults = {}, {"delay_std_s": 30e-9}, {"multipath_db": -8}, {"target_size_m": 12}, {"outside_m": (0, 8)}
+    searched = search.run(np.concatenate([record(40, 1, **fault).frames for fault in faults]))
+    for index, frame in enumerate(searched.whitened.frames):
+        fit = Fit(search.echoes, frame, Placement(searched.peak(index).peak[None], errors.mean))
+        residual = search.echoes.subtract(frame, fit.echoes.coordinates, fit.amplitudes, np.zeros(1))
+        passed.append(plainly_fits(fit, errors, residual))
+        solution, strays = fit.solve(errors), StrayEchoes.in_residual(search.echoes, residual, fit.noise)
+        state = fit.placement.states[0] + solution.shift[0]
+        assert not passed[-1] or not (
+            consistency.delays_disagree(fit, errors, solution)
+            or consistency.spreads_m(fit).any()
+            or consistency.lies_outside(search.layout.region, state, solution.covariance[0])
+            or consistency.displaced_echoes(fit, strays).any()
+            or strays.deserve_a_search
+        )
+    assert sum(passed[:40]) >= 32
 
 
 def test_the_strongest_echo_of_each_path_is_found_between_samples():

@@ -62,10 +62,16 @@ def test_the_widened_search_finds_weak_targets_that_the_plain_one_misses():
 
 
 @pytest.mark.parametrize(
-    "noise", [{}, pytest.param({"noise_model": "adaptive"}, marks=slow)], ids=["white", "adaptive"]
+    ("noise", "passband"),
+    [
+        ({}, 1),
+        pytest.param({"noise_model": "adaptive"}, 1, marks=slow),
+        pytest.param({"noise_model": "adaptive"}, 0.8, marks=slow),
+    ],
+    ids=["white", "adaptive", "filtered"],
 )
-def test_the_direct_pulse_sets_the_clocks(noise):
-    conditions = {"delay_std_s": 200e-9, "direct_db": 40}
+def test_the_direct_pulse_sets_the_clocks(noise, passband):
+    conditions = {"delay_std_s": 200e-9, "direct_db": 40, "passband": passband}
     outcome = in_the_field(100, DIRECT | noise, **conditions)
     errors = [
         result.estimate.position_m - truth[0]

@@ -6,39 +6,41 @@ monitoring). A path may hold a strong echo that no target explains. Or the best 
 region.
 """
 
+import copy
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtr, chdtrc, gammaincc, gammainccinv, ndtr
 
+from jodest._jit import kernel
 from jodest.core import Array, Floats
 from jodest.radar.geometry import Region
 from jodest.radar.targets.echo_model import EchoModel, Layout
 from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, Solution, maximise
 from jodest.radar.targets.site_errors import RangeErrors
 
-# Each test's chance of firing on a frame that fits. Together they come to under 1%. Clock and survey errors
+# Each test's chance of firing on a frame that fits. Together they come to about 0.8%. Clock and survey errors
 # are the commonest fault and the hardest to see, so their test has the largest share.
 _SITE_TEST_LEVEL = 6e-3
-_PATH_TEST_LEVEL = 1e-3
-_STRAY_ECHO_LEVEL = 5e-4
-_OUTSIDE_LEVEL = 5e-4
+PATH_TEST_LEVEL = 5e-4
+_STRAY_ECHO_LEVEL = 3e-4
+_OUTSIDE_LEVEL = 3e-4
 _LOST_PATH_LEVEL = 3e-3
 _GHOST_LEVEL = 0.02
-_DISPLACED_LEVEL = 3e-3
-_EXTENT_LEVEL = 5e-4
+DISPLACED_LEVEL = 3e-3
+EXTENT_LEVEL = 3e-4
 _NEIGHBOUR_LEVEL = 3e-3
 # The share of frames that fit which are nonetheless searched again, at the cost of time alone.
 _SECOND_LOOK_LEVEL = 0.02
 _FEW_PATHS_LEVEL = 0.05
+CLIMB_LEVEL = 0.05
 
 FOUND_STRENGTH = 6.0
 """An echo stronger than this is really there: noise reaches it once in 400 times."""
 # A first sidelobe is 13 dB down, so an echo that another exceeds by 9 dB may be no more than its sidelobe.
 _SIDELOBE_RATIO = 8.0
 # An error with a standard deviation of so many resolutions is as good as free.
-_FREE = 3.0
+FREE = 3.0
 NEIGHBOUR_SHIFTS = (-1.0, -0.4, -0.12, 0.12, 0.4, 1.0)
 """Where a tone's hidden neighbour is looked for, in resolutions."""
 _CURVED = 0.25
@@ -52,15 +54,18 @@ CERTAIN_STRENGTH = 500.0
 """Any strength above this is certain, and its chance would underflow."""
 _SCALES = 10
 # A stray echo within so many resolutions of a target's may be that one, displaced by a clock.
-_BESIDE = 7.0
+BESIDE = 7.0
 
 
-class StrayEchoes(NamedTuple):
+class StrayEchoes:
     """The strongest echo that the targets leave on each path; shapes are (G, M)."""
 
-    strengths: Floats
-    ranges_m: Floats
-    cells: float
+    def __init__(self, strengths: Floats, ranges_m: Floats, cells: float) -> None:
+        self.strengths, self.ranges_m, self.cells = strengths, ranges_m, cells
+        self._surprises = [
+            -math.log(-math.expm1(-cells * math.exp(-min(strength, CERTAIN_STRENGTH))))
+            for strength in strengths.ravel().tolist()
+        ]
 
     @classmethod
     def in_residual(cls, model: EchoModel, residual: Array, noise: Floats) -> "StrayEchoes":
@@ -76,9 +81,7 @@ class StrayEchoes(NamedTuple):
     @property
     def surprises(self) -> Floats:
         """−log of the chance that noise gives a path so strong an echo."""
-        return np.asarray(
-            -np.log(-np.expm1(-self.cells * np.exp(-np.minimum(self.strengths, CERTAIN_STRENGTH))))
-        )
+        return np.array(self._surprises).reshape(self.strengths.shape)
 
     @property
     def are_plausible(self) -> Array:
@@ -88,7 +91,7 @@ class StrayEchoes(NamedTuple):
     @property
     def deserve_a_search(self) -> bool:
         """Whether they are unusual enough for noise to be worth the time of a second search."""
-        return _chance(self.surprises) < _SECOND_LOOK_LEVEL
+        return _chance(self._surprises) < _SECOND_LOOK_LEVEL
 
 
 def second_look_limits(paths: int) -> tuple[float, float]:
@@ -97,33 +100,40 @@ def second_look_limits(paths: int) -> tuple[float, float]:
     return math.log(2 * paths / _SECOND_LOOK_LEVEL), float(gammainccinv(paths, _SECOND_LOOK_LEVEL / 2))
 
 
-def _chance(surprises: Floats) -> float:
+def _chance(surprises: list[float]) -> float:
     """The chance that noise gives the largest of these (Bonferroni), or their sum (Fisher's method)."""
-    return 2 * min(
-        surprises.size * math.exp(-surprises.max()), float(gammaincc(surprises.size, surprises.sum()))
-    )
+    count = len(surprises)
+    return 2 * min(count * math.exp(-max(surprises)), float(gammaincc(count, sum(surprises))))
+
+
+def freedoms(fit: Fit) -> tuple[int, int]:
+    """The degrees of freedom that a free delay on each path, and one at each site, add to a fit."""
+    layout, (_, targets, _, coordinates) = fit.model.layout, fit.echoes.coordinates.shape
+    # The position absorbs some of the freedom, unless other coordinates than the delays fix it.
+    absorbed = layout.region.dimensions * (coordinates == 1)
+    path_freedom = targets * (layout.transmitter.size - absorbed) * layout.smooth
+    return path_freedom, min(len(layout.sites) - 1 - absorbed * (targets == 1), path_freedom)
 
 
 def delays_disagree(fit: Fit, errors: RangeErrors, solution: Solution) -> bool:
     """Whether free delays, at each site or on each path, fit better than chance explains."""
-    layout = fit.model.layout
-    if not layout.smooth:
-        return False
-    free_m, targets = _FREE * layout.resolution_m, len(fit.placement.states)
-    # The position absorbs some of the freedom, unless other coordinates than the delays fix it.
-    absorbed = layout.region.dimensions * (fit.echoes.coordinates.shape[-1] == 1)
-    path_freedom = targets * (layout.transmitter.size - absorbed)
-    site_freedom = min(len(layout.sites) - 1 - absorbed * (targets == 1), path_freedom)
+    layout, (path_freedom, site_freedom) = fit.model.layout, freedoms(fit)
+    free_m = FREE * layout.resolution_m
     if path_freedom < 1:
         return False
     path_gain = max(fit.solve(errors.with_path_errors(free_m)).quadratic - solution.quadratic, 0.0)
-    if chdtrc(path_freedom, path_gain) < _PATH_TEST_LEVEL:
+    if chdtrc(path_freedom, path_gain) < PATH_TEST_LEVEL:
         return True
     # Free clocks can gain no more than free paths do, which usually spares the second solution.
-    if site_freedom < 1 or chdtrc(site_freedom, path_gain) >= _SITE_TEST_LEVEL:
+    if site_freedom < 1 or chdtrc(site_freedom, path_gain) >= CLIMB_LEVEL:
         return False
-    site_gain = max(fit.solve(errors.with_clock_errors(layout, free_m)).quadratic - solution.quadratic, 0.0)
-    return bool(chdtrc(site_freedom, site_gain) < _SITE_TEST_LEVEL)
+    free_clocks = errors.with_clock_errors(layout, free_m)
+    if chdtrc(site_freedom, max(fit.solve(free_clocks).quadratic - solution.quadratic, 0.0)) >= CLIMB_LEVEL:
+        return False
+    # A slope understates an error of much of a main lobe, so the test is of the likelihood ratio itself.
+    start = copy.copy(fit)
+    site_gain = 2 * (maximise(start, free_clocks).height - Optimum(start, errors, start.solve(errors)).height)
+    return bool(chdtrc(site_freedom, max(site_gain, 0.0)) < _SITE_TEST_LEVEL)
 
 
 def spreads_m(fit: Fit) -> Floats:
@@ -133,8 +143,11 @@ def spreads_m(fit: Fit) -> Floats:
     if not layout.smooth or layout.target_size_m:
         return np.zeros(len(fit.placement.states))
     squares, information = fit.spreads()
-    excess = (squares - layout.transmitter.size) * (chdtrc(layout.transmitter.size, squares) < _EXTENT_LEVEL)
-    return np.asarray(_EXTENT_PER_SPREAD * np.sqrt(np.abs(excess) / (information + np.finfo(float).tiny)))
+    extended = chdtrc(layout.transmitter.size, squares) < EXTENT_LEVEL
+    if not np.count_nonzero(extended):
+        return np.zeros(len(squares))
+    excess = (squares - layout.transmitter.size) * extended
+    return np.asarray(_EXTENT_PER_SPREAD * np.sqrt(excess / (information + np.finfo(float).tiny)))
 
 
 def hidden_neighbour_m(fit: Fit, target: int) -> float:
@@ -198,15 +211,17 @@ def displaced_echoes(fit: Fit, strays: StrayEchoes) -> Array:
     n·exp(−t)/(1 + E).
     """
     layout = fit.model.layout
+    if not layout.smooth:
+        return np.zeros(fit.strengths.shape, bool)
     apart_m = np.abs(strays.ranges_m[:, None] - fit.echoes.coordinates[..., 0])
-    beside = apart_m < _BESIDE * layout.resolution_m
-    if not (layout.smooth and beside.any()):
-        return np.zeros(beside.shape, bool)
+    beside = apart_m < BESIDE * layout.resolution_m
+    if not np.count_nonzero(beside):
+        return np.asarray(beside)
     # Cells of other coordinates than the range multiply those beside the echo.
-    cells = 2 * _BESIDE if fit.echoes.coordinates.shape[-1] == 1 else strays.cells
+    cells = 2 * BESIDE if fit.echoes.coordinates.shape[-1] == 1 else strays.cells
     chances = cells * np.exp(np.minimum(fit.strengths - strays.strengths[:, None], 0))
-    chances *= fit.strengths.size / np.maximum(fit.strengths.mean(axis=(0, 2)), 1)[:, None]
-    return np.asarray(beside & (fit.strengths < strays.strengths[:, None]) & (chances < _DISPLACED_LEVEL))
+    chances *= fit.strengths.size / np.maximum(fit.mean_strengths, 1)[:, None]
+    return np.asarray(beside & (fit.strengths < strays.strengths[:, None]) & (chances < DISPLACED_LEVEL))
 
 
 def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
@@ -219,10 +234,12 @@ def lost_paths(fit: Fit, strays: StrayEchoes) -> Array:
     if not fit.model.layout.has_ghosts:  # One path has no other to be out of step with.
         return np.zeros(fit.strengths.shape, bool)
     lost, surprises = displaced_echoes(fit, strays), strays.surprises
+    if surprises.max() <= -math.log(_PLAUSIBLE_LEVEL):
+        return lost
     for k, own in enumerate(fit.strengths.swapaxes(0, 1)):
         found = own > np.maximum(FOUND_STRENGTH, strays.strengths / _SIDELOBE_RATIO)
         rivalled = (strays.strengths > own) & strays.are_plausible
-        missing = not found.all() and _chance(surprises[~found]) < _LOST_PATH_LEVEL
+        missing = not found.all() and _chance(surprises[~found].tolist()) < _LOST_PATH_LEVEL
         if (missing or (rivalled & strays.significant).any()) and not is_overdetermined(
             fit.model.layout, found
         ):
@@ -234,17 +251,29 @@ def rests_on_few_paths(fit: Fit) -> bool:
     """Whether a lone target is strong on too few paths to fix it for certain, and weaker on the rest than
     fading explains. Miswired receivers give such ghosts, which may take every strong echo and leave no stray
     one."""
-    layout, strengths = fit.model.layout, fit.strengths[:, 0]
-    if not layout.smooth or 4 * (strengths > FOUND_STRENGTH).sum() > 3 * strengths.size:
+    layout = fit.model.layout
+    if not layout.smooth:
         return False
-    energy = fit.measured_energies()[0]
-    if strengths.max() < energy or is_overdetermined(layout, strengths > FOUND_STRENGTH):
-        return False
-    seen = np.diagonal(fit.products, axis1=1, axis2=2).real
-    live = (seen[:, -1:] > 0) & (strengths > 0)
-    means = 1 + energy * fit.echoes.gains[:, 0] ** 2 * seen[:, : strengths.shape[1]]
-    surprises = -np.log(-np.expm1(-strengths[live] / means[live]))
-    return bool(gammaincc(surprises.size, surprises.sum()) < _FEW_PATHS_LEVEL)
+    paths, surprise = _fading(fit.strengths, fit.echoes.gains, fit.products, fit.measured_energies().item(0))
+    return bool(paths and gammaincc(paths, surprise) < _FEW_PATHS_LEVEL) and not is_overdetermined(
+        layout, fit.strengths[:, 0] > FOUND_STRENGTH
+    )
+
+
+@kernel
+def _fading(strengths: Floats, gains: Floats, products: Array, energy: float) -> tuple[int, float]:
+    """How many paths are live, and −log of the chance that each fades so far, summed. No paths if most hold
+    an echo, or none holds a strong one."""
+    groups, _, members = strengths.shape
+    live, found, surprise, strongest = 0, 0, 0.0, 0.0
+    for g in range(groups):
+        for m in range(members):
+            strength = strengths[g, 0, m]
+            found, strongest = found + (strength > FOUND_STRENGTH), max(strongest, strength)
+            if strength > 0 and products[g, -1, -1].real > 0:
+                mean = 1 + energy * gains[g, 0, m] ** 2 * products[g, m, m].real
+                live, surprise = live + 1, surprise - math.log(-math.expm1(-strength / mean))
+    return live * (4 * found <= 3 * strengths.size and strongest >= energy), surprise
 
 
 def may_be_ghosts(fit: Fit) -> Array:
@@ -266,10 +295,10 @@ def is_overdetermined(layout: Layout, found: Array) -> bool:
     A bistatic range is the sum of two sites' distances, so paths through s sites hold only s − 1 independent
     ranges. One more than the position needs is often met by chance, and two seldom are.
     """
-    sites = len(np.unique(layout.transmitter[found])) + len(np.unique(layout.receiver[found]))
-    independent = min(sites - 1, int(found.sum()))
-    needed = layout.region.dimensions + 2
-    return bool(independent >= needed and (2 * found.sum() >= found.size or independent >= _AMPLE * needed))
+    sites = len(set(layout.transmitter[found].tolist())) + len(set(layout.receiver[found].tolist()))
+    paths, needed = int(np.count_nonzero(found)), layout.region.dimensions + 2
+    independent = min(sites - 1, paths)
+    return independent >= needed and (2 * paths >= found.size or independent >= _AMPLE * needed)
 
 
 def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Floats:
@@ -280,7 +309,7 @@ def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Flo
     logarithm, from what could just be seen up to several times what was.
     """
     layout = fit.model.layout
-    largest = _FREE * max(np.abs(fit.placement.offsets_m - errors.mean).max(), layout.resolution_m)
+    largest = FREE * max(np.abs(fit.placement.offsets_m - errors.mean).max(), layout.resolution_m)
     least = layout.resolution_m / math.sqrt(max(fit.strengths.max(), 1.0))
     solutions = [
         fit.solve(wider)

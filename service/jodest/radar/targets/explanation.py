@@ -11,7 +11,7 @@ from jodest.radar.targets import consistency
 from jodest.radar.targets.consistency import FOUND_STRENGTH, StrayEchoes, positive_part
 from jodest.radar.targets.echo_model import EchoModel, Peak
 from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, maximise
-from jodest.radar.targets.site_errors import RangeErrors, SiteErrors, path_std_m
+from jodest.radar.targets.site_errors import RangeErrors, SiteErrors
 
 SIZES_APART = 3.0
 """Echoes within this many times `target_size_m` are one detection."""
@@ -62,7 +62,7 @@ class Explainer:
 
     def __init__(self, model: EchoModel, site_errors: SiteErrors) -> None:
         self.model, self._layout, self._site_errors = model, model.layout, site_errors
-        self.largest_error_m = float(path_std_m(model.layout).max())
+        self.largest_error_m = site_errors.largest_m
 
     def placement(self, peaks: list[Peak]) -> Placement:
         """Where searches put their targets' echoes."""

@@ -1,5 +1,6 @@
 """What a frame with a detection holds: its targets, and whatever contradicts the radar's definition."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +21,8 @@ from jodest.radar.targets.explanation import (
     lack_paths,
     with_log_ratio,
 )
-from jodest.radar.targets.joint_fit import Fit
+from jodest.radar.targets.joint_fit import Fit, Placement
+from jodest.radar.targets.screen import plainly_fits
 from jodest.radar.targets.site_errors import RangeErrors, SiteErrors
 
 MAX_TARGETS = 20
@@ -39,6 +41,7 @@ _SAME_TARGET = 2.0
 _LEAST_REPAIR = 0.01
 # A repair at least a twentieth as likely as the best is named too: a symmetric layout makes faults alike.
 _TIE = math.log(20)
+_POINT = np.zeros(1)
 
 _DISAGREEMENT = Caveat(
     "paths_disagree",
@@ -109,18 +112,20 @@ class TargetFinder:
         A frame that one target explains keeps that answer. Without `max_detections`, only the strongest is
         returned.
         """
-        if (
-            max_detections is None
-            and not self._explainer.largest_error_m
-            and self._plainly_fits(frame, first)
-        ):
+        explainer = self._explainer
+        if max_detections is None and not explainer.largest_error_m and self._fits_as_found(frame, first):
             return Targets([first], [])
+        optimum = explainer.optimum(frame, explainer.placement([first]))
+        if max_detections is None and explainer.largest_error_m and not self._layout.resolves_target:
+            residual = explainer.less(optimum.fit, [0])
+            if plainly_fits(optimum.fit, optimum.errors, residual):
+                return Targets(explainer.posteriors(optimum, [first]), [], residual)
 
         def is_target(peak: Peak) -> bool:
             listed = max_detections is not None and peak.peak_log_ratio > 0 and passes(peak)
             return listed or peak.log_ratio > _CERTAIN_LOG_RATIO
 
-        lone = explanation = self._explainer.lone_target(frame, first)
+        lone = explanation = explainer.explanation([first], optimum)
         if max_detections is None and self._has_distant_company(lone):
             return Targets(self._checked(lone)[0], [_SEVERAL], lone.residual)
         if max_detections is not None or lone.disagree or lone.strays.deserve_a_search:
@@ -144,22 +149,12 @@ class TargetFinder:
         isolated = self._explainer.less(explanation.best, others)
         return Targets(listed, list(dict.fromkeys(caveats)), explanation.residual, isolated)
 
-    def _plainly_fits(self, frame: Array, peak: Peak) -> bool:
+    def _fits_as_found(self, frame: Array, peak: Peak) -> bool:
         """The checks at the search's own peak, with no iteration: all that most frames need."""
-        layout, fit = self._layout, Fit(self._model, frame, self._explainer.placement([peak]))
-        errors = RangeErrors.none(fit.amplitudes.shape)
-        solution = fit.solve(errors)
-        if (
-            self._is_far_stronger(fit)
-            or consistency.delays_disagree(fit, errors, solution)
-            or consistency.rests_on_few_paths(fit)
-            or (consistency.spreads_m(fit)[0] if layout.smooth else consistency.hidden_neighbour_m(fit, 0))
-            or consistency.lies_outside(layout.region, peak.peak + solution.shift[0], solution.covariance[0])
-        ):
-            return False
-        residual = self._model.subtract(frame, fit.echoes.coordinates, fit.amplitudes, np.zeros(1))
-        strays = StrayEchoes.in_residual(self._model, residual, fit.noise)
-        return not (strays.deserve_a_search or consistency.displaced_echoes(fit, strays).any())
+        errors = _no_errors(self._layout.transmitter.shape)
+        fit = Fit(self._model, frame, Placement(peak.peak[None], errors.mean))
+        residual = self._model.subtract(frame, fit.echoes.coordinates, fit.amplitudes, _POINT)
+        return not self._is_far_stronger(fit) and plainly_fits(fit, errors, residual)
 
     def _has_distant_company(self, lone: Explanation) -> bool:
         """Whether a large target on a single path has another beyond its own extent. There are no ghosts to
@@ -172,7 +167,7 @@ class TargetFinder:
         return bool(other.log_ratio > _CERTAIN_LOG_RATIO and apart_m > SIZES_APART * layout.target_size_m)
 
     def _is_far_stronger(self, fit: Fit) -> bool:
-        return bool(fit.strengths.sum() > _FAR_STRONGER * self._layout.energies[1] * fit.strengths.size)
+        return fit.mean_strengths.item(0) > _FAR_STRONGER * self._layout.energies[1]
 
     def _likeliest(
         self, lone: Explanation, is_target: Callable[[Peak], bool], max_detections: int | None
@@ -286,6 +281,11 @@ class TargetFinder:
             else:
                 kept[k] = peaks[k]
         return list(kept.values()), unresolved
+
+
+@functools.cache
+def _no_errors(paths: tuple[int, ...]) -> RangeErrors:
+    return RangeErrors.none((paths[0], 1, paths[1]))
 
 
 def most_fitted(max_detections: int | None) -> int:

@@ -33,6 +33,8 @@ _VAGUE = 1e3
 _DYNAMIC_RANGE = 1e-7
 # The two edges of a tone locate it to about this many resolutions, divided by its strength.
 _EDGE_ERROR = 4.4
+# The rows of a fit's sums over each target's echoes.
+_ENERGY, _GAINS, _QUADRATURE, _INFORMATION, _STRENGTH = range(5)
 
 
 class Placement(NamedTuple):
@@ -56,7 +58,7 @@ class Solution(NamedTuple):
     own_m: Floats
     """The posterior mean of each echo's own error."""
     quadratic: float
-    """Twice the greatest log posterior, up to a constant of the fit. Its differences are χ² statistics."""
+    """Twice the greatest log posterior, less the fit's own log L. Its differences are χ² statistics."""
     log_evidence: float
     """The log of the integral over the states and the errors, up to a constant of the fit."""
 
@@ -82,34 +84,42 @@ class Fit:
         groups, *_ = shape = self.echoes.gains.shape
         size = self.echoes.coordinates[0].size
         self.energies = energies
-        self._prior = energies[:, None] * self.echoes.gains**2
         self._swept = self.products.copy()
         self.amplitudes: Array = np.empty(shape, np.complex128)
         self.strengths: Floats = np.empty(shape)
         """Each echo's matched-filter output over the noise, given all the other echoes."""
         self.noise: Floats = np.empty(groups)
         """The power that each group's residual has in one dimension; never under a stated noise power."""
-        self._quadratic = np.zeros((groups, size + 1, size + 1))
+        self.quadratic = np.zeros((groups, size + 1, size + 1))
+        """[[F, s], [sᵀ, 0]] for each group."""
+        self._sums = np.zeros((5, len(energies)))
         self.log_ratio: float = _integrate_amplitudes(
             self._swept,
-            self._prior.reshape(groups, -1),
+            energies,
+            self.echoes.gains,
             layout.degrees,
             layout.estimates_noise,
-            self.amplitudes.reshape(groups, -1),
-            self.strengths.reshape(groups, -1),
+            self.amplitudes,
+            self.strengths,
             self.noise,
-            self._quadratic,
+            self.quadratic,
+            self._sums,
         )
         if not layout.smooth:
-            self._quadratic[:] = 0
+            self.quadratic[:] = 0
             ranges = np.arange(0, size, self.echoes.coordinates.shape[-1])
             sharpness = self.strengths.reshape(groups, -1) / (_EDGE_ERROR * layout.resolution_m)
-            self._quadratic[:, ranges, ranges] = sharpness**2
+            self.quadratic[:, ranges, ranges] = sharpness**2
 
     @property
     def residual_energy(self) -> Floats:
         """What the echoes leave of each group's energy."""
         return np.asarray(self._swept[:, -1, -1].real)
+
+    @property
+    def mean_strengths(self) -> Floats:
+        """Each target's, over the paths."""
+        return np.asarray(self._sums[_STRENGTH])
 
     def spreads(self) -> tuple[Floats, Floats]:
         """For each target, the χ² of its echoes' derivatives in quadrature, and its information on a range
@@ -117,27 +127,19 @@ class Fit:
 
         A shift of an echo adds its derivative in phase. Only a second scatterer can add it in quadrature.
         """
-        groups, targets, members = self.amplitudes.shape
-        stride = self.echoes.coordinates.shape[-1]
-        slopes = self._swept[:, targets * members : -1 : stride, -1].reshape(groups, targets, members)
-        information = self._range_information()
-        scores = 2 * (self.amplitudes.conj() * slopes).imag / self.noise[:, None, None]
-        squares = np.divide(scores**2, information, out=np.zeros_like(scores), where=information > 0)
-        return squares.sum(axis=(0, 2)), information.sum(axis=(0, 2))
+        return self._sums[_QUADRATURE], self._sums[_INFORMATION]
 
     def range_variances(self) -> Floats:
         """The variance of each echo's own bistatic range, with shape (G, K, M); no more than the prior's."""
-        information = self._range_information()
-        return np.asarray(1 / (information + self.model.layout.region.diameter**-2))
-
-    def _range_information(self) -> Floats:
         stride = self.echoes.coordinates.shape[-1]
-        return np.diagonal(self._quadratic, axis1=1, axis2=2)[:, :-1:stride].reshape(self.strengths.shape)
+        information = np.diagonal(self.quadratic, axis1=1, axis2=2)[:, :-1:stride].reshape(
+            self.strengths.shape
+        )
+        return np.asarray(1 / (information + self.model.layout.region.diameter**-2))
 
     def measured_energies(self) -> Floats:
         """Each target's mean echo energy, and no less than the definition states."""
-        seen = np.minimum(np.abs(self.amplitudes) ** 2 / self.noise[:, None, None], self.strengths)
-        mean = seen.sum(axis=(0, 2)) / (self.echoes.gains**2).sum(axis=(0, 2))
+        mean = self._sums[_ENERGY] / self._sums[_GAINS]
         return np.asarray(np.maximum(mean, self.model.layout.energies[0]))
 
     def solve(self, errors: RangeErrors) -> Solution:
@@ -146,8 +148,8 @@ class Fit:
         unknowns = targets * numbers + errors.loadings.shape[-1]
         normal, own = np.zeros((unknowns + 1, unknowns + 1)), np.empty(errors.variance.shape)
         covariance = np.empty((targets, numbers, numbers))
-        log_determinant = _solve(
-            self._quadratic.copy(),
+        log_determinant = solve_normal_equations(
+            self.quadratic.copy(),
             self.echoes.jacobian,
             np.ascontiguousarray(self.placement.offsets_m - errors.mean),
             errors.loadings,
@@ -183,7 +185,7 @@ class Fit:
         change = np.matvec(self.echoes.jacobian, shift[:, None])
         change[..., 0] += offsets_m - self.placement.offsets_m
         change = change.reshape(len(change), -1)
-        return float(np.vdot(change, np.matvec(self._quadratic[:, :-1, :-1], change))) / 2
+        return float(np.vdot(change, np.matvec(self.quadratic[:, :-1, :-1], change))) / 2
 
     def log_ratios_given_others(self) -> Floats:
         """For each target, log L of the frame with it over log L without it, with all amplitudes integrated
@@ -198,7 +200,8 @@ class Fit:
         if self.model.layout.estimates_noise:
             degrees = self.model.layout.degrees[:, None]
             explained = degrees * np.log1p(explained / degrees)
-        occam = np.linalg.slogdet(blocks).logabsdet - np.log(self._prior).sum(axis=-1)
+        priors = self.energies[:, None] * self.echoes.gains**2
+        occam = np.linalg.slogdet(blocks).logabsdet - np.log(priors).sum(axis=-1)
         return np.asarray((explained + occam).sum(axis=0))
 
     def overlaps(self) -> Floats:
@@ -222,6 +225,11 @@ class Optimum:
     def states(self) -> Floats:
         """The posterior mean."""
         return self.fit.placement.states + self.solution.shift
+
+    @property
+    def height(self) -> float:
+        """The greatest log posterior."""
+        return self.fit.log_ratio + self.solution.quadratic / 2
 
 
 def maximise(fit: Fit, errors: RangeErrors) -> Optimum:
@@ -280,30 +288,32 @@ def sweep(matrix: Array, count: int) -> float:
 @allocating_kernel
 def _integrate_amplitudes(
     products: Array,
-    prior: Floats,
+    energies: Floats,
+    gains: Floats,
     degrees: Floats,
     estimates_noise: bool,
     amplitudes: Array,
     strengths: Floats,
     noise: Floats,
     quadratic: Floats,
+    sums: Floats,
 ) -> float:
     """Sweeps `products` in place, and fills `quadratic` with [[F, s], [sᵀ, 0]]. Returns log L."""
-    (groups, echoes), slopes, log_ratio = prior.shape, quadratic.shape[1] - 1, 0.0
-    per_echo, last = slopes // echoes, echoes + slopes
+    (groups, targets, members), slopes, log_ratio = gains.shape, quadratic.shape[1] - 1, 0.0
+    echoes = targets * members
+    per_echo, last, prior = slopes // echoes, echoes + slopes, np.zeros(echoes)
     for group in range(groups):
-        matrix, g = products[group], amplitudes[group]
+        matrix = products[group]
         energy = matrix[last, last].real
         for i in range(echoes):
-            matrix[i, i] += max(1 / prior[group, i], 1e-11)
-            log_ratio -= np.log(prior[group, i])
+            prior[i] = energies[i // members] * gains[group, i // members, i % members] ** 2
+            matrix[i, i] += max(1 / prior[i], 1e-11)
+            log_ratio -= np.log(prior[i])
         log_ratio -= sweep(matrix, echoes)
         floor = _DYNAMIC_RANGE * energy + 1e-100
         left = residual = matrix[last, last].real
         for i in range(echoes):
-            g[i] = matrix[i, last]
-            strengths[group, i] = g[i].real ** 2 + g[i].imag ** 2
-            residual -= strengths[group, i] / prior[group, i]
+            residual -= (matrix[i, last].real ** 2 + matrix[i, last].imag ** 2) / prior[i]
         noise[group] = max(residual / max(degrees[group] - echoes, 1.0), floor)
         if estimates_noise:
             log_ratio += degrees[group] * np.log((energy + floor) / (max(left, 0.0) + floor))
@@ -312,11 +322,23 @@ def _integrate_amplitudes(
             noise[group] = max(noise[group], 1.0)
 
         for i in range(echoes):
-            strengths[group, i] /= -matrix[i, i].real * noise[group]
+            k, m, row, g = i // members, i % members, echoes + i * per_echo, matrix[i, last]
+            power = (g.real**2 + g.imag**2) / noise[group]
+            amplitudes[group, k, m], strengths[group, k, m] = g, power / -matrix[i, i].real
+            sums[_ENERGY, k] += min(power, strengths[group, k, m])
+            sums[_STRENGTH, k] += strengths[group, k, m] / (groups * members)
+            sums[_GAINS, k] += gains[group, k, m] ** 2
+            information = 2 * power * matrix[row, row].real
+            if information > 0:
+                score = 2 * (g.conjugate() * matrix[row, last]).imag / noise[group]
+                sums[_QUADRATURE, k] += score**2 / information
+                sums[_INFORMATION, k] += information
         for i in range(slopes):
-            weight = g[i // per_echo].conjugate() * (2 / noise[group])
+            weight = matrix[i // per_echo, last].conjugate() * (2 / noise[group])
             for j in range(slopes):
-                quadratic[group, i, j] = (weight * g[j // per_echo] * matrix[echoes + i, echoes + j]).real
+                quadratic[group, i, j] = (
+                    weight * matrix[j // per_echo, last] * matrix[echoes + i, echoes + j]
+                ).real
             quadratic[group, i, slopes] = quadratic[group, slopes, i] = (
                 weight * matrix[echoes + i, last]
             ).real
@@ -324,7 +346,7 @@ def _integrate_amplitudes(
 
 
 @allocating_kernel
-def _solve(
+def solve_normal_equations(
     quadratic: Floats,
     jacobian: Floats,
     offsets: Floats,
@@ -352,8 +374,10 @@ def _solve(
                     design[row + c, k * numbers + d] = jacobian[group, k, m, c, d]
             for z in range(loadings.shape[3]):
                 design[row, targets * numbers + z] = loadings[group, k, m, z]
+            offset = offsets[group, k, m]
+            matrix[slopes, slopes] += (2 * matrix[row, slopes] + matrix[row, row] * offset) * offset
             for i in range(slopes):
-                matrix[i, slopes] += matrix[i, row] * offsets[group, k, m]
+                matrix[i, slopes] += matrix[i, row] * offset
                 matrix[slopes, i] = matrix[i, slopes]
         for echo in range(targets * members):
             spread, row = variance[group, echo // members, echo % members], echo * per_echo

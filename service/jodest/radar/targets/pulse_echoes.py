@@ -21,6 +21,7 @@ from jodest.radar.integration.base import Integrals
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
 from jodest.radar.targets.echo_model import Echoes, Layout, Peak
+from jodest.radar.targets.joint_fit import sweep
 from jodest.radar.targets.lag_filter import LagFilter
 
 # With so many terms, a pulse that fills the band is wrong by under 10⁻¹⁰ of its energy.
@@ -71,8 +72,11 @@ class PulseEchoes:
         self, scene: Scene, front: FrontEnd, layout: Layout, integrate: Callable[[Array], Integrals]
     ) -> None:
         self.scene, self.layout, self._front = scene, layout, front
-        self._removed = front.interference.basis.astype(np.complex128)
+        self._removed = np.ascontiguousarray(front.interference.basis, np.complex128)
         self._shape_echoes: Callable[[Array], Array] | None = None
+        self._last: tuple[bytes, Array, Array, Array] | None = None
+        """The latest shaped columns. Only a copy that serves one frame keeps them."""
+        self._whole_window = np.array([0, 0, scene.frame_samples])
         self._missing_energy, self._noise_gain = np.zeros(len(scene.receivers)), np.ones(len(scene.receivers))
         self.integrate, self._may_be_miswired = integrate, True
         self._last_fractions = np.array([waveform.last_fraction for waveform in scene.waveforms])
@@ -80,6 +84,12 @@ class PulseEchoes:
         earliest, latest = float(np.min(scene.delay_range())), float(np.max(scene.delay_range()))
         beyond = _BEYOND_REGION * (latest - earliest) + scene.tolerable_shift(0.5)
         self._filter = LagFilter(scene, earliest - beyond, latest + beyond, wrap=True)
+
+    def __copy__(self) -> "PulseEchoes":
+        """Several times quicker than the default, and a frame may need three."""
+        echoes = object.__new__(PulseEchoes)
+        echoes.__dict__.update(self.__dict__)
+        return echoes
 
     def of_frame(self, whitened: Whitened, index: int) -> "PulseEchoes":
         """The same for one frame of a batch, whose echoes adaptive noise may have reshaped."""
@@ -97,26 +107,32 @@ class PulseEchoes:
         )
         return echoes
 
-    def cancelled_at(self, ranges_m: Floats, cancelled: Array) -> "PulseEchoes":
-        """The same for a frame that lost the pulses at these ranges, and their derivatives, before its front
-        end."""
-        pulses = self._whole(*self._unshaped_columns(ranges_m[:, None, :, None]))
-        pulses *= np.tile(cancelled, 2)[..., None]
-        duals = np.linalg.solve(
-            pulses.conj() @ pulses.swapaxes(1, 2) + self._ridge(ranges_m.shape[1]), pulses.conj()
-        )
-        front_end = self._shape_echoes or self._projected
+    def cancelled_at(self, ranges_m: Floats, cancelled: Array, columns: Array | None) -> "PulseEchoes":
+        """The same for a frame that lost the pulses at these ranges and their derivatives, or else these
+        `columns`, before its front end."""
+        if columns is None:
+            pulses = self.whole(*self.unshaped_columns(ranges_m[:, None, :, None]))
+            pulses *= np.concatenate([cancelled, cancelled * self.layout.resolution_m], axis=1)[..., None]
+        else:
+            pulses = columns.copy()
+        _orthonormalise(pulses)
+        adaptation = self._shape_echoes
+        removed = pulses if adaptation else np.concatenate([pulses, self._removed], axis=1)
+
+        def shape_echoes(columns: Array) -> Array:
+            _project_out(columns, removed)
+            return adaptation(columns) if adaptation else columns
 
         echoes = copy.copy(self)
         # A direct pulse on every path, each where it should be, shows that the wiring is right.
         echoes._may_be_miswired = not cancelled.all()
-        echoes._shape_echoes = lambda columns: front_end(columns - columns @ duals.swapaxes(1, 2) @ pulses)
+        echoes._shape_echoes = shape_echoes
         return echoes
 
-    def searched_by(self, integrate: Callable[[Array], Integrals], std_m: Floats) -> "PulseEchoes":
-        """The same with another search, which allows each path this error."""
+    def searched_by(self, integrate: Callable[[Array], Integrals], layout: Layout) -> "PulseEchoes":
+        """The same with another search, and the layout that tells what errors that allows."""
         echoes = copy.copy(self)
-        echoes.integrate, echoes.layout = integrate, replace(self.layout, search_std_m=std_m)
+        echoes.integrate, echoes.layout = integrate, layout
         return echoes
 
     def unprojected(self) -> "PulseEchoes":
@@ -135,7 +151,7 @@ class PulseEchoes:
         return Echoes(ranges, jacobian, np.ascontiguousarray(gains.swapaxes(0, 1)))
 
     def products(self, frame: Array, coordinates: Floats) -> Array:
-        columns, windows = self._shaped(*self._unshaped_columns(coordinates))
+        columns, windows, _ = self._columns(coordinates)
         count = columns.shape[1] + 1
         signals = (
             np.concatenate([frame[:, None], self._removed], axis=1) if self._projects else frame[:, None]
@@ -162,19 +178,17 @@ class PulseEchoes:
         """The weights of the steering vectors and their derivatives that fit best, and the energy left
         over."""
         products = self.products(frame, coordinates)
-        weights = np.linalg.solve(
-            products[:, :-1, :-1] + self._ridge(coordinates[0].size), products[:, :-1, -1:]
-        )
-        return weights[..., 0], (products[:, -1, -1] - np.vecdot(products[:, :-1, -1], weights[..., 0])).real
+        _least_squares(products, self.layout.resolution_m)
+        return products[:, :-1, -1], products[:, -1, -1].real
 
     def less(self, frame: Array, coordinates: Floats, weights: Array) -> Array:
         """The frame less the steering vectors times `weights`, which may go on to their derivatives."""
-        columns, windows = self._unshaped_columns(coordinates)
+        columns, windows, unshaped_windows = self._columns(coordinates)
         residual = frame.copy()
-        _add_columns(*self._shaped(columns, windows), -weights.reshape(len(frame), -1), residual)
+        _add_columns(columns, windows, -weights.reshape(len(frame), -1), residual)
         if self._projects:
-            residual = np.ascontiguousarray(self._projected(residual[:, None])[:, 0])
-        _blank_edges(windows, residual)
+            _project_out(residual.reshape(len(frame), 1, -1), self._removed)
+        _blank_edges(unshaped_windows, residual)
         return residual
 
     def search(self, frame: Array) -> Peak:
@@ -232,20 +246,11 @@ class PulseEchoes:
     def _projects(self) -> bool:
         return bool(self._removed.size) and self._shape_echoes is None
 
-    def _projected(self, columns: Array) -> Array:
-        return np.asarray(columns - columns @ self._removed.conj().swapaxes(1, 2) @ self._removed)
-
-    def _ridge(self, echoes: int) -> Floats:
-        """What keeps the Gram matrix of so many steering vectors and their derivatives invertible."""
-        return np.diag(_LEAST_ENERGY * np.repeat([1.0, self.layout.resolution_m**-2], echoes))
-
-    def _whole(self, columns: Array, windows: Array) -> Array:
+    def whole(self, columns: Array, windows: Array) -> Array:
         """The columns as long as the frame."""
-        count = columns.shape[0] * columns.shape[1]
-        whole = np.zeros((count, self.scene.frame_samples), np.complex128)
-        ones = np.ones((count, 1), np.complex128)
-        _add_columns(columns.reshape(count, 1, -1), windows.reshape(count, 1, -1), ones, whole)
-        return whole.reshape(*columns.shape[:2], -1)
+        whole = np.zeros((*columns.shape[:2], self.scene.frame_samples), np.complex128)
+        _place(columns, windows, whole)
+        return whole
 
     def _samples_early(self, frame: Array, receiver: int) -> int:
         """By how much one receiver's echoes precede those of the target that the other receivers see."""
@@ -255,14 +260,14 @@ class PulseEchoes:
         lags = (
             np.rint(self.scene.delays(ranges)[receiver]).astype(int) - self.scene.leads - self._filter.start
         )
-        power = np.abs(self._filter.outputs(frame[receiver, None])[0, :, 0]) ** 2
+        power = self._filter.circular_power(frame[receiver, None])[0, :, 0]
         totals = np.sum([np.roll(row, -lag) for row, lag in zip(power, lags, strict=True)], axis=0)
         noise = np.median(power) / math.log(2)
         if totals.max() <= noise * gammainccinv(len(power), _CHANCE_ALIGNMENT / len(totals)):
             return 0
         return (len(totals) // 2 - int(totals.argmax())) % len(totals) - len(totals) // 2
 
-    def _unshaped_columns(self, coordinates: Floats) -> tuple[Array, Array]:
+    def unshaped_columns(self, coordinates: Floats) -> tuple[Array, Array]:
         """Each steering vector and derivative, from its first sample on. `windows` has that sample's index,
         and the first and the last but one that lie in the frame."""
         scene = self.scene
@@ -283,11 +288,16 @@ class PulseEchoes:
         )
         return columns, windows
 
-    def _shaped(self, columns: Array, windows: Array) -> tuple[Array, Array]:
+    def _columns(self, coordinates: Floats) -> tuple[Array, Array, Array]:
+        """As the front end left them, with their windows, and the windows that they had before it."""
         if self._shape_echoes is None:
-            return columns, windows
-        whole = np.ascontiguousarray(self._shape_echoes(self._whole(columns, windows)), np.complex128)
-        return whole, np.broadcast_to(np.array([0, 0, self.scene.frame_samples]), windows.shape).copy()
+            columns, windows = self.unshaped_columns(coordinates)
+            return columns, windows, windows
+        if self._last is None or self._last[0] != coordinates.tobytes():
+            columns, windows = self.unshaped_columns(coordinates)
+            whole = np.ascontiguousarray(self._shape_echoes(self.whole(columns, windows)), np.complex128)
+            self._last = coordinates.tobytes(), whole, np.full(windows.shape, self._whole_window), windows
+        return self._last[1:]
 
 
 def _farrow_polynomials(scene: Scene) -> Floats:
@@ -333,7 +343,7 @@ def _synthesise(
     columns: Floats,
     windows: Array,
 ) -> None:
-    """See `PulseEchoes._unshaped_columns`. Horner's rule gives each sample and its derivative together."""
+    """See `PulseEchoes.unshaped_columns`. Horner's rule gives each sample and its derivative together."""
     receivers, targets, transmitters, _ = ranges.shape
     echoes = targets * transmitters
     for n in range(receivers):
@@ -402,6 +412,55 @@ def _add_columns(columns: Array, windows: Array, weights: Array, frame: Array) -
             first, weight = windows[n, i, 0], weights[n, i]
             for k in range(windows[n, i, 1], windows[n, i, 2]):
                 frame[n, np.uint64(k)] += weight * columns[n, i, np.uint64(k - first)]
+
+
+@finite_kernel
+def _place(columns: Array, windows: Array, whole: Array) -> None:
+    for n in range(len(whole)):
+        for i in range(whole.shape[1]):
+            for k in range(windows[n, i, 1], windows[n, i, 2]):
+                whole[n, i, np.uint64(k)] = columns[n, i, np.uint64(k - windows[n, i, 0])]
+
+
+@step
+def _remove(column: Array, row: Array) -> None:
+    """Takes from `column` its part along a `row` of length 1 or 0."""
+    weight = dot(row, 0, column, 0, len(row))
+    for k in range(len(row)):
+        column[k] -= weight * row[k]
+
+
+@finite_kernel
+def _project_out(columns: Array, rows: Array) -> None:
+    """Removes each of a receiver's `rows` in turn from each of its columns."""
+    for n in range(len(columns)):
+        for i in range(columns.shape[1]):
+            for r in range(rows.shape[1]):
+                _remove(columns[n, i], rows[n, r])
+
+
+@finite_kernel
+def _orthonormalise(columns: Array) -> None:
+    """Gram–Schmidt on each receiver's columns. Any that adds nothing becomes 0."""
+    for n in range(len(columns)):
+        for i in range(columns.shape[1]):
+            column = columns[n, i]
+            for j in range(i):
+                _remove(column, columns[n, j])
+            energy = dot(column, 0, column, 0, len(column)).real
+            scale = energy**-0.5 if energy > _LEAST_ENERGY else 0.0
+            for k in range(len(column)):
+                column[k] *= scale
+
+
+@finite_kernel
+def _least_squares(products: Array, resolution_m: float) -> None:
+    """Sweeps each receiver's products, with a ridge that keeps them invertible."""
+    count = products.shape[1] - 1
+    for n in range(len(products)):
+        for i in range(count):
+            products[n, i, i] += _LEAST_ENERGY if 2 * i < count else _LEAST_ENERGY / resolution_m**2
+        sweep(products[n], count)
 
 
 @finite_kernel

@@ -5,13 +5,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jodest.core import Array, Caveat, Floats
+from jodest.core import Array, Caveat
 from jodest.radar.integration.base import COVARIANCE, LOG_RATIO, PEAK_LOG_RATIO, Cloud, Integrals, Integrator
 from jodest.radar.integration.choice import choose_integrator
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
 from jodest.radar.targets.direct_pulses import Cancelled, DirectPulses
-from jodest.radar.targets.echo_model import Peak
+from jodest.radar.targets.echo_model import Layout, Peak
 from jodest.radar.targets.finder import TargetFinder
 from jodest.radar.targets.pulse_echoes import PulseEchoes, layout_of
 from jodest.radar.targets.site_errors import SiteErrors, path_std_m
@@ -45,8 +45,11 @@ class PulseSearch:
         """Warnings about the definition."""
         self.echoes = PulseEchoes(scene, front, self.layout, self.integrator.integrate)
         if widened:
-            self.echoes = self.echoes.searched_by(widened.integrate, widened.std_m)
-        self._finder = TargetFinder(self.echoes)
+            self.echoes = self.echoes.searched_by(
+                widened.integrate, replace(self.layout, search_std_m=widened.std_m)
+            )
+        self._stated = SiteErrors.stated(self.layout)
+        self._finder = TargetFinder(self.echoes, self._stated)
         self.screen = ToneScreen(scene, front, self.layout) if ToneScreen.supports(scene, front) else None
         sites_err = self.layout.clock_std_m.any() or self.layout.position_std_m.any()
         self._direct = DirectPulses(self.echoes) if scene.cancel_direct_path and sites_err else None
@@ -81,27 +84,28 @@ class PulseSearch:
     def finder(self, echoes: PulseEchoes, site_errors: SiteErrors | None) -> TargetFinder:
         """For one frame's echoes and errors."""
         is_usual = echoes is self.echoes and site_errors is None
-        return self._finder if is_usual else TargetFinder(echoes, site_errors)
+        return self._finder if is_usual else TargetFinder(echoes, site_errors or self._stated)
 
     def _timed_by(self, errors: SiteErrors | None) -> PulseEchoes:
         """The search of a frame whose direct pulses have measured its errors."""
         wide, layout = self.integrator, self.layout
         if errors is None or not isinstance(wide, WidenedSearch):
             return self.echoes
-        shifts_m = errors.mean[layout.transmitter, 0] + errors.mean[layout.receiver, 0]
-        left_m = np.linalg.norm(errors.root[layout.transmitter, 0] + errors.root[layout.receiver, 0], axis=-1)
-        if self._narrow is None or (left_m > self._narrow.std_m).any():
-            return self.echoes.searched_by(partial(wide.integrate, shifts_m=shifts_m), wide.std_m)
-        return self.echoes.searched_by(
-            partial(_located_narrowly, wide, self._narrow, shifts_m), self._narrow.std_m
-        )
+        means, roots = errors.mean[:, 0], errors.root[:, 0]
+        left = roots[layout.transmitter] + roots[layout.receiver]
+        narrow, timed = self._narrow
+        if narrow is None or np.count_nonzero(np.vecdot(left, left) > narrow.std_m**2):
+            narrow, timed = None, self.echoes.layout
+        shifts_m = means[layout.transmitter] + means[layout.receiver]
+        return self.echoes.searched_by(partial(wide.integrate, shifts_m=shifts_m, narrow=narrow), timed)
 
     @cached_property
-    def _narrow(self) -> WidenedSearch | None:
-        """The search for clocks that are known."""
+    def _narrow(self) -> tuple[WidenedSearch | None, Layout]:
+        """The search for clocks that are known, and its layout."""
+        assert isinstance(self.integrator, WidenedSearch)
         timed = replace(self.layout, clock_std_m=np.zeros_like(self.layout.clock_std_m))
-        reach_m = float(path_std_m(self.layout).max())
-        return widened_search(self.scene, self.front, path_std_m(timed), reach_m)
+        narrow = self.integrator.narrowed(path_std_m(timed))
+        return narrow, replace(self.layout, search_std_m=narrow.std_m if narrow else None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,7 +145,9 @@ class Searched:
         echoes = echoes.of_frame(self.whitened, index)
         if pulses is None:
             return self.search.finder(echoes, None)
-        return self.search.finder(echoes.cancelled_at(pulses.ranges_m, pulses.present), pulses.site_errors)
+        return self.search.finder(
+            echoes.cancelled_at(pulses.ranges_m, pulses.present, pulses.columns), pulses.site_errors
+        )
 
     def cloud(self, index: int, isolated: Array | None) -> Cloud:
         """One frame's posterior or, with `isolated`, that of what is left of the frame."""
@@ -156,16 +162,3 @@ class Searched:
         if not self.search.has_errors:
             return self.peak(index)
         return self.finder(index).with_stated_errors(self.whitened.frames[index], self.peak(index))
-
-
-def _located_narrowly(
-    wide: WidenedSearch, narrow: WidenedSearch, shifts_m: Floats, frames: Array
-) -> Integrals:
-    """The statistic stays the wide search's, for which α was calibrated, whether or not there are direct
-    pulses."""
-    detected = wide.integrate(frames, shifts_m)
-    if detected.log_ratio.max() < 0:
-        return detected
-    located = narrow.integrate(frames, shifts_m)
-    located.log_ratio[:], located.peak_log_ratio[:] = detected.log_ratio, detected.peak_log_ratio
-    return located

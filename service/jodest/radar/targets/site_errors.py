@@ -5,11 +5,13 @@ every path through that site by clock − u·position, where u is the unit vecto
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jodest.core import Floats
+from jodest._jit import allocating_kernel, finite_kernel, step
+from jodest.core import Array, Floats
 from jodest.radar.targets.echo_model import Layout
 
 # The share of a simulated target's squared size by which its paths see different scatterers. The rest moves
@@ -39,13 +41,13 @@ class RangeErrors(NamedTuple):
 
     def with_clock_errors(self, layout: Layout, std_m: float) -> "RangeErrors":
         """These errors, and a further independent one at each site."""
-        clocks = std_m * np.eye(len(layout.sites))
-        further = (clocks[layout.transmitter] + clocks[layout.receiver])[:, None]
-        further = further.repeat(self.mean.shape[1], axis=1)
-        return RangeErrors(self.mean, np.concatenate([self.loadings, further], axis=-1), self.variance)
+        loadings = clock_loadings(
+            self.loadings, layout.transmitter, layout.receiver, len(layout.sites), std_m
+        )
+        return RangeErrors(self.mean, loadings, self.variance)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SiteErrors:
     """The distribution of every site's four errors: mean + root · z, for a standard Gaussian z."""
 
@@ -54,6 +56,8 @@ class SiteErrors:
     """Shape (sites, 4)."""
     root: Floats
     """Shape (sites, 4, S)."""
+    largest_m: float
+    """The largest standard deviation that the definition states for any path."""
 
     @classmethod
     def stated(cls, layout: Layout) -> "SiteErrors":
@@ -62,21 +66,22 @@ class SiteErrors:
         site, kind = np.nonzero(deviations)
         root = np.zeros((*deviations.shape, len(site)))
         root[site, kind, np.arange(len(site))] = deviations[site, kind]
-        return cls(layout, np.zeros(deviations.shape), root)
+        return cls(layout, np.zeros(deviations.shape), root, float(path_std_m(layout).max()))
 
     def of_targets(self, states: Floats) -> RangeErrors:
         """The errors of the echoes of targets in these states, with their size."""
-        layout, dimensions = self.layout, self.layout.region.dimensions
-        if not self.root.size and not layout.target_size_m:
-            groups, members = layout.transmitter.shape
-            return RangeErrors.none((groups, len(states), members))
-        slopes = _slopes(layout, states).swapaxes(0, 1)
-        gradient = _over_paths(layout, slopes[..., 1 : 1 + dimensions])
-        return RangeErrors(
-            _over_paths(layout, np.matvec(slopes, self.mean)),
-            _over_paths(layout, slopes @ self.root),
-            (gradient**2).sum(axis=-1) * layout.target_size_m**2 / dimensions,
-        )
+        layout, (groups, members) = self.layout, self.layout.transmitter.shape
+        shape = groups, len(states), members
+        errors = RangeErrors(np.zeros(shape), np.zeros((*shape, self.root.shape[2])), np.zeros(shape))
+        if self.largest_m:
+            size = layout.region.dimensions
+            positions, variance = np.ascontiguousarray(states[:, :size]), layout.target_size_m**2 / size
+            _range_errors(positions, layout.sites, self._ends, self.mean, self.root, variance, *errors)
+        return errors
+
+    @cached_property
+    def _ends(self) -> Array:
+        return np.array([self.layout.transmitter, self.layout.receiver])
 
     def given_direct_paths(self, errors_m: Floats, information: Floats) -> "SiteErrors":
         """The posterior, once the direct paths' lengths are measured to be off by `errors_m`, with shape (G,
@@ -84,13 +89,11 @@ class SiteErrors:
 
         `information` is the inverse of each measurement's variance, and 0 where there is none.
         """
-        loadings = self.direct_loadings().reshape(errors_m.size, -1)
-        weighted = loadings.T * information.ravel()
-        precisions, axes = np.linalg.eigh(np.eye(len(weighted)) + weighted @ loadings)
-        root = axes / np.sqrt(np.maximum(precisions, 1.0))
-        centre = root @ (root.T @ (weighted @ errors_m.ravel()))
-        return SiteErrors(self.layout, self.mean + self.root @ centre, self.root @ root)
+        mean, root = self.mean.copy(), self.root.copy()
+        _condition(mean, root, self.direct_loadings.copy(), errors_m.copy(), information)
+        return SiteErrors(self.layout, mean, root, self.largest_m)
 
+    @cached_property
     def direct_loadings(self) -> Floats:
         """How z moves the length of each direct path, with shape (G, M, S)."""
         layout = self.layout
@@ -150,3 +153,79 @@ def _over_paths(layout: Layout, values: Floats) -> Floats:
 def _unit(vectors: Floats) -> Floats:
     lengths = np.sqrt(np.vecdot(vectors, vectors))[..., None]
     return np.asarray(vectors / np.maximum(lengths, np.finfo(float).tiny))
+
+
+@allocating_kernel
+def _condition(mean: Floats, root: Floats, loadings: Floats, errors: Floats, information: Floats) -> None:
+    """Potter's square-root update, for one measurement after another. The later ones' `loadings` and `errors`
+    are updated as the sites' are."""
+    (groups, members, size), along = loadings.shape, np.empty(loadings.shape[2])
+    for g in range(groups):
+        for m in range(members):
+            spread = 1.0
+            for z in range(size):
+                along[z] = loadings[g, m, z] * np.sqrt(information[g, m])
+                spread += along[z] ** 2
+            innovation = errors[g, m] * np.sqrt(information[g, m]) / spread
+            shrinkage = 1 / (spread + np.sqrt(spread))
+            _update(mean, root, along, innovation, shrinkage)
+            _update(errors, loadings, along, -innovation, shrinkage)
+
+
+@step
+def _update(values: Floats, rows: Floats, along: Floats, innovation: float, shrinkage: float) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            gain = 0.0
+            for z in range(len(along)):
+                gain += rows[i, j, z] * along[z]
+            values[i, j] += gain * innovation
+            for z in range(len(along)):
+                rows[i, j, z] -= shrinkage * gain * along[z]
+
+
+@allocating_kernel
+def clock_loadings(loadings: Floats, transmitter: Array, receiver: Array, sites: int, std_m: float) -> Floats:
+    """`RangeErrors.loadings`, with further columns for an error of this size in each site's clock."""
+    groups, targets, members, shared = loadings.shape
+    wider = np.zeros((groups, targets, members, shared + sites))
+    for g in range(groups):
+        for k in range(targets):
+            for m in range(members):
+                for z in range(shared):
+                    wider[g, k, m, z] = loadings[g, k, m, z]
+                wider[g, k, m, shared + transmitter[g, m]] += std_m
+                wider[g, k, m, shared + receiver[g, m]] += std_m
+    return wider
+
+
+@finite_kernel
+def _range_errors(
+    positions: Floats,
+    sites: Floats,
+    ends: Array,
+    site_mean: Floats,
+    root: Floats,
+    size_variance: float,
+    mean: Floats,
+    loadings: Floats,
+    variance: Floats,
+) -> None:
+    """Adds to the last three, which are those of `RangeErrors`. `ends` has each path's two sites."""
+    (groups, targets, members), dimensions = mean.shape, positions.shape[1]
+    for path in range(groups * members):
+        g, m = path // members, path % members
+        for k in range(targets):
+            for kind in range(4):
+                both = 0.0
+                for site in (ends[0, g, m], ends[1, g, m]):
+                    square, along = 1e-200, 0.0
+                    for axis in range(3):
+                        leg = sites[site, axis] - (positions[k, axis] if axis < dimensions else 0.0)
+                        square, along = square + leg * leg, leg if axis == kind - 1 else along
+                    slope = along / np.sqrt(square) if kind else 1.0
+                    both += slope
+                    mean[g, k, m] += slope * site_mean[site, kind]
+                    for z in range(root.shape[2]):
+                        loadings[g, k, m, z] += slope * root[site, kind, z]
+                variance[g, k, m] += size_variance * both * both * (0 < kind <= dimensions)

@@ -10,6 +10,7 @@ ignores that paths share their sites' errors and that their echoes overlap. The 
 the posterior, and calibration makes α exact for the statistic as it is.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import ClassVar
@@ -35,9 +36,12 @@ _BINS_PER_STD = 1.5
 _REACH_IN_STDS = 4.5
 # Beyond this, log ℓ is scaled down until its exponential fits a double. Only certain targets reach it.
 _LARGEST_LOG = 600.0
+# Cells whose log L is this far below the greatest add nothing to any moment.
+_NEGLIGIBLE = 40.0
 _MAX_ENERGIES = 3
 # Single precision cannot tell a smaller share of a frame's energy from none.
 _LEAST_LEFT = 1e-6
+_TINY = float(np.finfo(float).tiny)
 # The arrays that one frame makes: for each of the filter's delays on each path, and for each cell.
 _BYTES_PER_DELAY, _BYTES_PER_CELL = 64, 64
 
@@ -53,17 +57,16 @@ def least_std_m(scene: Scene) -> float:
     return scene.tolerable_shift(_LEAST_LOSS) / scene.samples_per_metre
 
 
-def widened_search(
-    scene: Scene, front: FrontEnd, std_m: Floats, shift_std_m: float = 0.0
-) -> "WidenedSearch | None":
-    """The search that allows each path at least this error, about a mean that may be measured to be
-    `shift_std_m` or so. None where its lattice would be too large."""
+def widened_search(scene: Scene, front: FrontEnd, std_m: Floats) -> "WidenedSearch | None":
+    """The search that allows each path at least this error. None where its lattice would be too large."""
     std_m = np.maximum(std_m, least_std_m(scene))
+    return None if _cells_across(scene, std_m) is None else WidenedSearch(scene, front, std_m)
+
+
+def _cells_across(scene: Scene, std_m: Floats) -> Array | None:
     sides = 2 * scene.region.half_extent
     counts = np.where(sides > 0, np.maximum(np.ceil(sides / std_m.min()), _LEAST_CELLS_ACROSS), 1)
-    if counts.prod() * scene.paths > _MAX_TERMS:
-        return None
-    return WidenedSearch(scene, front, std_m, counts.astype(int), shift_std_m)
+    return None if counts.prod() * scene.paths > _MAX_TERMS else counts.astype(int)
 
 
 class WidenedSearch:
@@ -73,26 +76,38 @@ class WidenedSearch:
     method: ClassVar[str] = "widened_delays"
     statistic_version: ClassVar[int] = 1
 
-    def __init__(
-        self, scene: Scene, front: FrontEnd, std_m: Floats, counts: Array, shift_std_m: float
-    ) -> None:
-        self.scene, self.std_m, self._front = scene, std_m, front
+    def __init__(self, scene: Scene, front: FrontEnd, std_m: Floats) -> None:
+        self.scene, self._front = scene, front
+        phases = math.ceil(1 / (2 * scene.tolerable_shift(_STRADDLE_LOSS)))
+        # Measured clocks may shift a path's whole window by as much again.
+        margin = 2 * _REACH_IN_STDS * std_m.max() * scene.samples_per_metre
+        span = scene.delay_range()
+        self._filter = LagFilter(scene, np.min(span) - margin, np.max(span) + margin, phases)
+        self._first_delays = np.tile(self._filter.first_delays, len(scene.receivers))
+        self._tabulate_paths()
+        self._allow(std_m)
+
+    def narrowed(self, std_m: Floats) -> "WidenedSearch | None":
+        """The search with the same filters for smaller errors. None where its lattice would be too large."""
+        std_m = np.maximum(std_m, least_std_m(self.scene))
+        if _cells_across(self.scene, std_m) is None:
+            return None
+        narrow = copy.copy(self)
+        narrow._allow(std_m)
+        return narrow
+
+    def _allow(self, std_m: Floats) -> None:
+        """Sets the lattice and the windows for these errors."""
+        scene, self.std_m, counts = self.scene, std_m, _cells_across(self.scene, std_m)
+        assert counts is not None
         self._cell = 2 * scene.region.half_extent / counts
         points = (np.indices(counts.tolist()).reshape(3, -1).T + 0.5) * self._cell - scene.region.half_extent
-        self._points = points[scene.region.contains(points)]
+        self._points = np.asfortranarray(points[scene.region.contains(points)])
         self.cells = len(self._points)
 
         self._std = std_m.ravel() * scene.samples_per_metre
-        phases = math.ceil(1 / (2 * scene.tolerable_shift(_STRADDLE_LOSS)))
-        # Measured clocks may shift a path's whole window by as much again.
-        margin = _REACH_IN_STDS * (std_m.max() + max(std_m.max(), shift_std_m)) * scene.samples_per_metre
-        span = scene.delay_range()
-        self._filter = LagFilter(scene, np.min(span) - margin, np.max(span) + margin, phases)
-        self._per_bin = max(int(phases * self._std.min() / _BINS_PER_STD), 1)
-        self._bin_width = self._per_bin / phases
-        self._first_delays = np.tile(self._filter.first_delays, len(scene.receivers))
-        self._tabulate_paths()
-
+        self._per_bin = max(int(self._filter.phases * self._std.min() / _BINS_PER_STD), 1)
+        self._bin_width = self._per_bin / self._filter.phases
         reach = math.ceil(_REACH_IN_STDS * self._std.max() / self._bin_width)
         self._steps = np.arange(-reach, reach + 1)
         window = np.exp(-0.5 * (self._steps * self._bin_width / self._std[:, None]) ** 2)
@@ -107,44 +122,47 @@ class WidenedSearch:
         """Roughly the microseconds that one frame takes."""
         self.working_bytes = _BYTES_PER_DELAY * self._weights.size + _BYTES_PER_CELL * self.cells
 
-    def integrate(self, frames: Array, shifts_m: Floats | None = None) -> Integrals:
-        """For whitened frames. `shifts_m` is each path's mean error, where it was measured. The spare columns
-        of the result hold each path's likeliest error at the peak."""
-        scene = self.scene
-        integrals = Integrals(len(frames), len(scene.receivers), scene.paths)
+    def integrate(
+        self, frames: Array, shifts_m: Floats | None = None, narrow: "WidenedSearch | None" = None
+    ) -> Integrals:
+        """For whitened frames. The spare columns of the result hold each path's likeliest error at the peak.
+
+        `shifts_m` is each path's mean error, where it was measured. A `narrowed` search may then place the
+        target. The statistic stays this search's, for which α was calibrated.
+        """
+        integrals = Integrals(len(frames), len(self.scene.receivers), self.scene.paths)
+        shifts = (
+            np.zeros(self.scene.paths)
+            if shifts_m is None
+            else shifts_m.ravel() * self.scene.samples_per_metre
+        )
         for b, frame in enumerate(frames):
             log_ratios, explained = self._path_log_ratios(frame)
-            cloud, totals, tempering = self._posterior(log_ratios, shifts_m)
-            best = totals.argmax()
+            ratios, tempering = _tempered(log_ratios)
+            search, (cloud, height, peak) = self, self._posterior(ratios, shifts)
             integrals.log_ratio[b], integrals.peak_log_ratio[b] = (
                 cloud.log_ratio / tempering,
-                totals[best] / tempering,
+                height / tempering,
             )
-            integrals.mean[b], integrals.covariance[b], integrals.peak[b] = (
-                cloud.mean,
-                cloud.covariance,
-                self._points[best],
-            )
+            if narrow and cloud.log_ratio >= 0:
+                search, (cloud, _, peak) = narrow, narrow._posterior(ratios, shifts)
+            integrals.mean[b], integrals.covariance[b] = cloud.mean, cloud.covariance
+            integrals.peak[b] = peak
 
-            delays = scene.delays(scene.path_lengths(self._points[best])).ravel()
-            centres = delays if shifts_m is None else delays + shifts_m.ravel() * scene.samples_per_metre
-            errors, peaks = np.empty(scene.paths), np.empty(scene.paths)
+            errors = integrals.rows[b, -self.scene.paths :]
+            delays = (
+                self.scene.delays(self.scene.path_lengths(integrals.peak[b])).ravel() - self._first_delays
+            )
             phases = self._filter.phases
             _likeliest(
-                log_ratios,
-                explained,
-                (centres - self._first_delays) * phases,
-                self._std * phases,
-                errors,
-                peaks,
+                log_ratios, explained, delays, shifts, search._std, phases, errors, integrals.explained[b]
             )
-            integrals.rows[b, -scene.paths :] = (centres - delays + errors / phases) / scene.samples_per_metre
-            integrals.explained[b] = peaks.reshape(scene.offsets.shape).sum(axis=1)
+            errors /= self.scene.samples_per_metre
         return integrals
 
     def cloud(self, frame: Array) -> Cloud:
         """One whitened frame's posterior, for drawing."""
-        return self._posterior(self._path_log_ratios(frame)[0], None)[0]
+        return self._posterior(_tempered(self._path_log_ratios(frame)[0])[0], np.zeros(self.scene.paths))[0]
 
     def caveats(self) -> list[Caveat]:
         """Warnings about the definition."""
@@ -241,20 +259,25 @@ class WidenedSearch:
         log_ratios = terms[0] if len(terms) == 1 else np.logaddexp.reduce(terms) - math.log(len(terms))
         return log_ratios, explained[-1]
 
-    def _posterior(self, log_ratios: Floats, shifts_m: Floats | None) -> tuple[Posterior, Floats, float]:
-        """The posterior, each cell's log L(X|θ), and the factor by which those were scaled down."""
-        tempering = _LARGEST_LOG / max(float(log_ratios.max()), _LARGEST_LOG)
-        first_bins = self._first_bins + self._steps[0]
-        if shifts_m is not None:
-            first_bins += np.rint(shifts_m.ravel() * self.scene.samples_per_metre / self._bin_width).astype(
-                int
-            )
+    def _posterior(self, ratios: Floats, shifts: Floats) -> tuple[Posterior, float, Floats]:
+        """The posterior, the greatest log L(X|θ) and its θ, from ℓ and each path's mean error in samples."""
+        first_bins = self._first_bins + self._steps[0] + np.rint(shifts / self._bin_width).astype(int)
         binned = np.empty(self._span + len(self._steps))
-        tables, totals = np.zeros((len(log_ratios), self._span)), np.zeros(self.cells)
-        ratios = np.exp(np.multiply(log_ratios, tempering, dtype=np.float64))
+        tables, totals = np.zeros((len(ratios), self._span)), np.zeros(self.cells)
         _convolve(ratios, self._per_bin, first_bins, self._window, binned, tables)
-        _sum_paths(np.log(tables + np.finfo(float).tiny), self._bins, totals)
-        return Posterior(self._points, totals - math.log(self.cells), self._cell), totals, tempering
+        _sum_paths(np.log(tables + _TINY), self._bins, totals)
+        best = totals.argmax()
+        points, heights = self._points, totals
+        if totals[best] > _NEGLIGIBLE:
+            kept = np.flatnonzero(totals > totals[best] - _NEGLIGIBLE)
+            points, heights = points[kept], totals[kept]
+        return Posterior(points, heights - math.log(self.cells), self._cell), totals[best], self._points[best]
+
+
+def _tempered(log_ratios: Floats) -> tuple[Floats, float]:
+    """ℓ, and the factor by which its logarithm was scaled down."""
+    tempering = _LARGEST_LOG / max(float(log_ratios.max()), _LARGEST_LOG)
+    return np.exp(np.multiply(log_ratios, tempering, dtype=np.float64)), tempering
 
 
 def _gaussian_log_ratios(products: Array, variances: Floats) -> Floats:
@@ -297,15 +320,22 @@ def _sum_paths(tables: Floats, bins: Array, totals: Floats) -> None:
 
 @finite_kernel
 def _likeliest(
-    log_ratios: Floats, explained: Floats, centres: Floats, stds: Floats, errors: Floats, peaks: Floats
+    log_ratios: Floats,
+    explained: Floats,
+    delays: Floats,
+    shifts: Floats,
+    stds: Floats,
+    phases: int,
+    errors: Floats,
+    by_receiver: Floats,
 ) -> None:
-    """Each path's error of greatest posterior, in the filter's delays, and the energy explained there."""
-    for path in range(len(centres)):
-        best, errors[path], peaks[path] = -1e300, 0.0, 0.0
-        reach = _REACH_IN_STDS * stds[path]
-        for lag in range(
-            max(int(centres[path] - reach), 0), min(int(centres[path] + reach) + 1, log_ratios.shape[1])
-        ):
-            height = log_ratios[path, lag] - 0.5 * ((lag - centres[path]) / stds[path]) ** 2
+    """Each path's error of greatest posterior, in samples. Sums the energy explained there by receiver."""
+    for path in range(len(delays)):
+        centre, std = (delays[path] + shifts[path]) * phases, stds[path] * phases
+        best, errors[path], energy = -1e300, shifts[path], 0.0
+        reach = _REACH_IN_STDS * std
+        for lag in range(max(int(centre - reach), 0), min(int(centre + reach) + 1, log_ratios.shape[1])):
+            height = log_ratios[path, lag] - 0.5 * ((lag - centre) / std) ** 2
             if height > best:
-                best, errors[path], peaks[path] = height, lag - centres[path], explained[path, lag]
+                best, errors[path], energy = height, lag / phases - delays[path], explained[path, lag]
+        by_receiver[path * len(by_receiver) // len(delays)] += energy
