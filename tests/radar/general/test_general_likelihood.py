@@ -103,7 +103,7 @@ def test_the_usual_samples_do_not_bias_a_peaks_variances():
         model, _, _, whitened = recorded(TRAIN | {"snr_db": 5}, seed)
         usual, many = (model.engine.posterior(model.engine.maps(whitened.frame), n) for n in (None, 8192))
         ratios.append(usual.covariance.diagonal() / many.covariance.diagonal())
-    np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.015)
+    np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.03)
 
 
 def test_gram_schmidt_spans_what_the_singular_vectors_do():

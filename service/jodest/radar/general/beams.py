@@ -82,7 +82,7 @@ class Beams:
         moved = np.clip(moved, 0, grid.width - 1).astype(np.int32, order="C")
         self._sources = moved.reshape(scene.paths, *moved.shape[2:])
         self._weights = np.ascontiguousarray(weights.reshape(self._sources.shape))
-        self._reloads = np.diff(self._sources, axis=2, prepend=-1).any(axis=3)
+        self._reloads = np.asarray(np.diff(self._sources, axis=2, prepend=-1).any(axis=3))
         """Whether a beam reads other delay bins than the one before it. Only a wideband array's do."""
 
         passed = np.ones(grid.shape[2])

@@ -202,7 +202,7 @@ class GeneralEchoes:
                 for target, member in np.argwhere(remains.any(axis=0)):
                     echo, energy = coordinates[:, target, member], energies[:, target, member]
                     self._blank(blanked, echo, energy, member, extent_m)
-                frame = np.where(remains.any(axis=(1, 2))[:, None, None, None], blanked, frame)
+                frame = np.where(remains.any(axis=(1, 2), keepdims=True)[..., None], blanked, frame)
                 mapped = self._mapped_as_is(frame)
         return mapped
 

@@ -288,7 +288,7 @@ def _circular(output: complex, image: complex) -> complex:
     """R with equal and independent noise in its two parts, where E[R²] is `image` times E|R|²."""
     size = max(np.sqrt(_fastmath.power(image)), 1e-30)
     along, across = 1 / np.sqrt(1 + min(size, 1.0)), 1 / np.sqrt(1 - min(size, _MOST_IMAGE))
-    return output * ((along + across) / 2) + output.conjugate() * image * ((along - across) / (2 * size))
+    return complex(output * (along + across) + output.conjugate() * image * ((along - across) / size)) * 0.5
 
 
 @inlined
