@@ -5,7 +5,8 @@ import pytest
 from scipy.special import logsumexp
 
 from benchmarks.motion import simulator
-from jodest.radar.general.echoes import GeneralEchoes, _orthonormalise, layout_of
+from jodest.radar.general.blanking import _orthonormalise
+from jodest.radar.general.echoes import GeneralEchoes, layout_of
 from jodest.radar.general.simulation import steering_vectors
 from tests.radar.general.scenes import FMCW, MICROPHONES, RANGE_FINDER, SCENES, STILL_FMCW, TRAIN, model_of
 from tests.radar.scenes import box

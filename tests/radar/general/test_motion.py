@@ -234,8 +234,10 @@ def test_direct_pulses_measure_the_clocks(definition, std_s):
             alone = actual | {"transmitters": [transmitter], "snr_db": np.max(definition["snr_db"]) + 35}
             frame += simulator.record(alone, rng, [(transmitter["position_m"], 0.0)], False, noise=0)
         finding = detect(model, frame)
-        errors.append(normalised_error(finding, *state))
-        costs.append(finding.posterior_cost / without.posterior_cost)
+        assert bool(finding.detections) == bool(without.detections)
+        if finding.detections:
+            errors.append(normalised_error(finding, *state))
+            costs.append(finding.posterior_cost / without.posterior_cost)
     assert np.median(costs) < 0.5
     assert_chi_squared(errors, model.scene.state_size)
 

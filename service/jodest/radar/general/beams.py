@@ -43,11 +43,12 @@ class Arrays:
         self._squares = (elements**2).sum(axis=2)
         self.centres: Floats = scene.receivers[scene.receiver]
 
-    def directions(self, positions: Floats) -> tuple[Floats, Floats]:
-        """From each array's centre: the cosines, with shape (n, G, A), and the distances."""
-        legs = np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))[:, None] - self.centres
-        distances = np.maximum(np.linalg.norm(legs, axis=2), NEAREST_M)
-        return np.matvec(self.axes, legs / distances[..., None]), distances
+    def bearings(self, positions: Floats) -> tuple[Floats, Floats]:
+        """From each array's centre: the unit vectors, with shape (n, G, 3), and the distances."""
+        legs = np.zeros((len(positions), 1, 3)) - self.centres
+        legs[..., : positions.shape[1]] += positions[:, None]
+        distances = np.maximum(np.sqrt(np.vecdot(legs, legs)), NEAREST_M)
+        return legs / distances[..., None], distances
 
     def offsets(self, cosines: Floats, distances: Floats) -> Floats:
         """How much further each element is than its array's centre, for cosines of shape (..., G, A)."""
@@ -133,7 +134,8 @@ def _survey(scene: GeneralScene, arrays: Arrays, steps: Floats, ranges: Floats) 
         return np.zeros((groups, 1, 0)), np.ones(ranges.shape)
     count = max(_SURVEY_POINTS // math.isqrt(scene.paths), 2**10)
     points = scene.sample(np.random.default_rng(0), count)[:, : scene.dimensions]
-    cosines, distances = arrays.directions(points)
+    towards, distances = arrays.bearings(points)
+    cosines = np.matvec(arrays.axes, towards)
     beams = [np.unique(np.rint(cosines[:, g] * steps[g]), axis=0) for g in range(groups)]
     most = max(map(len, beams))
     padded = [np.pad(some, ((0, most - len(some)), (0, 0)), constant_values=_NO_BEAM) for some in beams]

@@ -92,8 +92,4 @@ class DirectPulses:
         """`Signal.tangents` at rest, for ranges of shape (G, M, n)."""
         scene = self._scene
         delays = scene.delay_offsets[..., None] + scene.samples_per_metre[..., None] * ranges_m
-        tangents = np.empty((3, *delays.shape, scene.frame_samples), np.complex64)
-        for kind, signal in enumerate(scene.distinct_signals):
-            chosen = scene.kind == kind
-            tangents[:, chosen] = signal.tangents(delays[chosen], np.zeros(()), scene.frame_samples)
-        return tangents
+        return scene.tangents(delays, np.zeros(delays.shape))

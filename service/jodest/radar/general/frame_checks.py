@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jodest._jit import finite_kernel
 from jodest.core import Array, Caveat, Floats, InvalidInputError
 from jodest.radar.frame_checks import is_clipped, lacks_band_edge
 from jodest.radar.general.preprocessing import FrontEnd, Whitened
@@ -30,8 +31,8 @@ _ADVICE = {
     ),
     "unexplained_signal": (
         "holds more than white noise and point targets, so α and C_o may not hold. Look for clutter and "
-        "direct "
-        'paths (cancel_stationary, or a background), filtered noise (noise_model "adaptive"), or wrong sites.'
+        'direct paths (cancel_stationary, or a background), filtered noise (noise_model "adaptive"), or '
+        "wrong sites."
     ),
 }
 
@@ -77,8 +78,8 @@ def caveats(
     """`residual` is the whitened frame less any targets that were subtracted, and `explained` is the energy
     that the best remaining one accounts for in each group."""
     values = recorded.view(recorded.real.dtype).reshape(*recorded.shape[:2], -1)
-    highest, lowest = values.max(axis=2, keepdims=True), values.min(axis=2, keepdims=True)
-    clipped = np.count_nonzero((values == highest) | (values == lowest), axis=2) >= _LEAST_CLIPPED
+    clipped = np.empty(recorded.shape[:2], bool)
+    _may_be_clipped(values, clipped)
     clipped[clipped] = [is_clipped(channel) for channel in values[clipped]]
     constant = (recorded[:, :, 0] == recorded[:, :, :1, 0]).all(axis=2)
     constant |= whitened.energy < _DEAD_BELOW_NOISE * front.channel_degrees * (not front.estimates_noise)
@@ -105,6 +106,8 @@ def caveats(
         rows, least = residual[:, 0], np.maximum(energy - explained - unfitted, 0) / front.degrees
         correlated |= lacks_band_edge(rows, least * (1 - projected / (projected + front.degrees)))
 
+    if not (dead | clipped | (off_level | correlated)[:, None]).any():
+        return []
     sound = ~dead.all(axis=1)
     flags = {
         "dead_channel": dead,
@@ -112,12 +115,29 @@ def caveats(
         "noise_level": (off_level & sound)[:, None],
         "unexplained_signal": (correlated & sound & ~off_level)[:, None],
     }
-    found = []
-    for code, flagged in flags.items():
-        if flagged.any() and len(channels := np.flatnonzero((flagged & scene.is_element)[scene.is_element])):
-            subject = "Channel" if len(channels) == 1 else "Each of channels"
-            more = f" and {len(channels) - _MOST_NAMED} more" * (len(channels) > _MOST_NAMED)
-            found.append(
-                Caveat(code, f"{subject} {', '.join(map(str, channels[:_MOST_NAMED]))}{more} {_ADVICE[code]}")
-            )
-    return found
+    return [
+        _worded(code, channels)
+        for code, flagged in flags.items()
+        if (channels := np.flatnonzero((flagged & scene.is_element)[scene.is_element]).tolist())
+    ]
+
+
+def _worded(code: str, channels: list[int]) -> Caveat:
+    names = [*map(str, channels[:_MOST_NAMED])]
+    names += [f"{len(channels) - _MOST_NAMED} more"] * (len(channels) > _MOST_NAMED)
+    if len(channels) == 1:
+        return Caveat(code, f"Channel {names[0]} {_ADVICE[code]}")
+    return Caveat(code, f"Each of channels {', '.join(names[:-1])} and {names[-1]} {_ADVICE[code]}")
+
+
+@finite_kernel
+def _may_be_clipped(values: Floats, flags: Array) -> None:
+    for g in range(values.shape[0]):
+        for e in range(values.shape[1]):
+            row, count = values[g, e], 0
+            highest = lowest = row[0]
+            for k in range(len(row)):
+                highest, lowest = max(highest, row[k]), min(lowest, row[k])
+            for k in range(len(row)):
+                count += (row[k] == highest) | (row[k] == lowest)
+            flags[g, e] = count >= _LEAST_CLIPPED

@@ -37,7 +37,9 @@ from jodest.radar.targets.site_errors import SiteErrors, draw_range_errors
 
 # A trial's CPU seconds: a fixed part, and parts for each sample, each value of the maps, and each channel's
 # path.
-_TRIAL_SECONDS, _SAMPLE_SECONDS, _MAP_SECONDS, _PATH_SECONDS = 2e-3, 2e-8, 8e-9, 3e-5
+_TRIAL_SECONDS, _SAMPLE_SECONDS, _MAP_SECONDS, _PATH_SECONDS = 3e-3, 2e-8, 8e-9, 3e-5
+# The joint fit of stated errors adds this much, and each path's part again.
+_FIT_SECONDS = 1e-3
 # The maps and their transforms, the frame's copies in double precision, and the search's lists.
 _BYTES_PER_MAP_VALUE, _BYTES_PER_SAMPLE, _SEARCH_BYTES = 40, 96, 2**25
 # A fitted echo's vectors and derivatives, for each sample of one pulse.
@@ -75,6 +77,7 @@ class GeneralRadarModel(BaseRadarModel):
             + _SAMPLE_SECONDS * math.prod(self.shape)
             + _MAP_SECONDS * self._map_values
             + _PATH_SECONDS * self.shape[0] * scene.kind.shape[1]
+            + (_FIT_SECONDS + _PATH_SECONDS * scene.paths) * bool(scene.tolerances)
         )
 
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
@@ -176,13 +179,12 @@ class GeneralRadarModel(BaseRadarModel):
             return query is not None and query.detects(self._finding(peak, at_peak))
 
         # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
-        detected = query is not None and query.rule != "single_step" and passes(first)
         targets = Targets([first], [])
-        if scene.tolerances and not detected:
+        if scene.tolerances and (query is None or query.rule == "single_step"):
             targets = Targets(
                 [self._finder(whitened, recorded).with_stated_errors(whitened.frame, first)], []
             )
-        detected = detected or passes(targets.peaks[0])
+        detected = passes(targets.peaks[0])
         if query is not None and detected:
             targets = self._finder(whitened, recorded).find(
                 whitened.frame, first, passes, query.max_detections
@@ -201,7 +203,10 @@ class GeneralRadarModel(BaseRadarModel):
             # On one path the finder stops at the second target, and leaves any others in the residual.
             known |= {"noise_level", "unexplained_signal"}
         warnings += [check for check in checks if check.code not in known]
-        findings = [self._finding(peak, at_peak, with_state=True) for peak in targets.peaks]
+        # Most frames are empty, and their reply holds no estimate.
+        findings = [
+            self._finding(peak, at_peak, with_state=detected or query is None) for peak in targets.peaks
+        ]
         posterior = None
         if with_posterior:
             alone = maps

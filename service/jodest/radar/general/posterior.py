@@ -30,6 +30,9 @@ from jodest.radar.general.search import Seeds
 # The samples are exact for a Gaussian peak, and give any other's variance to about 10%. A frame like noise
 # needs few, as most of its posterior is below the cut.
 _SAMPLES, _NOISE_SAMPLES = 256, 64
+# A lone peak that is this narrow beside the prior is first tried with so many samples for each dimension.
+# They suffice if this share of them is effective, since the peak is then all but Gaussian.
+_NARROW, _GAUSSIAN_SAMPLES, _GAUSSIAN_WEIGHTS = 0.1, 32, 0.85
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 2**14
 _TAIL_DEGREES = 10.0
 # A set with this many points for each dimension has its moments matched, which converges in these steps.
@@ -130,8 +133,13 @@ class Integrator:
     def integrate(self, likelihood: FrameLikelihood, seeds: Seeds, samples: int | None = None) -> Posterior:
         """With about that many samples, or by default with enough for the moments."""
         diffuse, peaks = self._diffuse, climb(self._scene, likelihood, seeds)
-        samples = samples or (_NOISE_SAMPLES if seeds.like_noise and diffuse.cut > -math.inf else _SAMPLES)
-        states, log_weights, log_ratios = self._sample(likelihood, peaks, samples)
+        gaussian = 0
+        if samples is None:
+            samples = _NOISE_SAMPLES if seeds.like_noise and diffuse.cut > -math.inf else _SAMPLES
+            variances = np.vecdot(peaks.roots[0], peaks.roots[0])
+            if len(peaks.states) == 1 and (variances < _NARROW**2 * self._scene.prior_variances).all():
+                gaussian = min(_GAUSSIAN_SAMPLES * self._scene.state_size, samples)
+        states, log_weights, log_ratios = self._sample(likelihood, peaks, samples, gaussian)
         best, highest = int(peaks.log_ratio.argmax()), int(log_ratios.argmax())
         peak, peak_log_ratio, root = peaks.states[best], peaks.log_ratio.item(best), peaks.roots[best]
         if log_ratios[highest] > peak_log_ratio:
@@ -179,16 +187,17 @@ class Integrator:
         return np.asarray((shifts @ shifts.mT).sum(axis=0))
 
     def _sample(
-        self, likelihood: FrameLikelihood, peaks: Peaks, samples: int
+        self, likelihood: FrameLikelihood, peaks: Peaks, samples: int, gaussian: int
     ) -> tuple[Floats, Floats, Floats]:
-        """States, their log weights, which sum to L(X) above the cut, and their log L(X|θ)."""
+        """States, their log weights, which sum to L(X) above the cut, and their log L(X|θ). The first round
+        takes only `gaussian` samples, unless that is 0."""
         scene, diffuse, centres, roots = self._scene, self._diffuse, peaks.states, peaks.roots
         even = _EVEN_WEIGHTS * min(samples, _SAMPLES)
         log_volumes = np.linalg.slogdet(roots)[1]
         log_masses = peaks.log_ratio + peaks.allowances + log_volumes
         for rounds_left in reversed(range(_ROUNDS)):
             shares = np.exp((log_masses - log_masses.max()) / 2)
-            wanted = np.maximum(shares * (samples / shares.sum()), _LEAST_SAMPLES)
+            wanted = np.maximum(shares * ((gaussian or samples) / shares.sum()), _LEAST_SAMPLES)
             counts = 1 << np.rint(np.log2(wanted)).astype(np.int64)
             starts, owner = counts.cumsum() - counts, np.arange(len(counts)).repeat(counts)
             index = np.arange(len(owner)) + (counts - starts)[owner]
@@ -221,10 +230,11 @@ class Integrator:
                 break
             weights = np.exp(log_weights - top)
             total = weights.sum() + math.exp(min(diffuse.log_ratio - top, 100.0))
-            if total**2 > even * (weights @ weights):
+            if total**2 > (_GAUSSIAN_WEIGHTS * len(weights) if gaussian else even) * (weights @ weights):
                 break
             centres, roots, log_masses = _refit(straight, weights + 1e-100, starts, owner, centres, roots)
-            samples, log_volumes = min(2 * samples, _MOST_SAMPLES), np.linalg.slogdet(roots)[1]
+            samples, gaussian = samples if gaussian else min(2 * samples, _MOST_SAMPLES), 0
+            log_volumes = np.linalg.slogdet(roots)[1]
         return states, log_weights, log_ratios
 
 

@@ -220,6 +220,16 @@ class GeneralScene(BaseScene):
         linearise(np.ascontiguousarray(states), self.geometry, nudged, self.legs(), values)
         return Paths(values, self.transmitter.shape[1])
 
+    def tangents(self, delays: Floats, shifts_hz: Floats) -> Array:
+        """`Signal.tangents` of each path's own signal, for arguments whose first axes are (G, M)."""
+        if len(self.distinct_signals) == 1:
+            return self.signals[0].tangents(delays, shifts_hz, self.frame_samples)
+        tangents = np.empty((3, *delays.shape, self.frame_samples), np.complex64)
+        for kind, signal in enumerate(self.distinct_signals):
+            chosen = self.kind == kind
+            tangents[:, chosen] = signal.tangents(delays[chosen], shifts_hz[chosen], self.frame_samples)
+        return tangents
+
     def legs(self) -> Floats:
         """Scratch space for the kernel `trace`."""
         return np.zeros((2 + len(self.sites), 3))

@@ -22,7 +22,7 @@ from jodest.radar import simd
 from jodest.radar.general.beams import Beams
 from jodest.radar.general.likelihood import FrameLikelihood
 from jodest.radar.general.range_doppler import Grid
-from jodest.radar.general.scene import NEAREST_M, GeneralScene
+from jodest.radar.general.scene import NEAREST_M, GeneralScene, Geometry
 
 # The RMS change in φ from one cell of the finest lattice to the next: a little under half a resolution cell.
 _CELL_PHASE = 0.8
@@ -45,6 +45,8 @@ _SAME_POSITION, _SAME_PEAK = 0.1, 0.7
 # A ridge is nearly straight over this share of the distance to the nearest site.
 _STRAIGHT_SHARE = 0.2
 _DEEPEST = 128
+# Three sweeps over the three pairs of axes leave them principal to far under a bin.
+_JACOBI_TURNS = 9
 _NOTHING = -1e30
 
 
@@ -82,6 +84,9 @@ class Search:
         self._bins = np.stack([scene.samples_per_metre, scene.delay_offsets], axis=2) * grid.oversampling
         self._bins[..., 1] -= grid.starts.reshape(scene.kind.shape)
         """Each path's delay bins for each metre, and the bin in which a range of 0 would fall."""
+
+        self._shift_bins = (scene.cycles_per_metre / grid.step_hz).ravel()
+        """Each path's Doppler bins for each m/s of range rate."""
 
         # Where echoes overlap, a ghost can count one echo on several paths, and outscore the target.
         self._overlaps = overlap > _RIVAL_SHARE
@@ -182,12 +187,10 @@ class Search:
     def _velocities(self, scores: Array, positions: Floats) -> tuple[Floats, Floats]:
         """The best cells of velocity at these positions, as states, and their bounds."""
         scene, (count, dimensions) = self._scene, positions.shape
-        unit_speeds = np.empty((count, dimensions, 2 * dimensions))
-        unit_speeds[..., :dimensions], unit_speeds[..., dimensions:] = positions[:, None], np.eye(dimensions)
-        rates = scene.trace(unit_speeds.reshape(-1, 2 * dimensions)).rates
-        slopes = (rates * (scene.cycles_per_metre / self._grid.step_hz)).reshape(count, dimensions, -1)
-        # Along these axes a component that no path sees stays one cell.
-        axes = np.linalg.eigh(slopes @ slopes.mT).eigenvectors
+        slopes, axes = np.empty((count, dimensions, scene.paths)), np.empty((count, dimensions, dimensions))
+        _principal_slopes(
+            positions, scene.geometry, self._shift_bins, np.empty((len(scene.sites), 4)), slopes, axes
+        )
         leaves = np.empty((_MOST_CELLS, 2 + dimensions))
         scratch = (
             np.empty((scene.paths, scores.shape[3]), np.float32),
@@ -200,9 +203,9 @@ class Search:
             min(self._noise[-1], -_NOTHING),
         )
         windows = self._windows(positions, self._halves[-1] / 2)
-        found = _search_velocities(scores, *windows, axes.mT @ slopes, *limits, *scratch, leaves)
+        found = _search_velocities(scores, *windows, slopes, *limits, *scratch, leaves)
         which = leaves[:found, 0].astype(np.int64)
-        velocities = np.matvec(axes[which], leaves[:found, 2:])
+        velocities = np.vecmat(leaves[:found, 2:], axes[which])
         return np.hstack([positions[which], velocities]), leaves[:found, 1]
 
     def _touches_region(self, centres: Floats, half: Floats) -> Array:
@@ -264,23 +267,12 @@ def _locate(
     bins: Array,
     looks: Array,
 ) -> None:
-    """`legs` takes the direction from each site, and the distance."""
     sharing, radius = site_rows.shape[1] - 1, 0.0
     for i in range(len(half)):
         radius += half[i] * half[i]
     radius = np.sqrt(radius)
     for n in range(len(centres)):
-        for s in range(len(sites)):
-            x = centres[n, 0] - sites[s, 0]
-            y = (centres[n, 1] if len(half) > 1 else 0.0) - sites[s, 1]
-            z = (centres[n, 2] if len(half) > 2 else 0.0) - sites[s, 2]
-            distance = max(np.sqrt(x * x + y * y + z * z), NEAREST_M)
-            legs[s, 0], legs[s, 1], legs[s, 2], legs[s, 3] = (
-                x / distance,
-                y / distance,
-                z / distance,
-                distance,
-            )
+        _directions(centres[n], sites, legs)
         for g in range(len(site_rows)):
             back = legs[site_rows[g, sharing]]
             for m in range(sharing):
@@ -296,6 +288,17 @@ def _locate(
                 bins[n, g * sharing + m, 0] = int(min(max(min(near, far), 0.0), width - 1.0))
                 bins[n, g * sharing + m, 1] = int(min(max(max(near, far), 0.0), width - 1.0))
             _look(back, radius, axes[g], cosines[g], looks[n, g])
+
+
+@inlined
+def _directions(position: Floats, sites: Floats, legs: Floats) -> None:
+    """The unit vector from each site, and then the distance."""
+    for s in range(len(sites)):
+        x = position[0] - sites[s, 0]
+        y = (position[1] if len(position) > 1 else 0.0) - sites[s, 1]
+        z = (position[2] if len(position) > 2 else 0.0) - sites[s, 2]
+        distance = max(np.sqrt(x * x + y * y + z * z), NEAREST_M)
+        legs[s, 0], legs[s, 1], legs[s, 2], legs[s, 3] = x / distance, y / distance, z / distance, distance
 
 
 @step
@@ -343,6 +346,35 @@ def _highest(row: Array, first: int, last: int) -> float:
             simd.lane_numbers(best) <= last - start, simd.maximum(best, simd.load(row, start)), best
         )
     return simd.largest(best)  # type: ignore[no-any-return]
+
+
+@finite_kernel
+def _principal_slopes(
+    positions: Floats, geometry: Geometry, shift_bins: Floats, legs: Floats, slopes: Floats, axes: Floats
+) -> None:
+    """Each position's Doppler bins for each m/s along its principal `axes`, by one-sided Jacobi rotations.
+    Along these a component that no path sees stays one cell. `legs` takes the direction from each site."""
+    (count, dimensions, paths), sites, site_rows = slopes.shape, geometry.sites, geometry.site_rows
+    sharing = site_rows.shape[1] - 1
+    for n in range(count):
+        _directions(positions[n], sites, legs)
+        for i in range(dimensions):
+            for j in range(dimensions):
+                axes[n, i, j] = i == j
+            for p in range(paths):
+                out, back = site_rows[p // sharing, p % sharing], site_rows[p // sharing, sharing]
+                slopes[n, i, p] = (legs[out, i] + legs[back, i]) * shift_bins[p]
+        for turn in range(1 if dimensions == 2 else _JACOBI_TURNS * (dimensions > 2)):
+            i, j, apart, shared = turn % dimensions, (turn + 1) % dimensions, 0.0, 0.0
+            for p in range(paths):
+                apart += slopes[n, i, p] ** 2 - slopes[n, j, p] ** 2
+                shared += 2 * slopes[n, i, p] * slopes[n, j, p]
+            angle = np.arctan(shared / apart) / 2 if apart else np.pi / 4
+            cosine, sine = np.cos(angle), np.sin(angle)
+            for rows in (slopes[n], axes[n]):
+                for k in range(rows.shape[1]):
+                    first, second = rows[i, k], rows[j, k]
+                    rows[i, k], rows[j, k] = cosine * first + sine * second, cosine * second - sine * first
 
 
 @step
