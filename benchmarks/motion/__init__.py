@@ -1,9 +1,15 @@
-"""Pulse trains and FMCW boards beside their usual chains. `python -m benchmarks.motion` gives their
-accuracy."""
+"""Pulse trains and FMCW boards beside their usual chains, and their calibrations.
+
+`python -m benchmarks.motion` gives their accuracy.
+"""
 
 import itertools
+import json
+import sys
+import time
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -24,16 +30,20 @@ BOARD = example(
     region={"kind": "box", "min_m": [-2, 1], "max_m": [2, 5]},
     snr_db=[-30, 10],
 )
-_FRAMES = 8
+SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
+_FRAMES = 32
+_TRAIN_S, _BOARD_S, _CALIBRATION_S = 6.4e-3, 23.6e-3, 120.0
 
 
-def detecting(definition):
+def detecting(definition, max_detections=None):
     """The model, and a function that decides one frame as a detector does. log γ = 3 is about α = 1e-5."""
     import jodest
     from jodest.core import Observation, Query, Thresholds
 
     model = jodest.Detector({"model": definition}).model
-    query = Query("two_step", 1e-5, lambda _: Thresholds(3.0, None), lambda _: 0.0)
+    query = Query(
+        "two_step", 1e-5, lambda _: Thresholds(3.0, None), lambda _: 0.0, max_detections=max_detections
+    )
     return model, lambda frame: model.detect_all([Observation(frame)], query)[0]
 
 
@@ -54,13 +64,13 @@ def _peak_bytes(work, frame):
     return peak
 
 
-def rows():
+def _train_rows():
     times = {}
     for present, dtype in itertools.product((False, True), (np.complex128, np.complex64)):
         times[present, dtype] = seconds, maps = _timed(TRAIN, RangeDopplerMaps(TRAIN, dtype), present)
         work = f"A train of 32 pulses, {'with a' if present else 'no'} target"
         yield Row(
-            work, seconds, f"Its six maps in {dtype.__name__}", maps, min_speedup=0.25, max_seconds=6.4e-3
+            work, seconds, f"Its six maps in {dtype.__name__}", maps, min_speedup=0.25, max_seconds=_TRAIN_S
         )
 
     maps = RangeDopplerMaps(TRAIN, np.complex128)
@@ -81,7 +91,44 @@ def rows():
         note=note,
     )
 
+
+def _board_rows():
     for present in False, True:
         seconds, chain = _timed(BOARD, FmcwChain(BOARD, interpolate=True), present)
         work = f"An FMCW frame of 8 × 128 × 128, {'with a' if present else 'no'} target"
-        yield Row(work, seconds, "FFTs and CA-CFAR", chain, max_seconds=23.6e-3)
+        yield Row(work, seconds, "FFTs and CA-CFAR", chain, max_seconds=_BOARD_S)
+
+
+def _recorded(name):
+    return json.loads((SHARED / name / "detector.json").read_text())["model"]
+
+
+def _recorded_rows():
+    definition, frame = _recorded("fmcw-two-movers"), np.load(SHARED / "fmcw-two-movers" / "frame.npy")
+    chain = partial(FmcwChain(definition, interpolate=True), frame)
+    for most, answer in (None, "the single answer"), (2, "a list of two"), (4, "a list of four"):
+        seconds, baseline = best_in_turns(partial(detecting(definition, most)[1], frame), chain, 20)
+        work, limit = f"A real FMCW frame of two movers, {answer}", None if most else _BOARD_S
+        yield Row(work, seconds, "FFTs and CA-CFAR", baseline, max_seconds=limit)
+
+
+def _calibration_row(name, definition, alpha):
+    import jodest
+
+    start = time.process_time()
+    result = jodest.Detector({"model": definition}).calibrate(alpha, workers=0, progress=False).calibration
+    note = f"{result.trials.h0:,} {result.sampling} H0 trials; α to {result.precision:.0%}"
+    work = f"Calibrate {name} at α = {alpha:g}, on one core"
+    return Row(work, time.process_time() - start, max_seconds=_CALIBRATION_S, note=note)
+
+
+def rows():
+    yield from _train_rows()
+    yield from _board_rows()
+    yield _calibration_row("the train", TRAIN, 1e-4)
+    if not SHARED.is_dir():
+        print(f"The real recordings are skipped, since {SHARED} is absent.", file=sys.stderr)
+        return
+    yield from _recorded_rows()
+    for name in "fmcw-two-movers", "sweep-phantom":
+        yield _calibration_row(name, _recorded(name), 1e-3)

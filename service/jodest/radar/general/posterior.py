@@ -15,14 +15,15 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jodest import _fastmath
-from jodest._jit import finite_kernel
+from jodest._jit import finite_kernel, kernel
 from jodest.core import Array, Floats
-from jodest.radar.general.likelihood import FrameLikelihood
+from jodest.radar.general.likelihood import FrameLikelihood, Scores
 from jodest.radar.general.peaks import Peaks, climb
 from jodest.radar.general.scene import GeneralScene, Paths
 from jodest.radar.general.search import Seeds
@@ -32,7 +33,7 @@ from jodest.radar.general.search import Seeds
 _SAMPLES, _NOISE_SAMPLES = 256, 64
 # A lone peak that is this narrow beside the prior is first tried with so many samples for each dimension.
 # They suffice if this share of them is effective, since the peak is then all but Gaussian.
-_NARROW, _GAUSSIAN_SAMPLES, _GAUSSIAN_WEIGHTS = 0.1, 32, 0.85
+_NARROW, _GAUSSIAN_SAMPLES, _GAUSSIAN_WEIGHTS = 0.1, 32, 0.7
 _LEAST_SAMPLES, _MOST_SAMPLES = 8, 2**14
 _TAIL_DEGREES = 10.0
 # A set with this many points for each dimension has its moments matched, which converges in these steps.
@@ -146,7 +147,7 @@ class Integrator:
             peak, peak_log_ratio = states[highest], log_ratios.item(highest)
         top, laplace = max(float(log_weights.max()), diffuse.log_ratio), root @ root.T
         if top == -math.inf:  # The peak is in a corner of the prior that no sample fell in.
-            log_ratio = peak_log_ratio + self._scene.log_prior + float(np.linalg.slogdet(root)[1])
+            log_ratio = peak_log_ratio + self._scene.log_prior + float(_log_volumes(root))
             return Posterior(
                 log_ratio, peak, laplace, peak, peak_log_ratio, peaks.phases, peak[None], np.ones(1)
             )
@@ -192,50 +193,129 @@ class Integrator:
         """States, their log weights, which sum to L(X) above the cut, and their log L(X|θ). The first round
         takes only `gaussian` samples, unless that is 0."""
         scene, diffuse, centres, roots = self._scene, self._diffuse, peaks.states, peaks.roots
-        even = _EVEN_WEIGHTS * min(samples, _SAMPLES)
-        log_volumes = np.linalg.slogdet(roots)[1]
-        log_masses = peaks.log_ratio + peaks.allowances + log_volumes
+        even, size = _EVEN_WEIGHTS * min(samples, _SAMPLES), scene.state_size
+        log_masses = peaks.log_ratio + peaks.allowances + _log_volumes(roots)
         for rounds_left in reversed(range(_ROUNDS)):
-            shares = np.exp((log_masses - log_masses.max()) / 2)
-            wanted = np.maximum(shares * ((gaussian or samples) / shares.sum()), _LEAST_SAMPLES)
-            counts = 1 << np.rint(np.log2(wanted)).astype(np.int64)
-            starts, owner = counts.cumsum() - counts, np.arange(len(counts)).repeat(counts)
-            index = np.arange(len(owner)) + (counts - starts)[owner]
-            straight = centres[owner] + np.matvec(roots[owner], self._points[index])
-            states, paths, log_stretch = _bend(scene, peaks, owner, straight)
-            scores = likelihood.scores(paths)
-            log_ratios = np.where((scene.nearest(states) == states).all(axis=1), scores.log_ratio, -np.inf)
-
-            log_scales = np.log(counts) - log_volumes
-            log_weights = log_ratios - (
-                log_scales[owner] + self._log_densities[index] - log_stretch - scene.log_prior
+            counts = np.empty(len(centres), np.int64)
+            count = _share_out(log_masses, gaussian or samples, counts)
+            owner, straight, log_densities = (
+                np.empty(count, np.int64),
+                np.empty((count, size)),
+                np.empty(count),
             )
+            mixture = _Mixture(centres, roots, counts, np.empty(len(counts)))
+            _draw(mixture, self._points, self._log_densities, owner, straight, log_densities)
+            states, paths = _bend(scene, peaks, owner, straight, log_densities)
+            scores = likelihood.scores(paths)
+            log_weights = scene.log_prior - log_densities
             if len(counts) > 1:
-                shares = np.empty(len(owner))
-                _log_shares(
-                    states,
-                    owner,
-                    centres,
-                    np.asarray(np.linalg.inv(roots)),
-                    log_scales,
-                    np.empty(len(counts)),
-                    shares,
-                )
-                room = np.maximum(peaks.log_ratio.max() - scores.log_ratio, 0)
-                log_weights += shares + np.minimum(peaks.allowances[owner], room)
-            log_weights[scores.score < diffuse.cut] = -np.inf
-
-            top = log_weights.max()
-            if top == -np.inf or not rounds_left:
+                _add_log_shares(mixture, states, owner, np.empty(len(counts) + size), log_weights)
+            top, effective = _weigh(
+                peaks,
+                scores,
+                states,
+                scene.nearest(states),
+                owner,
+                diffuse.cut,
+                diffuse.log_ratio,
+                log_weights,
+            )
+            if (
+                top == -np.inf
+                or not rounds_left
+                or effective > (_GAUSSIAN_WEIGHTS * count if gaussian else even)
+            ):
                 break
-            weights = np.exp(log_weights - top)
-            total = weights.sum() + math.exp(min(diffuse.log_ratio - top, 100.0))
-            if total**2 > (_GAUSSIAN_WEIGHTS * len(weights) if gaussian else even) * (weights @ weights):
-                break
-            centres, roots, log_masses = _refit(straight, weights + 1e-100, starts, owner, centres, roots)
+            weights, starts = np.exp(log_weights - top) + 1e-100, counts.cumsum() - counts
+            centres, roots, log_masses = _refit(straight, weights, starts, owner, centres, roots)
             samples, gaussian = samples if gaussian else min(2 * samples, _MOST_SAMPLES), 0
-            log_volumes = np.linalg.slogdet(roots)[1]
-        return states, log_weights, log_ratios
+        return states, log_weights, scores.log_ratio
+
+
+class _Mixture(NamedTuple):
+    """The densities that are sampled. The roots are upper triangular."""
+
+    centres: Floats
+    roots: Floats
+    counts: Array
+    log_scales: Floats
+    """The log of each one's count over its root's determinant."""
+
+
+def _log_volumes(roots: Floats) -> Floats:
+    return np.asarray(np.log(roots.diagonal(0, -2, -1)).sum(axis=-1))
+
+
+@finite_kernel
+def _share_out(log_masses: Floats, samples: int, counts: Array) -> int:
+    """A power of two for each peak, in proportion to the root of its mass. Returns their sum."""
+    top, shares, total = log_masses[0], 0.0, 0
+    for c in range(len(counts)):
+        top = max(top, log_masses[c])
+    for c in range(len(counts)):
+        shares += np.exp((log_masses[c] - top) / 2)
+    for c in range(len(counts)):
+        wanted = max(np.exp((log_masses[c] - top) / 2) * samples / shares, _LEAST_SAMPLES)
+        counts[c] = 1 << int(np.log2(wanted) + 0.5)
+        total += counts[c]
+    return total
+
+
+@finite_kernel
+def _draw(
+    mixture: _Mixture,
+    points: Floats,
+    point_densities: Floats,
+    owner: Array,
+    states: Floats,
+    log_densities: Floats,
+) -> None:
+    """Also fills in the mixture's `log_scales`. A density is that of the sample's own peak, times its
+    count."""
+    centres, roots, counts, log_scales = mixture
+    size, n = states.shape[1], 0
+    for c in range(len(counts)):
+        log_scales[c] = np.log(counts[c])
+        for i in range(size):
+            log_scales[c] -= np.log(roots[c, i, i])
+        for k in range(counts[c], 2 * counts[c]):
+            for i in range(size):
+                states[n, i] = centres[c, i]
+                for j in range(i, size):
+                    states[n, i] += roots[c, i, j] * points[k, j]
+            owner[n], log_densities[n], n = c, log_scales[c] + point_densities[k], n + 1
+
+
+@kernel
+def _weigh(
+    peaks: Peaks,
+    scores: Scores,
+    states: Floats,
+    confined: Floats,
+    owner: Array,
+    cut: float,
+    log_diffuse: float,
+    log_weights: Floats,
+) -> tuple[float, float]:
+    """Adds log L to each weight, and rules out the states beyond the prior or below the cut. Returns the
+    largest log weight, and the effective number of samples."""
+    best = top = -np.inf
+    for c in range(len(peaks.log_ratio)):
+        best = max(best, peaks.log_ratio[c])
+    for n in range(len(states)):
+        for i in range(states.shape[1]):
+            if states[n, i] != confined[n, i]:
+                scores.log_ratio[n] = -np.inf
+        allowance = min(peaks.allowances[owner[n]], max(best - scores.log_ratio[n], 0.0))
+        log_weights[n] += scores.log_ratio[n] + allowance if scores.score[n] >= cut else -np.inf
+        top = max(top, log_weights[n])
+    if top == -np.inf:
+        return top, 0.0
+    total, squares = np.exp(min(log_diffuse - top, 100.0)), 0.0
+    for n in range(len(states)):
+        weight = np.exp(log_weights[n] - top)
+        total, squares = total + weight, squares + weight * weight
+    return top, total * total / squares
 
 
 def _refit(
@@ -251,14 +331,15 @@ def _refit(
     offsets = np.matvec(np.linalg.inv(roots)[owner], states - centres[owner])
     spreads = np.add.reduceat(weights[:, None, None] * offsets[:, :, None] * offsets[:, None], starts)
     spreads = belief[:, None, None] * spreads + (1 - belief)[:, None, None] * np.eye(states.shape[1])
-    return centres, roots @ np.linalg.cholesky(spreads), np.log(masses)
+    upper = np.flip(np.linalg.cholesky(np.flip(spreads, (1, 2))), (1, 2))
+    return centres, roots @ upper, np.log(masses)
 
 
 def _bend(
-    scene: GeneralScene, peaks: Peaks, owner: Array, straight: Floats
-) -> tuple[Floats, Paths, Floats | float]:
-    """Moves each sample to where φ has the value that its peak's linear model gave it. Returns the states,
-    their paths, and the log of the map's Jacobian."""
+    scene: GeneralScene, peaks: Peaks, owner: Array, straight: Floats, log_densities: Floats
+) -> tuple[Floats, Paths]:
+    """Moves each sample to where φ has the value that its peak's linear model gave it, and divides its
+    density by the map's Jacobian in place. Returns the states and their paths."""
 
     def misses(paths: Paths, starts: Floats, owners: Array) -> Floats:
         whitened = np.empty(starts.shape)
@@ -267,16 +348,16 @@ def _bend(
 
     paths, size = scene.trace(straight), straight.shape[1]
     if np.abs(misses(paths, straight, owner)).max() < _BENT:
-        return straight, paths, 0.0
+        return straight, paths
     roots, owners = peaks.roots[owner].mT, owner.repeat(size + 1)
     states = starts = straight[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1) @ roots
     for _ in range(2):
         whitened = misses(scene.trace(states.reshape(-1, size)), starts.reshape(-1, size), owners)
         states = states - whitened.reshape(states.shape) @ roots
     jacobians = (states[:, 1:] - states[:, :1]) / _DIFFERENCE
-    log_stretch = np.linalg.slogdet(jacobians)[1] - np.linalg.slogdet(peaks.roots)[1][owner]
+    log_densities -= np.linalg.slogdet(jacobians)[1] - _log_volumes(peaks.roots)[owner]
     states = np.ascontiguousarray(states[:, 0])
-    return states, scene.trace(states), log_stretch
+    return states, scene.trace(states)
 
 
 @finite_kernel
@@ -301,26 +382,22 @@ def _misses(phases: Floats, starts: Floats, owners: Array, peaks: Peaks, whitene
 
 
 @finite_kernel
-def _log_shares(
-    states: Floats,
-    owner: Array,
-    centres: Floats,
-    inverses: Floats,
-    log_scales: Floats,
-    claims: Floats,
-    shares: Floats,
+def _add_log_shares(
+    mixture: _Mixture, states: Floats, owner: Array, claims: Floats, log_weights: Floats
 ) -> None:
     """The share of each state that its own peak takes, so that overlapping peaks count it once: the balance
-    heuristic of multiple importance sampling."""
-    size = states.shape[1]
+    heuristic of multiple importance sampling. `claims` has room for each peak, and then for one state."""
+    centres, roots, _, log_scales = mixture
+    size, whitened = states.shape[1], claims[len(centres) :]
     for n in range(len(states)):
         for c in range(len(centres)):
             claims[c] = 0.0
-            for i in range(size):
-                whitened = 0.0
-                for j in range(size):
-                    whitened += inverses[c, i, j] * (states[n, j] - centres[c, j])
-                claims[c] += whitened * whitened
+            for i in range(size - 1, -1, -1):
+                offset = states[n, i] - centres[c, i]
+                for j in range(i + 1, size):
+                    offset -= roots[c, i, j] * whitened[j]
+                whitened[i] = offset / roots[c, i, i]
+                claims[c] += whitened[i] ** 2
         top, total = -1e300, 0.0
         for c in range(len(centres)):
             claims[c] = log_scales[c] - (_TAIL_DEGREES + size) / 2 * _fastmath.log(
@@ -329,7 +406,7 @@ def _log_shares(
             top = max(top, claims[c])
         for c in range(len(centres)):
             total += _fastmath.exp(claims[c] - top)
-        shares[n] = claims[owner[n]] - top - _fastmath.log(total)
+        log_weights[n] += claims[owner[n]] - top - _fastmath.log(total)
 
 
 @functools.cache
