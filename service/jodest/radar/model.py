@@ -70,7 +70,7 @@ class RadarModel(BaseRadarModel):
         self._caveats = scene.caveats() + self.integrator.caveats() + self._search.caveats
         self._coverage = Coverage(network_of(scene))
         self._inspector = FrameInspector(self.front, scene.frame_samples)
-        self._spikes = SpikeTest(scene)
+        self._spikes = SpikeTest(scene, self.front.interference.basis, self._search.stated.largest_m)
         self._tail_trials: Callable[[np.random.Generator, int, float], Trials]
         if isinstance(self.integrator, WidenedSearch):
             self._tail_trials = partial(
@@ -199,7 +199,8 @@ class RadarModel(BaseRadarModel):
                 finding, peak, gains = findings[index], peaks[index], whitened.noise_gain
                 if not finding.warnings and len(finding.detections or ()) < 2:
                     gain = 1.0 if gains is None else gains[index].mean()
-                    if spiky := self._spikes.caveats(frames[index], peak, query.alpha, gain):
+                    explained = sum(searched.integrals.explained[index].tolist())
+                    if spiky := self._spikes.caveats(frames[index], peak, explained, query.alpha, gain):
                         findings[index] = replace(finding, warnings=spiky)
 
         for index in indices if with_posterior else ():

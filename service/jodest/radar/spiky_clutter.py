@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from scipy.special import gammainc, ndtri
 
-from jodest.core import Array, Caveat
+from jodest.core import Array, Caveat, Floats
 from jodest.radar.frame_checks import band_edge
 from jodest.radar.geometry import in_space
 from jodest.radar.signal_model import Scene
@@ -25,8 +25,8 @@ _TERM_STD, _TERM_SKEW = 2.0, 10.0
 _FEWEST_CELLS = 200
 # Larger frames go untested, since the filters' outputs would outweigh the search's own memory.
 _MOST_OUTPUTS = 2**19
-# Clutter that the other checks miss does not reach this log L on every path, so stronger targets skip this.
-_STRONG_PER_PATH = 10.0
+# Clutter that the other checks miss does not reach this energy on every path, so stronger targets skip this.
+_STRONG_PER_PATH = 13.0
 # How often the test may fire on frames that fit the model: those with a target, and empty ones.
 _CHANCE, _EMPTY_CHANCE = 3e-4, 2e-3
 # A detection weaker than all but this share of the stated targets is rare in frames with one, so a laxer test
@@ -34,6 +34,7 @@ _CHANCE, _EMPTY_CHANCE = 3e-4, 2e-3
 _RARE = 3e-3
 # An echo's main lobe is taken to end at three times the shift that loses half of its energy.
 _LOBE_WIDTHS = 3.0
+_LEAST_LEFT, _REACH_IN_STDS = 0.5, 3.0
 
 SPIKY = Caveat(
     "spiky_clutter",
@@ -45,7 +46,9 @@ SPIKY = Caveat(
 class SpikeTest:
     """Holds the matched filters for every delay at which a whole echo fits in the frame."""
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, removed: Array, error_m: float) -> None:
+        """`removed` is the basis that the front end projects out, with shape (receivers, rank, samples).
+        `error_m` is the largest standard deviation stated for a path."""
         self._scene, self._filter = scene, None
         lags = scene.frame_samples - int(scene.lengths.max())
         size = scipy.fft.next_fast_len(2 * int(scene.lengths.max()))
@@ -60,20 +63,35 @@ class SpikeTest:
             and scene.paths * scene.frame_samples <= _MOST_OUTPUTS
         ):
             self._filter = LagFilter(scene, 0, lags - 1, wrap=True)
+            self._weights = self._inverse_noise(self._filter, removed, error_m)
 
-    def caveats(self, frame: Array, target: Peak, alpha: float, noise_gain: float) -> list[Caveat]:
+    def _inverse_noise(self, lags: LagFilter, removed: Array, error_m: float) -> Floats:
+        """One over each output's power in noise, and 0 where little of an echo would be left."""
+        scene, delays = self._scene, lags.delays()
+        left = np.ones((len(removed), *delays.shape)) - sum(map(lags.power, removed.swapaxes(0, 1)))
+        usable = left > _LEAST_LEFT
+        if scene.cancel_direct_path:
+            # A direct pulse is cancelled wherever the stated errors have put it.
+            apart = np.abs(scene.delays(scene.baselines)[..., None] - delays)
+            usable &= apart > self._guard + _REACH_IN_STDS * error_m * scene.samples_per_metre
+        return np.asarray(usable / np.maximum(left, _LEAST_LEFT))
+
+    def caveats(
+        self, frame: Array, target: Peak, explained: float, alpha: float, noise_gain: float
+    ) -> list[Caveat]:
         """For a whitened frame in which one target was detected at this α.
 
-        `noise_gain` is the factor by which a filter has narrowed the echoes' band.
+        `explained` is the energy of its echoes, and `noise_gain` the factor by which a filter has narrowed
+        their band.
         """
         scene = self._scene
-        if self._filter is None or target.peak_log_ratio > _STRONG_PER_PATH * scene.paths:
+        if self._filter is None or explained > _STRONG_PER_PATH * scene.paths:
             return []
         delays = scene.delays(scene.path_lengths(in_space(target.peak.tolist())))
         # Any filter may respond to any of a receiver's echoes: (receivers, echoes, filters, lags).
         apart = np.abs(delays[..., None, None] - self._filter.delays())
-        free = (apart > self._guard * noise_gain).all(axis=1)
-        power = self._filter.power(frame) * free
+        free = (apart > self._guard * noise_gain).all(axis=1) & (self._weights > 0)
+        power = self._filter.power(frame) * self._weights * free
         counts = free.sum(axis=2, keepdims=True)
         cells = counts.sum() / (self._terms_per_cell * noise_gain)
         if cells < _FEWEST_CELLS / 2:
@@ -83,9 +101,12 @@ class SpikeTest:
         bias = 2 * counts.size * self._terms_per_cell * noise_gain
         score = (((u * u - 2) * free).sum() + bias) / counts.sum() * math.sqrt(cells) / _TERM_STD
 
-        energies = 1 + scene.energies[0] * scene.gains(delays) ** 2
-        explained = target.peak_log_ratio + np.log(energies).sum()
-        is_rare = gammainc(scene.paths, max(explained, 0) / energies.mean()) < _RARE
+        # Satterthwaite's gamma distribution stands for the sum of the paths' exponential energies.
+        nearest = np.abs(delays[..., None] - self._filter.delays()).argmin(axis=2, keepdims=True)
+        seen = np.take_along_axis(self._weights, nearest, axis=2)[..., 0] > 0
+        energies = 1 + scene.energies[0] * scene.gains(delays) ** 2 * seen / noise_gain
+        scale = (energies**2).sum() / energies.sum()
+        is_rare = gammainc(energies.sum() / scale, max(explained, 0) / scale) < _RARE
         skew = _TERM_SKEW / math.sqrt(cells)
         edge, blocks = band_edge(frame[None])
         if blocks and not scene.adaptive_noise:

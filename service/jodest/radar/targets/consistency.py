@@ -47,8 +47,9 @@ _CURVED = 0.25
 # Two equal scatterers Δ apart in range give a spread of Δ/3 in quadrature, and each lies Δ/2 from their
 # centre.
 _EXTENT_PER_SPREAD = 1.5
-# So many times the ranges that a position needs settle it, however many other paths lack the echo.
-_AMPLE = 4
+# So many times the ranges that a position needs settle it, however many other paths lack the echo. Fewer do
+# where the echo is nowhere else on those paths either.
+_AMPLE, _AMPLE_IF_ALONE = 4.0, 1.2
 _PLAUSIBLE_LEVEL = 0.05
 CERTAIN_STRENGTH = 500.0
 """Any strength above this is certain, and its chance would underflow."""
@@ -256,7 +257,7 @@ def rests_on_few_paths(fit: Fit) -> bool:
         return False
     paths, surprise = _fading(fit.strengths, fit.echoes.gains, fit.products, fit.measured_energies().item(0))
     return bool(paths and gammaincc(paths, surprise) < _FEW_PATHS_LEVEL) and not is_overdetermined(
-        layout, fit.strengths[:, 0] > FOUND_STRENGTH
+        layout, fit.strengths[:, 0] > FOUND_STRENGTH, _AMPLE_IF_ALONE
     )
 
 
@@ -289,7 +290,7 @@ def may_be_ghosts(fit: Fit) -> Array:
     )
 
 
-def is_overdetermined(layout: Layout, found: Array) -> bool:
+def is_overdetermined(layout: Layout, found: Array, ample: float = _AMPLE) -> bool:
     """Whether these paths, a mask of shape (G, M), are too many to meet in one position by chance.
 
     A bistatic range is the sum of two sites' distances, so paths through s sites hold only s − 1 independent
@@ -298,7 +299,7 @@ def is_overdetermined(layout: Layout, found: Array) -> bool:
     sites = len(set(layout.transmitter[found].tolist())) + len(set(layout.receiver[found].tolist()))
     paths, needed = int(np.count_nonzero(found)), layout.region.dimensions + 2
     independent = min(sites - 1, paths)
-    return independent >= needed and (2 * paths >= found.size or independent >= _AMPLE * needed)
+    return independent >= needed and (2 * paths >= found.size or independent >= ample * needed)
 
 
 def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Floats:

@@ -19,12 +19,16 @@ LEAST_SUPPORT = 0.72
 """A ghost lacks whole receivers. Fading seldom leaves a real target under this share of its paths."""
 # A receiver's filter may leave more than noise beside an echo this strong, out to so many resolutions.
 _STRONG_ECHO, _STRONG_EXTENT = 300.0, 3.0
+# A point leaves about (size/resolution)² of a small target's energy. This much of it stands out from noise.
+_VISIBLE_BLUR = 3.0
 # A search's covariance is this many times that of its highest peak only if it has others.
 _SECOND_PEAK = 3.0
 # Where other peaks add as much again to the covariance, the highest one is no longer the estimate.
 _ONE_PEAK = 2.0
 # Errors above this share of a tone's resolution, about a fifth of a sample, can move its edges.
 _TONE_ERROR = 0.008
+# One scatterer errs by the whole square of the target's size, and a cloud of them by about half of it.
+_OFF_CENTRE_SHARE = 0.8
 _SAMPLED_POINTS, _MAX_SAMPLED_PATHS = 2**15, 64
 
 
@@ -76,7 +80,12 @@ class Explainer:
 
     def optimum(self, frame: Array, placement: Placement) -> Optimum:
         """The joint fit that is nearest to `placement`."""
-        return maximise(Fit(self.model, frame, placement), self._site_errors.of_targets(placement.states))
+        fit, errors = Fit(self.model, frame, placement), self._site_errors.of_targets(placement.states)
+        if self._layout.target_size_m and not self._layout.resolves_target:
+            # Glint: where scatterers cancel, the variance of their apparent range grows as the echo fades.
+            fading = fit.mean_strengths[:, None] / np.maximum(fit.strengths, 1)
+            errors = errors._replace(variance=errors.variance * np.maximum(fading / 2, 1))
+        return maximise(fit, errors)
 
     def lone_target(self, frame: Array, peak: Peak) -> Explanation:
         """The frame as this target and noise."""
@@ -115,8 +124,13 @@ class Explainer:
         layout = self._layout
         if layout.resolves_target:
             return np.full(len(targets), 2 * SIZES_APART * layout.target_size_m)
-        distorted = [fit.energies[k] > _STRONG_ECHO and consistency.is_distorted(fit, k) for k in targets]
-        return np.where(distorted, _STRONG_EXTENT * layout.resolution_m, 0.0)
+        extents_m, blur = np.zeros(len(targets)), (layout.target_size_m / layout.resolution_m) ** 2
+        for place, k in enumerate(targets):
+            if fit.energies[k] > _STRONG_ECHO and consistency.is_distorted(fit, k):
+                extents_m[place] = _STRONG_EXTENT * layout.resolution_m
+            elif fit.energies[k] * blur > _VISIBLE_BLUR:
+                extents_m[place] = 2 * SIZES_APART * layout.target_size_m
+        return extents_m
 
     def posteriors(self, optimum: Optimum, peaks: list[Peak]) -> list[Peak]:
         """Each search's posterior with what the search left out: the errors, and the doubt about the other
@@ -196,8 +210,12 @@ class Explainer:
         return centre, spread + np.eye(len(centre)) * spacing**2 / 12
 
     def covariances(self, optimum: Optimum) -> Floats:
-        """Laplace's, with the part due to a target's size at least its square. The scatterers that the paths
-        see may all lie to one side of the centre, which no number of paths averages out."""
+        """Laplace's, widened for the target's size.
+
+        The scatterers that the paths see may all lie to one side of the centre, which no number of paths
+        averages out. So most of the size's square is added to a point's covariance, and the sum is never less
+        than that square.
+        """
         size, errors = self._layout.region.dimensions, optimum.errors
         if not self._layout.target_size_m:
             return optimum.solution.covariance
@@ -205,7 +223,8 @@ class Explainer:
         of_point = optimum.fit.solve(errors._replace(variance=np.zeros_like(errors.variance))).covariance
         least = np.eye(size) * self._layout.target_size_m**2 / size
         for covariance, point in zip(covariances[:, :size, :size], of_point[:, :size, :size], strict=True):
-            covariance += positive_part(point + least - covariance)
+            covariance += positive_part(point + _OFF_CENTRE_SHARE * least - covariance)
+            covariance *= max(least.trace() / covariance.trace(), 1.0)
         return covariances
 
 

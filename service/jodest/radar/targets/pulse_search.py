@@ -48,8 +48,8 @@ class PulseSearch:
             self.echoes = self.echoes.searched_by(
                 widened.integrate, replace(self.layout, search_std_m=widened.std_m)
             )
-        self._stated = SiteErrors.stated(self.layout)
-        self._finder = TargetFinder(self.echoes, self._stated)
+        self.stated = SiteErrors.stated(self.layout)
+        self._finder = TargetFinder(self.echoes, self.stated)
         self.screen = ToneScreen(scene, front, self.layout) if ToneScreen.supports(scene, front) else None
         sites_err = self.layout.clock_std_m.any() or self.layout.position_std_m.any()
         self._direct = DirectPulses(self.echoes) if scene.cancel_direct_path and sites_err else None
@@ -84,7 +84,7 @@ class PulseSearch:
     def finder(self, echoes: PulseEchoes, site_errors: SiteErrors | None) -> TargetFinder:
         """For one frame's echoes and errors."""
         is_usual = echoes is self.echoes and site_errors is None
-        return self._finder if is_usual else TargetFinder(echoes, site_errors or self._stated)
+        return self._finder if is_usual else TargetFinder(echoes, site_errors or self.stated)
 
     def _timed_by(self, errors: SiteErrors | None) -> PulseEchoes:
         """The search of a frame whose direct pulses have measured its errors."""
