@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
+from jodest._fastmath import HUGE
 from jodest._jit import finite_kernel, kernel
 from jodest.core import Array, Caveat, Floats, InvalidInputError
 from jodest.radar.preprocessing import FrontEnd, Whitened
@@ -334,7 +335,7 @@ def _flag(
 def _texture(x: Floats) -> tuple[float, float, float, float, float]:
     """Of interleaved I and Q: both parts of Σ x[k]* x[k+1]; the energy of the quietest stretch; that at the
     band's edge, Σ over blocks of |Σ (−1)ᵏ x[k]|²; and the power of the loudest sample."""
-    real, imaginary, quietest, stretch = 0.0, 0.0, 1e300, 2 * (len(x) // 2 // _STRETCHES)
+    real, imaginary, quietest, stretch = 0.0, 0.0, HUGE, 2 * (len(x) // 2 // _STRETCHES)
     for k in range(len(x) // 2 - 1):
         real += x[2 * k] * x[2 * k + 2] + x[2 * k + 1] * x[2 * k + 3]
         imaginary += x[2 * k] * x[2 * k + 3] - x[2 * k + 1] * x[2 * k + 2]

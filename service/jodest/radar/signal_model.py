@@ -18,6 +18,8 @@ from jodest.radar.geometry import Geodetic, Region
 from jodest.radar.waveforms import Waveform
 
 _AVERAGING_POINTS = 200_000
+LONGEST_DELAY = 1e15
+"""In samples. Any longer one misses the frame as well, and might not fit an integer."""
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ class Scene(BaseScene):
 
     def _placed(self, m: int, delays: Floats) -> tuple[Array, Array]:
         """Transmitter m's echoes, and the index of each one's first sample."""
-        first, fractions = self.waveforms[m].place(np.clip(delays, -1e15, 1e15))
+        first, fractions = self.waveforms[m].place(np.clip(delays, -LONGEST_DELAY, LONGEST_DELAY))
         return np.ascontiguousarray(self.waveforms[m].at(fractions)), np.ascontiguousarray(first)
 
     def _check_echoes_reach_frame(self) -> None:

@@ -15,6 +15,7 @@ from jodest.radar.targets.lag_filter import LagFilter
 from jodest.radar.targets.pulse_search import PulseSearch
 from jodest.radar.targets.screen import plainly_fits
 from jodest.radar.targets.site_errors import RangeErrors, SiteErrors, draw_range_errors
+from jodest.radar.targets.tone_ranges import ToneRanges
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, CODES, PAPER, TONES, build
 
@@ -229,6 +230,24 @@ def test_the_strongest_echo_of_each_path_is_found_between_samples():
     power, ranges_m, _ = search.echoes.strongest_echoes(10 * plain.arrivals(CHIRPS, lengths)[0, ..., 0])
     np.testing.assert_allclose(ranges_m[:, 0], lengths[0, :, 0], atol=0.15)
     assert ((power[:, 0] > 75) & (power[:, 0] < 100.01)).all()
+
+
+def test_tones_ranges_are_those_of_each_receivers_greatest_likelihood():
+    definition = TONES | {"snr_db": 20}
+    search, _ = searching(definition)
+    rng, energy = np.random.default_rng(5), search.scene.energies[0]
+    lengths = plain.path_lengths(definition, STATES[:1]) + rng.normal(0, 2, (1, 3, 2))
+    frame = plain.arrivals(definition, lengths)[0].sum(axis=-1) * np.sqrt(energy)
+    frame += rng.standard_normal((*frame.shape, 2)) @ [1, 1j] / np.sqrt(2)
+    fit = Fit(search.echoes, frame, Placement(STATES[:1], np.zeros((3, 1, 2))), np.array([energy]))
+    measured, _ = ToneRanges(search.scene, search.layout, 2.0).measured(frame, fit, 0)
+
+    tried = np.floor(lengths) + 0.5 + np.mgrid[-4:5, -4:5].reshape(2, -1).T[:, None]
+    vectors = plain.arrivals(definition, tried)
+    gram, matched = vectors.conj().mT @ vectors + np.eye(2) / energy, np.vecmat(frame, vectors).conj()
+    heights = np.vecdot(matched, np.linalg.solve(gram, matched[..., None])[..., 0]).real
+    best = (heights - np.linalg.slogdet(gram).logabsdet).argmax(axis=0)
+    np.testing.assert_allclose(measured, tried[best, np.arange(3)], atol=0.3)
 
 
 def test_the_tone_screen_passes_only_frames_that_the_general_check_would():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jodest
-from benchmarks.field_conditions.simulator import ALPHA, HARBOUR, record, stating
+from benchmarks.field_conditions.simulator import ALPHA, HARBOUR, outside_ellipse, record, stating
+from jodest.core import Observation
 from tests.radar.scenes import PAPER, box, build
 from tests.radar.targets.cases import assert_covariance_is_true, at_most, calibrated, in_the_field
 
@@ -39,6 +40,36 @@ def test_the_covariance_includes_them(model, conditions):
 def test_the_simulator_draws_them(definition):
     trials = build(definition).trials(np.random.default_rng(1), 200, True)
     assert 0.7 < trials.loss.sum() / trials.posterior_cost.sum() < 1.3
+
+
+@pytest.mark.parametrize(("delay_std_s", "frames"), [(1e-6, 60), pytest.param(5e-6, 200, marks=slow)])
+def test_tones_keep_every_bearing_that_the_clocks_allow(delay_std_s, frames):
+    definition = stating(PAPER, receivers={"delay_std_s": delay_std_s}, snr_db=10)
+    # The field's simulator draws targets from a box, which here lies within the disc.
+    drawn = record(frames, 1, definition | {"region": box([-5e4] * 2, [5e4] * 2)}, delay_std_s=delay_std_s)
+    findings = build(definition).examine_all([Observation(frame) for frame in drawn.frames])
+    misses = [
+        outside_ellipse(each.estimate["position_m"], each.estimate["covariance_m2"], truth[0])
+        for each, truth in zip(findings, drawn.truth, strict=True)
+    ]
+    # These posteriors curve round the sites, so their ellipses miss one time in fifty with exact clocks too.
+    assert sum(misses) <= at_most(0.02, frames)
+
+
+@slow
+@pytest.mark.parametrize("scatterers", [1, 8])
+def test_a_size_is_true_of_one_scatterer_and_of_many(scatterers):
+    outcome = in_the_field(400, stating(target_size_m=5), target_size_m=5, scatterers=scatterers)
+    ratios = [
+        np.sum((result.estimate.position_m - truth[0]) ** 2) / result.posterior_cost
+        for result, truth in zip(outcome.results, outcome.truth, strict=True)
+    ]
+    assert abs(np.mean(ratios) - 1) < 0.3 + np.std(ratios) / np.sqrt(len(ratios))
+
+
+def test_a_strong_target_of_the_stated_size_is_no_fault():
+    outcome = in_the_field(40, stating(target_size_m=5), target_size_m=5, gain_db=15)
+    assert sum(bool(result.warnings) for result in outcome.results) <= at_most(0.01, 40)
 
 
 @slow

@@ -84,6 +84,8 @@ class Layout:
 
 
 class EchoModel(Protocol):
+    """A radar's steering vectors, and its search."""
+
     layout: Layout
 
     def echoes(self, states: Floats) -> Echoes:

@@ -12,7 +12,10 @@ from jodest.radar.targets.consistency import FOUND_STRENGTH, StrayEchoes, positi
 from jodest.radar.targets.echo_model import EchoModel, Peak
 from jodest.radar.targets.joint_fit import Fit, Optimum, Placement, maximise
 from jodest.radar.targets.site_errors import RangeErrors, SiteErrors
+from jodest.radar.targets.tone_ranges import ToneRanges, misleads, sampled_region, weighed
 
+CERTAIN_LOG_RATIO = math.log(1e3)
+"""Noise gives L > 1,000 in at most one frame in 1,000, whatever α is, by Markov's inequality."""
 SIZES_APART = 3.0
 """Echoes within this many times `target_size_m` are one detection."""
 LEAST_SUPPORT = 0.72
@@ -25,11 +28,8 @@ _VISIBLE_BLUR = 3.0
 _SECOND_PEAK = 3.0
 # Where other peaks add as much again to the covariance, the highest one is no longer the estimate.
 _ONE_PEAK = 2.0
-# Errors above this share of a tone's resolution, about a fifth of a sample, can move its edges.
-_TONE_ERROR = 0.008
 # One scatterer errs by the whole square of the target's size, and a cloud of them by about half of it.
 _OFF_CENTRE_SHARE = 0.8
-_SAMPLED_POINTS, _MAX_SAMPLED_PATHS = 2**15, 64
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ class Explanation:
 class Explainer:
     """Fits targets to frames, under one distribution of the sites' errors."""
 
-    def __init__(self, model: EchoModel, site_errors: SiteErrors) -> None:
+    def __init__(self, model: EchoModel, site_errors: SiteErrors, tones: ToneRanges | None) -> None:
+        self._tones = tones
         self.model, self._layout, self._site_errors = model, model.layout, site_errors
         self.largest_error_m = site_errors.largest_m
 
@@ -157,57 +158,25 @@ class Explainer:
             mean, highest = peak.mean, peak.peak
             if self.largest_error_m and layout.smooth and has_one_peak:
                 mean = highest = consistency.nearest_inside(layout.region, optimum.states[k])
-            elif self._may_mislead_tones:
-                mean, covariance = self._with_other_bearings(optimum, k, mean, covariance)
+            elif misleads(layout, self.largest_error_m) and peak.log_ratio > CERTAIN_LOG_RATIO:
+                mean, covariance = weighed(
+                    optimum, k, *self._edge_ranges(optimum.fit, k), self._sampled_region
+                )
             posteriors.append(replace(peak, mean=mean, covariance=covariance, peak=highest))
         return posteriors
 
-    @property
-    def _may_mislead_tones(self) -> bool:
-        layout = self._layout
-        is_simple = (
-            len(layout.prior_std) == layout.region.dimensions
-            and layout.transmitter.size <= _MAX_SAMPLED_PATHS
-        )
-        return is_simple and not layout.smooth and self.largest_error_m > _TONE_ERROR * layout.resolution_m
+    def _edge_ranges(self, fit: Fit, target: int) -> tuple[Floats, Floats]:
+        """A target's bistatic ranges as its pulses' edges show them, and their variances."""
+        if self._tones is None:
+            # The search has spread a part of each path's error over the others.
+            variances = fit.range_variances()[:, target] + self.largest_error_m**2 / 2
+            return fit.echoes.coordinates[:, target, :, 0], variances
+        others = [k for k in range(len(fit.energies)) if k != target]
+        return self._tones.measured(self.less(fit, others) if others else fit.frame, fit, target)
 
     @cached_property
     def _sampled_region(self) -> tuple[Floats, Floats]:
-        """Points from the prior, and their bistatic ranges with shape (points, paths)."""
-        region = self._layout.region
-        points = region.sample(np.random.default_rng(0), _SAMPLED_POINTS)[:, : region.dimensions].copy()
-        return points, self.model.echoes(points).coordinates[..., 0].swapaxes(0, 1).reshape(len(points), -1)
-
-    def _with_other_bearings(
-        self, optimum: Optimum, target: int, mean: Floats, covariance: Floats
-    ) -> tuple[Floats, Floats]:
-        """A tone's edges are so sharp that the search trusts differences of delay which the errors may have
-        made, and it then misses whole peaks. So its ranges are taken as measurements, and weighed over the
-        whole region."""
-        (points, ranges_m), fit, errors, region = (
-            self._sampled_region,
-            optimum.fit,
-            optimum.errors,
-            self._layout.region,
-        )
-        paths = ranges_m.shape[1]
-        loadings = errors.loadings[:, target].reshape(paths, -1)
-        # Each point stands for its neighbourhood, as wide as the points' spacing.
-        spacing = (region.volume / len(points)) ** (1 / region.dimensions)
-        slopes = spacing * fit.echoes.jacobian[:, target, :, 0].reshape(paths, -1) / 2
-        own = errors.variance[:, target] + fit.range_variances()[:, target]
-        whitening = np.linalg.inv(
-            np.linalg.cholesky(loadings @ loadings.T + slopes @ slopes.T + np.diag(own.ravel()))
-        )
-        measured_m = fit.echoes.coordinates[:, target, :, 0] - errors.mean[:, target]
-        misfits = (ranges_m - measured_m.ravel()) @ whitening.T
-        distances = np.vecdot(misfits, misfits)
-        weights = np.exp((distances.min() - distances) / 2)
-        centre = weights @ points / weights.sum()
-        spread = (points - centre).T @ ((points - centre) * weights[:, None]) / weights.sum()
-        if spread.trace() < covariance.trace() + (_SECOND_PEAK * spacing) ** 2:
-            return mean, covariance
-        return centre, spread + np.eye(len(centre)) * spacing**2 / 12
+        return sampled_region(self.model)
 
     def covariances(self, optimum: Optimum) -> Floats:
         """Laplace's, widened for the target's size.

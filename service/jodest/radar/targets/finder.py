@@ -14,6 +14,7 @@ from jodest.radar.targets.cancellation import CLEAR_GAIN, UNRESOLVED, Successive
 from jodest.radar.targets.consistency import FOUND_STRENGTH, StrayEchoes, outer, positive_part
 from jodest.radar.targets.echo_model import EchoModel, Peak
 from jodest.radar.targets.explanation import (
+    CERTAIN_LOG_RATIO,
     LEAST_SUPPORT,
     SIZES_APART,
     Explainer,
@@ -24,13 +25,12 @@ from jodest.radar.targets.explanation import (
 from jodest.radar.targets.joint_fit import Fit, Placement
 from jodest.radar.targets.screen import plainly_fits
 from jodest.radar.targets.site_errors import RangeErrors, SiteErrors
+from jodest.radar.targets.tone_ranges import ToneRanges
 
 MAX_TARGETS = 20
 """The most targets that a caller may ask for."""
 # More targets are fitted than were asked for, since those left out could make ghosts of the listed ones.
 _SPARE_TARGETS = 5
-# Noise gives L > 1,000 in at most one frame in 1,000, whatever α is, by Markov's inequality.
-_CERTAIN_LOG_RATIO = math.log(1e3)
 # The search explains a target this much stronger than stated only in part, and leaves more than noise.
 _FAR_STRONGER = 20.0
 # Stated errors do not change a weak echo's posterior that is this many times wider than they are.
@@ -89,10 +89,12 @@ class Targets(NamedTuple):
 class TargetFinder:
     """Looks further into frames in which a search has found a target."""
 
-    def __init__(self, model: EchoModel, site_errors: SiteErrors | None = None) -> None:
+    def __init__(
+        self, model: EchoModel, site_errors: SiteErrors | None = None, tones: ToneRanges | None = None
+    ) -> None:
         """`site_errors` replaces the stated ones, where a frame's direct pulses have measured them."""
         self._model, self._layout = model, model.layout
-        self._explainer = Explainer(model, site_errors or SiteErrors.stated(model.layout))
+        self._explainer = Explainer(model, site_errors or SiteErrors.stated(model.layout), tones)
 
     def with_stated_errors(self, frame: Array, peak: Peak) -> Peak:
         """A search's posterior, with the sites' errors and the target's size integrated out."""
@@ -100,7 +102,7 @@ class TargetFinder:
         diffuse = (
             peak.covariance[:size, :size].trace() > (_NEGLIGIBLE_ERRORS * explainer.largest_error_m) ** 2
         )
-        if not explainer.largest_error_m or (diffuse and peak.log_ratio < _CERTAIN_LOG_RATIO):
+        if not explainer.largest_error_m or (diffuse and peak.log_ratio < CERTAIN_LOG_RATIO):
             return peak
         return explainer.posteriors(explainer.optimum(frame, explainer.placement([peak])), [peak])[0]
 
@@ -123,7 +125,7 @@ class TargetFinder:
 
         def is_target(peak: Peak) -> bool:
             listed = max_detections is not None and peak.peak_log_ratio > 0 and passes(peak)
-            return listed or peak.log_ratio > _CERTAIN_LOG_RATIO
+            return listed or peak.log_ratio > CERTAIN_LOG_RATIO
 
         lone = explanation = explainer.explanation([first], optimum)
         if max_detections is None and self._has_distant_company(lone):
@@ -164,7 +166,7 @@ class TargetFinder:
             return False
         other = self._model.search(lone.residual)
         apart_m = np.linalg.norm((other.mean - lone.peaks[0].mean)[: layout.region.dimensions])
-        return bool(other.log_ratio > _CERTAIN_LOG_RATIO and apart_m > SIZES_APART * layout.target_size_m)
+        return bool(other.log_ratio > CERTAIN_LOG_RATIO and apart_m > SIZES_APART * layout.target_size_m)
 
     def _is_far_stronger(self, fit: Fit) -> bool:
         return fit.mean_strengths.item(0) > _FAR_STRONGER * self._layout.energies[1]
@@ -185,7 +187,7 @@ class TargetFinder:
             misaligned = self._explainer.misaligned(lone)
             # A noise peak on a faded path gains a little too, and must not unsettle a good fit.
             if misaligned and misaligned.log_ratio > max(
-                several.log_ratio, lone.log_ratio + _CERTAIN_LOG_RATIO
+                several.log_ratio, lone.log_ratio + CERTAIN_LOG_RATIO
             ):
                 return misaligned
         return several
@@ -199,7 +201,7 @@ class TargetFinder:
         repairs = self._model.rewirings(lone.best.frame, _suspects(lone.best, lone.strays))
         searched = [(self._model.search(repaired), fault, repaired) for fault, repaired in repairs]
         searched.sort(key=lambda repair: -repair[0].log_ratio)
-        least = first.log_ratio + max(_CERTAIN_LOG_RATIO, _LEAST_REPAIR * first.log_ratio)
+        least = first.log_ratio + max(CERTAIN_LOG_RATIO, _LEAST_REPAIR * first.log_ratio)
         cancellation, faults = SuccessiveCancellation(explainer, is_target, len(explanation.peaks)), {}
         for peak, fault, repaired in searched:
             if peak.log_ratio < max(least, searched[0][0].log_ratio - _TIE):

@@ -33,6 +33,10 @@ _VAGUE = 1e3
 _DYNAMIC_RANGE = 1e-7
 # The two edges of a tone locate it to about this many resolutions, divided by its strength.
 _EDGE_ERROR = 4.4
+LEAST_DIVISOR = 1e-100
+"""Stands for 0 where a quotient is squared afterwards."""
+# Keeps the Gram matrix of two echoes that coincide invertible, however strong they are.
+_LEAST_RIDGE = 1e-11
 # The rows of a fit's sums over each target's echoes.
 _ENERGY, _GAINS, _QUADRATURE, _INFORMATION, _STRENGTH = range(5)
 
@@ -132,10 +136,10 @@ class Fit:
     def range_variances(self) -> Floats:
         """The variance of each echo's own bistatic range, with shape (G, K, M); no more than the prior's."""
         stride = self.echoes.coordinates.shape[-1]
-        information = np.diagonal(self.quadratic, axis1=1, axis2=2)[:, :-1:stride].reshape(
-            self.strengths.shape
+        information = np.diagonal(self.quadratic, axis1=1, axis2=2)[:, :-1:stride]
+        return np.asarray(
+            1 / (information.reshape(self.strengths.shape) + self.model.layout.region.diameter**-2)
         )
-        return np.asarray(1 / (information + self.model.layout.region.diameter**-2))
 
     def measured_energies(self) -> Floats:
         """Each target's mean echo energy, and no less than the definition states."""
@@ -271,7 +275,7 @@ def sweep(matrix: Array, count: int) -> float:
     [[−A⁻¹, A⁻¹B], [BᴴA⁻¹, C − BᴴA⁻¹B]]. Returns log|A|."""
     size, log_determinant = len(matrix), 0.0
     for pivot in range(count):
-        inverse = 1 / max(matrix[pivot, pivot].real, 1e-100)
+        inverse = 1 / max(matrix[pivot, pivot].real, LEAST_DIVISOR)
         log_determinant -= np.log(inverse)
         for i in range(size):
             if i != pivot:
@@ -307,10 +311,10 @@ def _integrate_amplitudes(
         energy = matrix[last, last].real
         for i in range(echoes):
             prior[i] = energies[i // members] * gains[group, i // members, i % members] ** 2
-            matrix[i, i] += max(1 / prior[i], 1e-11)
+            matrix[i, i] += max(1 / prior[i], _LEAST_RIDGE)
             log_ratio -= np.log(prior[i])
         log_ratio -= sweep(matrix, echoes)
-        floor = _DYNAMIC_RANGE * energy + 1e-100
+        floor = _DYNAMIC_RANGE * energy + LEAST_DIVISOR
         left = residual = matrix[last, last].real
         for i in range(echoes):
             residual -= (matrix[i, last].real ** 2 + matrix[i, last].imag ** 2) / prior[i]

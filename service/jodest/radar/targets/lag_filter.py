@@ -11,6 +11,7 @@ import math
 import numpy as np
 import scipy.fft
 
+from jodest._fastmath import TINY
 from jodest._jit import finite_kernel, inlined
 from jodest.core import Array, Floats
 from jodest.radar.fast_convolution import plan_of, transform
@@ -169,6 +170,6 @@ def _strongest(powers: Floats, first_delays: Floats, peaks: Floats, delays: Floa
             lane_at = int(largest(where(tops == best, lane_numbers(tops), 0.0)))
             at = int(lane(starts, lane_at)) + lane_at
             before, after = np.sqrt(row[at - 1]), np.sqrt(row[(at + 1) % size])
-            bend = max(2 * np.sqrt(best) - before - after, 1e-30)
+            bend = max(2 * np.sqrt(best) - before - after, TINY)
             peaks[n, m] = best
             delays[n, m] = first_delays[m] + at + min(max((after - before) / (2 * bend), -0.5), 0.5)

@@ -15,12 +15,13 @@ from functools import partial
 import numpy as np
 from scipy.special import gammainccinv
 
+from jodest._fastmath import TINY
 from jodest._jit import finite_kernel, step
 from jodest.core import Array, Floats
 from jodest.radar.integration.base import Integrals
 from jodest.radar.preprocessing import FrontEnd, Whitened
-from jodest.radar.signal_model import Scene
-from jodest.radar.targets.echo_model import Echoes, Layout, Peak
+from jodest.radar.signal_model import LONGEST_DELAY, Scene
+from jodest.radar.targets.echo_model import Echoes, EchoModel, Layout, Peak
 from jodest.radar.targets.joint_fit import sweep
 from jodest.radar.targets.lag_filter import LagFilter
 
@@ -65,8 +66,8 @@ def layout_of(scene: Scene, front: FrontEnd) -> Layout:
     )
 
 
-class PulseEchoes:
-    """See `EchoModel` for the methods."""
+class PulseEchoes(EchoModel):
+    """A scene's echoes as its front end leaves them."""
 
     def __init__(
         self, scene: Scene, front: FrontEnd, layout: Layout, integrate: Callable[[Array], Integrals]
@@ -322,7 +323,7 @@ def _bistatic_ranges(states: Floats, sites: Floats, ranges: Floats, jacobian: Fl
                 for axis in range(dimensions):
                     jacobian[n, k, m, 0, axis] = 0.0
                 for site in (m, transmitters + n):
-                    square = 1e-200
+                    square = TINY
                     for axis in range(3):
                         square += ((states[k, axis] if axis < dimensions else 0.0) - sites[site, axis]) ** 2
                     ranges[n, k, m, 0] += np.sqrt(square)
@@ -350,7 +351,7 @@ def _synthesise(
         for echo in range(echoes):
             m = echo % transmitters
             delay = offsets[n, m] + ranges[n, echo // transmitters, m, 0] * samples_per_metre
-            delay = min(max(delay, -1e15), 1e15)
+            delay = min(max(delay, -LONGEST_DELAY), LONGEST_DELAY)
             fraction, first = np.ceil(delay) - delay, int(np.ceil(delay)) - leads[m]
             begin = max(first, 0)
             end = max(min(first + lengths[m] - (fraction >= last_fractions[m]), frame_samples), begin)

@@ -15,6 +15,7 @@ from jodest.radar.targets.echo_model import Layout, Peak
 from jodest.radar.targets.finder import TargetFinder
 from jodest.radar.targets.pulse_echoes import PulseEchoes, layout_of
 from jodest.radar.targets.site_errors import SiteErrors, path_std_m
+from jodest.radar.targets.tone_ranges import ToneRanges, misleads, tones_of
 from jodest.radar.targets.tone_screen import ToneScreen
 from jodest.radar.targets.widened_search import WidenedSearch, least_std_m, widened_search
 
@@ -49,7 +50,13 @@ class PulseSearch:
                 widened.integrate, replace(self.layout, search_std_m=widened.std_m)
             )
         self.stated = SiteErrors.stated(self.layout)
-        self._finder = TargetFinder(self.echoes, self.stated)
+        error_m = self.stated.largest_m
+        self._tones = (
+            ToneRanges(scene, self.layout, error_m)
+            if tones_of(scene) and misleads(self.layout, error_m)
+            else None
+        )
+        self._finder = TargetFinder(self.echoes, self.stated, self._tones)
         self.screen = ToneScreen(scene, front, self.layout) if ToneScreen.supports(scene, front) else None
         sites_err = self.layout.clock_std_m.any() or self.layout.position_std_m.any()
         self._direct = DirectPulses(self.echoes) if scene.cancel_direct_path and sites_err else None
@@ -84,7 +91,7 @@ class PulseSearch:
     def finder(self, echoes: PulseEchoes, site_errors: SiteErrors | None) -> TargetFinder:
         """For one frame's echoes and errors."""
         is_usual = echoes is self.echoes and site_errors is None
-        return self._finder if is_usual else TargetFinder(echoes, site_errors or self.stated)
+        return self._finder if is_usual else TargetFinder(echoes, site_errors or self.stated, self._tones)
 
     def _timed_by(self, errors: SiteErrors | None) -> PulseEchoes:
         """The search of a frame whose direct pulses have measured its errors."""

@@ -19,6 +19,8 @@ from jodest.radar.targets.site_errors import RangeErrors, clock_loadings
 
 # The places of the statistics' limits.
 _PATH_GAIN, _SITE_GAIN, _QUADRATURE, _LARGEST_SURPRISE, _TOTAL_SURPRISE = range(5)
+# The arguments of `solve_normal_equations` that every solution shares.
+_System = tuple[Floats, Floats, Floats, Floats, Floats]
 
 
 def plainly_fits(fit: Fit, errors: RangeErrors, residual: Array) -> bool:
@@ -26,6 +28,7 @@ def plainly_fits(fit: Fit, errors: RangeErrors, residual: Array) -> bool:
     layout, (coordinates, jacobian, gains) = fit.model.layout, fit.echoes
     limits = _limits(gains.size, *consistency.freedoms(fit), layout.smooth and not layout.target_size_m)
     power, ranges_m, cells = fit.model.strongest_echoes(residual)
+    offsets = fit.placement.offsets_m - errors.mean
     reach_m = BESIDE * layout.resolution_m * layout.smooth
     return (
         fit.spreads()[0].item() < limits.item(_QUADRATURE)
@@ -33,13 +36,9 @@ def plainly_fits(fit: Fit, errors: RangeErrors, residual: Array) -> bool:
             fit.strengths, coordinates, fit.noise, power, ranges_m, max(cells, 1.0), reach_m, limits
         )
         and _meet_in_region(
-            fit.quadratic,
-            jacobian,
-            fit.placement.states,
-            fit.placement.offsets_m - errors.mean,
+            (fit.quadratic, jacobian, offsets, errors.variance, layout.prior_std),
             errors.loadings,
-            errors.variance,
-            layout.prior_std,
+            fit.placement.states,
             layout.transmitter,
             layout.receiver,
             len(layout.sites),
@@ -94,13 +93,9 @@ def _leaves_noise(
 
 @allocating_kernel
 def _meet_in_region(
-    quadratic: Floats,
-    jacobian: Floats,
-    states: Floats,
-    offsets: Floats,
+    system: _System,
     loadings: Floats,
-    variance: Floats,
-    prior_std: Floats,
+    states: Floats,
     transmitter: Array,
     receiver: Array,
     sites: int,
@@ -110,16 +105,16 @@ def _meet_in_region(
     limits: Floats,
 ) -> bool:
     """See `delays_disagree` and `lies_outside`."""
-    normal = _solved(quadratic, jacobian, offsets, loadings, variance, 0.0, prior_std)
+    normal = _solved(system, loadings, 0.0)
     square = 0.0
     for axis in range(len(half_extent)):
         x = states[0, axis] + normal[axis, -1]
         square += x * x
         if abs(x) > half_extent[axis] or square > radius * radius:
             return False
-    free_paths = _solved(quadratic, jacobian, offsets, loadings, variance, free_m, prior_std)
+    free_paths = _solved(system, loadings, free_m)
     clocks = clock_loadings(loadings, transmitter, receiver, sites, free_m)
-    free_sites = _solved(quadratic, jacobian, offsets, clocks, variance, 0.0, prior_std)
+    free_sites = _solved(system, clocks, 0.0)
     return bool(
         normal[-1, -1] - free_paths[-1, -1] < limits[_PATH_GAIN]
         and normal[-1, -1] - free_sites[-1, -1] < limits[_SITE_GAIN]
@@ -127,16 +122,9 @@ def _meet_in_region(
 
 
 @allocating_kernel
-def _solved(
-    quadratic: Floats,
-    jacobian: Floats,
-    offsets: Floats,
-    loadings: Floats,
-    variance: Floats,
-    further_m: float,
-    prior_std: Floats,
-) -> Floats:
+def _solved(system: _System, loadings: Floats, further_m: float) -> Floats:
     """The swept normal equations, with a further error on each path."""
+    quadratic, jacobian, offsets, variance, prior_std = system
     size, numbers = len(prior_std) + loadings.shape[3] + 1, len(prior_std)
     normal, own, covariance = (
         np.zeros((size, size)),

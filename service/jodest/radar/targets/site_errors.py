@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jodest._fastmath import TINY
 from jodest._jit import allocating_kernel, finite_kernel, step
 from jodest.core import Array, Floats
 from jodest.radar.targets.echo_model import Layout
@@ -219,7 +220,7 @@ def _range_errors(
             for kind in range(4):
                 both = 0.0
                 for site in (ends[0, g, m], ends[1, g, m]):
-                    square, along = 1e-200, 0.0
+                    square, along = TINY, 0.0
                     for axis in range(3):
                         leg = sites[site, axis] - (positions[k, axis] if axis < dimensions else 0.0)
                         square, along = square + leg * leg, leg if axis == kind - 1 else along

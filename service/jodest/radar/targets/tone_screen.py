@@ -16,9 +16,9 @@ from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
 from jodest.radar.targets.consistency import CERTAIN_STRENGTH, NEIGHBOUR_SHIFTS, second_look_limits
 from jodest.radar.targets.echo_model import Layout
-from jodest.radar.targets.joint_fit import sweep
+from jodest.radar.targets.joint_fit import LEAST_DIVISOR, sweep
 from jodest.radar.targets.pulse_echoes import dot
-from jodest.radar.waveforms import Chirp
+from jodest.radar.targets.tone_ranges import tones_of
 
 # Keeps the Gram matrix invertible where two transmitters send the same tone, or an echo misses the frame.
 _RIDGE = 1e-6
@@ -30,7 +30,7 @@ class ToneScreen:
     """Picks out the frames that `TargetFinder` would search again. It would leave the others as they are."""
 
     def __init__(self, scene: Scene, front: FrontEnd, layout: Layout) -> None:
-        tones = [waveform for waveform in scene.waveforms if isinstance(waveform, Chirp)]
+        tones = tones_of(scene)
         self._scene, self._sites = scene, layout.sites
         self._phasors = np.exp(
             2j * np.pi * np.outer([tone.start for tone in tones], np.arange(scene.frame_samples))
@@ -49,10 +49,9 @@ class ToneScreen:
     @staticmethod
     def supports(scene: Scene, front: FrontEnd) -> bool:
         """Whether the scene has tones alone, with no errors and nothing that reshapes an echo."""
-        tones = all(
-            isinstance(waveform, Chirp) and waveform.start == waveform.stop for waveform in scene.waveforms
+        return bool(tones_of(scene)) and not (
+            scene.tolerances or scene.adaptive_noise or front.interference.basis.size
         )
-        return tones and not (scene.tolerances or scene.adaptive_noise or front.interference.basis.size)
 
     def doubtful(self, frames: Array, peaks: Floats, indices: list[int]) -> list[int]:
         """Those of the whitened frames at `indices` that hold more than the target at their peak."""
@@ -121,7 +120,7 @@ def _screen(
                 products[m, tones] = dot(phasors[m], edges[m, 0], x, edges[m, 0], edges[m, 1] - edges[m, 0])
                 products[tones, m] = products[m, tones].conjugate()
             sweep(products, tones)
-            noise = max(products[tones, tones].real / max(samples - tones, 1), least_noise, 1e-100)
+            noise = max(products[tones, tones].real / max(samples - tones, 1), least_noise, LEAST_DIVISOR)
 
             for m in range(tones):
                 amplitude = products[m, tones]

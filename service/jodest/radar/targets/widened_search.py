@@ -18,6 +18,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import gammainccinv
 
+from jodest._fastmath import HUGE, TINY
 from jodest._jit import finite_kernel
 from jodest.core import Array, Caveat, Evidence, Floats, Trials
 from jodest.radar.integration.base import Cloud, Integrals, Posterior
@@ -41,7 +42,6 @@ _NEGLIGIBLE = 40.0
 _MAX_ENERGIES = 3
 # Single precision cannot tell a smaller share of a frame's energy from none.
 _LEAST_LEFT = 1e-6
-_TINY = float(np.finfo(float).tiny)
 # The arrays that one frame makes: for each of the filter's delays on each path, and for each cell.
 _BYTES_PER_DELAY, _BYTES_PER_CELL = 64, 64
 
@@ -265,7 +265,7 @@ class WidenedSearch:
         binned = np.empty(self._span + len(self._steps))
         tables, totals = np.zeros((len(ratios), self._span)), np.zeros(self.cells)
         _convolve(ratios, self._per_bin, first_bins, self._window, binned, tables)
-        _sum_paths(np.log(tables + _TINY), self._bins, totals)
+        _sum_paths(np.log(tables + TINY), self._bins, totals)
         best = totals.argmax()
         points, heights = self._points, totals
         if totals[best] > _NEGLIGIBLE:
@@ -332,7 +332,7 @@ def _likeliest(
     """Each path's error of greatest posterior, in samples. Sums the energy explained there by receiver."""
     for path in range(len(delays)):
         centre, std = (delays[path] + shifts[path]) * phases, stds[path] * phases
-        best, errors[path], energy = -1e300, shifts[path], 0.0
+        best, errors[path], energy = -HUGE, shifts[path], 0.0
         reach = _REACH_IN_STDS * std
         for lag in range(max(int(centre - reach), 0), min(int(centre + reach) + 1, log_ratios.shape[1])):
             height = log_ratios[path, lag] - 0.5 * ((lag - centre) / std) ** 2
