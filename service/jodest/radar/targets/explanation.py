@@ -29,7 +29,8 @@ _SECOND_PEAK = 3.0
 # Where other peaks add as much again to the covariance, the highest one is no longer the estimate.
 _ONE_PEAK = 2.0
 # One scatterer errs by the whole square of the target's size, and a cloud of them by about half of it.
-_OFF_CENTRE_SHARE = 0.8
+_OFF_CENTRE_SHARE = 2 / 3
+_OVER_ROUNDING = 1 + 1e-9
 
 
 @dataclass(frozen=True)
@@ -162,6 +163,9 @@ class Explainer:
                 mean, covariance = weighed(
                     optimum, k, *self._edge_ranges(optimum.fit, k), self._sampled_region
                 )
+            # The estimate is of the target's centre, so C_o is never below the square of its size.
+            if (short := _OVER_ROUNDING * layout.target_size_m**2 - covariance[:size, :size].trace()) > 0:
+                covariance = covariance + np.diag(np.arange(len(mean)) < size) * short / size
             posteriors.append(replace(peak, mean=mean, covariance=covariance, peak=highest))
         return posteriors
 
@@ -182,8 +186,7 @@ class Explainer:
         """Laplace's, widened for the target's size.
 
         The scatterers that the paths see may all lie to one side of the centre, which no number of paths
-        averages out. So most of the size's square is added to a point's covariance, and the sum is never less
-        than that square.
+        averages out. So most of the size's square is added to a point's covariance.
         """
         size, errors = self._layout.region.dimensions, optimum.errors
         if not self._layout.target_size_m:
@@ -193,7 +196,6 @@ class Explainer:
         least = np.eye(size) * self._layout.target_size_m**2 / size
         for covariance, point in zip(covariances[:, :size, :size], of_point[:, :size, :size], strict=True):
             covariance += positive_part(point + _OFF_CENTRE_SHARE * least - covariance)
-            covariance *= max(least.trace() / covariance.trace(), 1.0)
         return covariances
 
 

@@ -178,7 +178,7 @@ def _move(
 def _log_ratio(
     sums: Array, overlaps: Array, durations: Floats, priors: Floats, delays: Floats, products: Array
 ) -> float:
-    """Theorem 2 for one receiver, from the running sums of each tone's products with it and with the others."""
+    """Theorem 2 for one receiver, from running sums of the tones' products with it and with each other."""
     tones, samples = len(delays), sums.shape[1] - 1
     products[tones, tones] = 0
     for m in range(tones):
