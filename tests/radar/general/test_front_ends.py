@@ -277,6 +277,16 @@ def test_two_real_movers_are_listed_once_each(shared):
     assert (receding, closing) == pytest.approx((0.6, -0.65), abs=0.25)
 
 
+def test_a_real_movers_range_does_not_depend_on_its_stated_size(shared):
+    folder = shared / "data/fmcw-two-movers"
+    definition, frame = (
+        json.loads((folder / "detector.json").read_text())["model"],
+        np.load(folder / "frame.npy"),
+    )
+    small, large = (detect(build(definition, target_size_m=size), frame).estimate for size in (0.1, 0.4))
+    assert large["position_m"] == pytest.approx(small["position_m"], abs=0.03)
+
+
 def test_a_real_lump_is_found_within_its_ellipse(shared):
     finding = detect(*recording(shared, "sweep-phantom"))
     assert np.linalg.norm(np.subtract(finding.estimate["position_m"], [0.015, 0])) < 0.005

@@ -21,6 +21,14 @@ from tests.radar.general.scenes import (
 from tests.radar.scenes import build, sites
 
 HARBOUR = example("moving-targets", cancel_stationary=None)
+TWO_BOARDS = FMCW | {
+    **{
+        role: [FMCW[role][0] | {"position_m": [x, 0]} for x in (-1.5, 1.5)]
+        for role in ("transmitters", "receivers")
+    },
+    "paths": [[0, 0], [1, 1]],
+    "snr_db": 10,
+}
 
 
 def assert_chi_squared(values, degrees):
@@ -213,6 +221,18 @@ def test_stated_clock_errors_enter_the_covariance(std_s):
         state = simulator.draw_state(HARBOUR, rng)
         frame = simulator.record(HARBOUR | {"receivers": actual}, rng, [state])
         errors.append(normalised_error(detect(model_of(stated), frame), *state))
+    assert_chi_squared(errors, 4)
+
+
+@pytest.mark.parametrize(("definition", "std_m"), [(HARBOUR | {"snr_db": 5}, 10.0), (TWO_BOARDS, 0.02)])
+def test_a_survey_error_moves_the_doppler_shifts_and_the_directions_too(definition, std_m):
+    receivers, rng, errors = definition["receivers"], np.random.default_rng(0), []
+    model = model_of(definition | {"receivers": [each | {"position_std_m": std_m} for each in receivers]})
+    for _ in range(25):
+        actual = [each | {"position_m": rng.normal(each["position_m"], std_m)} for each in receivers]
+        state = simulator.draw_state(definition, rng)
+        frame = simulator.record(definition | {"receivers": actual}, rng, [state])
+        errors.append(normalised_error(detect(model, frame), *state))
     assert_chi_squared(errors, 4)
 
 

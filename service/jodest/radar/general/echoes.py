@@ -80,6 +80,7 @@ class GeneralEchoes:
         """Each residual; its point echoes' coordinates and energies; and the share that each may leave."""
 
     def echoes(self, states: Floats) -> Echoes:
+        """Each echo's coordinates, and their derivatives by the state."""
         scene, dimensions = self._scene, self._scene.dimensions
         paths = scene.linearise(states)
         parts = [paths.ranges[..., None]] + [paths.rates[..., None]] * scene.moves
@@ -89,7 +90,9 @@ class GeneralEchoes:
             slopes = (self._arrays.axes - cosines[..., None] * towards) / distances[..., None, None]
             angular = np.zeros((*paths.ranges.shape, cosines.shape[2] + 1))
             angular[:, 0] = np.concatenate([cosines, distances[..., None]], axis=2)[:, :, None]
-            by_position = np.concatenate([slopes, towards], axis=2)[..., :dimensions]
+            # The wavefront's curvature shows the distance of a scatterer, and not of a large target's centre.
+            outwards = towards * (not self.layout.target_size_m)
+            by_position = np.concatenate([slopes, outwards], axis=2)[..., :dimensions]
             angular[:, 1 : 1 + dimensions] = by_position.transpose(0, 3, 1, 2)[:, :, :, None]
             parts.append(angular)
         values = np.concatenate(parts, axis=-1).transpose(2, 0, 3, 4, 1)
@@ -98,6 +101,7 @@ class GeneralEchoes:
         return Echoes(coordinates, np.ascontiguousarray(values[..., 1:]), gains)
 
     def products(self, frame: Array, coordinates: Floats) -> Array:
+        """The inner products of the steering vectors, their derivatives and the frame."""
         products = self._steering(coordinates).products(frame)
         products[:, -1, -1] = self._engine.front.energy(frame).sum(axis=1) + self._whitened.missing
         # Single precision could otherwise let the echoes explain more than the frame holds.
@@ -105,6 +109,7 @@ class GeneralEchoes:
         return products / self._noise_gain[:, None, None]
 
     def subtract(self, frame: Array, coordinates: Floats, amplitudes: Array, extent_m: Floats) -> Array:
+        """A large target's neighbourhood is blanked at once, and a point's only if its remains show."""
         residual = self._steering(coordinates).echoes(amplitudes)
         np.subtract(frame, residual, out=residual)
         energies = np.abs(amplitudes) ** 2 * (2 if self._scene.real_samples else 1)
@@ -118,14 +123,17 @@ class GeneralEchoes:
         return np.asarray(residual)
 
     def search(self, frame: Array) -> Peak:
+        """The posterior of one more target in a residual."""
         mapped = self._map(frame)
         return self._engine.peak(mapped.maps, self._engine.posterior(mapped.maps, scores=mapped.scores))
 
     def strongest_echoes(self, frame: Array) -> tuple[Floats, Floats, float]:
+        """Over every beam, delay and Doppler shift."""
         mapped = self._map(frame)
         return mapped.powers, mapped.ranges_m, float(mapped.scores[0][0].size)
 
     def rewirings(self, frame: Array, suspects: list[int]) -> Iterator[tuple[str, Array]]:
+        """Only swapped I and Q are tried."""
         if not self._scene.real_samples:
             yield "I and Q seem to be swapped, or the samples conjugated.", frame.conj()
 

@@ -80,8 +80,9 @@ class Engine:
         if self.widened is not None and found.log_ratio > self.diffuse.log_ratio + _STANDS_OUT:
             return self.widened.peak(maps, self._likelihood.of_frame(maps), found)
         offsets_m = None if self.widened is None else np.zeros(self.scene.kind.shape)
-        covariance = found.covariance + found.survey_covariance
-        return Peak(found.log_ratio, found.peak_log_ratio, found.mean, covariance, found.peak, offsets_m)
+        return Peak(
+            found.log_ratio, found.peak_log_ratio, found.mean, found.covariance, found.peak, offsets_m
+        )
 
     def _noise_maps(self, rng: np.random.Generator) -> Array:
         return self.maps(

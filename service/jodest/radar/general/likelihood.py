@@ -31,6 +31,9 @@ _GRAM_ERROR = 2e-3
 _LEAST_UNEXPLAINED = 2e-3
 # At 0 Hz an echo is its own image. The overlap is held below 1, so that whitening does not magnify errors.
 _MOST_IMAGE = 0.9
+# The Dirichlet kernel takes its limit where its denominator is less than this.
+_ON_ALIAS = 1e-9
+_NO_ENERGY = 1e-30
 
 # The columns of `Tables.paths` and of `Tables.kinds`.
 _BINS_PER_METRE, _BIN_OFFSET, _START, _CYCLES_PER_METRE = range(4)
@@ -278,7 +281,7 @@ def _dirichlet(cycles: float, pulses: int) -> float:
     if pulses == 1 or cycles == 0:
         return 1.0
     below = pulses * np.sin(np.pi * cycles)
-    if abs(below) < 1e-9:
+    if abs(below) < _ON_ALIAS:
         return float(np.cos(np.pi * cycles * pulses) / np.cos(np.pi * cycles))
     return float(np.sin(np.pi * cycles * pulses) / below)
 
@@ -286,7 +289,7 @@ def _dirichlet(cycles: float, pulses: int) -> float:
 @step
 def _circular(output: complex, image: complex) -> complex:
     """R with equal and independent noise in its two parts, where E[R²] is `image` times E|R|²."""
-    size = max(np.sqrt(_fastmath.power(image)), 1e-30)
+    size = max(np.sqrt(_fastmath.power(image)), _NO_ENERGY)
     along, across = 1 / np.sqrt(1 + min(size, 1.0)), 1 / np.sqrt(1 - min(size, _MOST_IMAGE))
     return complex(output * (along + across) + output.conjugate() * image * ((along - across) / size)) * 0.5
 
@@ -385,7 +388,7 @@ def _solve(system: Array, factor: Array, energy: float) -> tuple[float, float]:
                 value -= factor[row, k] * factor[m, k].conjugate() * factor[k, k].real
             factor[row, m] = value * (1 / pivot)
         explained += energy * pivot * _fastmath.power(factor[sharing, m])
-    return explained, min(determinant, 1e300)
+    return explained, min(determinant, _fastmath.HUGE)
 
 
 @finite_kernel
@@ -426,7 +429,7 @@ def score(likelihood: FrameLikelihood, values: Floats, scores: Scores) -> None:
                 energy, power = system[m, m].real, _fastmath.power(system[sharing, m])
                 growth = 1 + search_energy * energy
                 rank += search_energy * power / growth - _fastmath.log(growth)
-                scores.powers[n, g * sharing + m] = power / (energy * noise) if energy > 1e-30 else 0.0
+                scores.powers[n, g * sharing + m] = power / (energy * noise) if energy > _NO_ENERGY else 0.0
                 scores.energies[n, g * sharing + m] = energy
 
         peak, total = totals[0], 0.0

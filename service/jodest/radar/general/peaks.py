@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jodest import _fastmath
 from jodest._jit import finite_kernel, inlined, step
 from jodest.core import Floats
 from jodest.radar.general.likelihood import FrameLikelihood, Scores, score
@@ -124,7 +125,7 @@ def _climb(
     work: _Work,
     peaks: Peaks,
 ) -> int:
-    vectors, size, found, best, most_explained = work.vectors, seeds.shape[1], 0, -1e300, 0.0
+    vectors, size, found, best, most_explained = work.vectors, seeds.shape[1], 0, -_fastmath.HUGE, 0.0
     trial, anchor, precision, move = vectors[_TRIAL], vectors[_ANCHOR], vectors[_PRECISION], vectors[_STEP]
     for seed in range(len(seeds)):
         state = peaks.states[found]
@@ -132,7 +133,7 @@ def _climb(
             held = 1 / windows[seed] ** 2 if i < len(geometry.half_extent) else 0.0
             precision[i] = held + 1 / (_PRIOR_INFLATION * prior_variances[i])
             state[i], anchor[i], move[i] = seeds[seed, i], seeds[seed, i] * held / precision[i], 0.0
-        height, hope, explained, trust, is_new = -1e300, 0.0, 0.0, 1.0, True
+        height, hope, explained, trust, is_new = -_fastmath.HUGE, 0.0, 0.0, 1.0, True
         for attempt in range(_MOST_STEPS + 1):
             for i in range(size):
                 trial[i] = state[i] + trust * move[i]
@@ -177,7 +178,7 @@ def _climb(
 @step
 def _weigh(here: Scores, energies: Floats, weights: Floats) -> None:
     """Twice each path's power, less what the noise adds, and shrunk as E/(1 + E) shrinks it."""
-    paths, excess, total = here.powers.shape[1], 0.0, 1e-30
+    paths, excess, total = here.powers.shape[1], 0.0, _fastmath.TINY
     for p in range(paths):
         excess += max(here.powers[0, p] - 1, _LEAST_POWER)
         total += here.energies[0, p]

@@ -50,6 +50,8 @@ _PHASE_ERROR = 1.5e-3
 
 # The peaks above the cut in a frame of noise, on average.
 _NOISE_PEAKS = 6.0
+# So many nats over the samples, the diffuse part is all that counts.
+_ALL_DIFFUSE = 100.0
 # Probabilities sum to 1 within this.
 _ROUNDING = 1e-12
 
@@ -68,8 +70,6 @@ class Posterior:
     states: Floats
     probability: Floats
     """Of each of `states`. They leave out the part below the cut, so they may sum to less than 1."""
-    survey_covariance: Floats | float = 0.0
-    """What the arrays' survey errors add, by turning the directions that they measure."""
 
 
 class Diffuse:
@@ -171,21 +171,7 @@ class Integrator:
             peaks.phases,
             states,
             probability,
-            self._survey_covariance(peaks, best),
         )
-
-    def _survey_covariance(self, peaks: Peaks, best: int) -> Floats | float:
-        """Moving an array turns a direction as moving the target the other way does."""
-        scene, deviations = self._scene, self._scene.tolerances.receiver_position_m
-        if not scene.has_arrays or not deviations.any():
-            return 0.0
-        shape, first = (scene.state_size, *scene.kind.shape, -1), 1 + scene.moves
-        slopes = peaks.slopes[best].reshape(shape)[..., first:]
-        weighted = (peaks.slopes[best] * peaks.weights[best]).reshape(shape)[..., first:]
-        pulls = np.zeros((len(deviations), scene.state_size, scene.dimensions))
-        np.add.at(pulls, scene.receiver, np.einsum("igmf,jgmf->gij", weighted, slopes[: scene.dimensions]))
-        shifts = peaks.roots[best] @ peaks.roots[best].T @ pulls * deviations[:, None, None]
-        return np.asarray((shifts @ shifts.mT).sum(axis=0))
 
     def _sample(
         self, likelihood: FrameLikelihood, peaks: Peaks, samples: int, gaussian: int
@@ -311,7 +297,7 @@ def _weigh(
         top = max(top, log_weights[n])
     if top == -np.inf:
         return top, 0.0
-    total, squares = np.exp(min(log_diffuse - top, 100.0)), 0.0
+    total, squares = np.exp(min(log_diffuse - top, _ALL_DIFFUSE)), 0.0
     for n in range(len(states)):
         weight = np.exp(log_weights[n] - top)
         total, squares = total + weight, squares + weight * weight
@@ -398,7 +384,7 @@ def _add_log_shares(
                     offset -= roots[c, i, j] * whitened[j]
                 whitened[i] = offset / roots[c, i, i]
                 claims[c] += whitened[i] ** 2
-        top, total = -1e300, 0.0
+        top, total = -_fastmath.HUGE, 0.0
         for c in range(len(centres)):
             claims[c] = log_scales[c] - (_TAIL_DEGREES + size) / 2 * _fastmath.log(
                 1 + claims[c] / _TAIL_DEGREES

@@ -82,6 +82,7 @@ class Grid:
 
     @property
     def delays(self) -> Floats:
+        """Of each row's bins, in samples."""
         return np.asarray((self.starts[:, None] + np.arange(self.width) + 0.5) / self.oversampling)
 
     def ranges(self, scene: GeneralScene) -> Floats:
@@ -95,10 +96,12 @@ class Grid:
 
     @property
     def shifts_hz(self) -> Floats:
+        """Of the Doppler bins."""
         return np.asarray(np.arange(-self.middle, self.middle + 1.0) * (self.step_hz if self.middle else 0.0))
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """Rows, delays and shifts."""
         return len(self.starts), self.width, 2 * self.middle + 1
 
 

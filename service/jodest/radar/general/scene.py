@@ -159,6 +159,7 @@ class GeneralScene(BaseScene):
 
     @property
     def has_arrays(self) -> bool:
+        """Whether any receiver has several elements."""
         return bool(self.is_element.shape[1] > 1)
 
     @property
@@ -278,17 +279,21 @@ class GeneralScene(BaseScene):
 
     def drift_phases(self, nearer_share: float) -> tuple[float, float, float]:
         """The RMS errors in phase from holding the fastest target at one range, one Doppler shift and one
-        direction for a whole frame. That share of the region is nearer to a site, and has larger ones."""
+        direction for a whole frame. A survey error turns a line of sight too, and counts in the last. That
+        share of the region is nearer to a site, and has larger ones."""
         states = self.sample(np.random.default_rng(0), _SURVEY_STATES)
         travel, size = self.max_speed_m_s * self.duration_s, self.dimensions
         slopes = np.linalg.norm(self.linearise(states).ranges[:, 1 : 1 + size], axis=1).max(axis=0)
         walk = float((slopes * self.phase_scales[..., 0]).max()) * travel / math.sqrt(12)
         legs = np.pad(states[:, :size], ((0, 0), (0, 3 - size)))[:, None] - self.sites
         distance = max(np.quantile(np.linalg.norm(legs, axis=2).min(axis=1), nearer_share), NEAREST_M)
-        turn = float(np.abs(self.phase_scales[..., 3]).max() * travel / distance) * (size > 1)
+        turn = float(np.abs(self.phase_scales[..., 3]).max() / distance) * (size > 1) / math.sqrt(12)
         aperture = math.sqrt(((self.elements**2).sum(axis=(1, 2)) / self.element_counts).max())
+        errors = self.tolerances
+        survey = ERROR_DEVIATIONS * (errors.transmitter_position_m.max() + errors.receiver_position_m.max())
+        sight = math.hypot(travel * aperture, survey * travel, math.sqrt(12) * survey * aperture)
         # Passing a site at the distance d bends a leg by v²t²/2d, whose RMS over the frame is v²T²/27d.
-        return walk, 2 * turn * travel / 27, turn * aperture / math.sqrt(12)
+        return walk, 2 * math.sqrt(12) * turn * travel**2 / 27, turn * sight
 
     def _phase_scales(self) -> Floats:
         """For each path: ∂φ₀/∂range, ∂φ₀/∂rate, ∂φ₁/∂rate and the wavenumber. The first three factor the

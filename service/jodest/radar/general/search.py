@@ -45,6 +45,9 @@ _SAME_POSITION, _SAME_PEAK = 0.1, 0.7
 # A ridge is nearly straight over this share of the distance to the nearest site.
 _STRAIGHT_SHARE = 0.2
 _DEEPEST = 128
+# In Doppler bins to each side: a cell of velocity is split until it reaches under the first, and looks at
+# least as far as the second.
+_LEAF_REACH, _LEAST_REACH = 0.75, 0.25
 # Three sweeps over the three pairs of axes leave them principal to far under a bin.
 _JACOBI_TURNS = 9
 _NOTHING = -1e30
@@ -392,7 +395,7 @@ def _bound_velocities(rows: Array, slopes: Floats, cell: Floats, speed: float) -
         for i in range(dimensions):
             middle += slopes[i, p] * cell[1 + i]
             reach += abs(slopes[i, p]) * cell[1 + dimensions + i]
-        reach = max(reach - 0.5, 0.25)
+        reach = max(reach - 0.5, _LEAST_REACH)
         low, high = min(max(middle - reach, 0.0), last), min(max(middle + reach, 0.0), last)
         total += _highest(rows[p], int(low), int(high))
     cell[0] = total
@@ -447,7 +450,7 @@ def _search_velocities(
             for i in range(dimensions):
                 if steepest[i] * cell[1 + dimensions + i] > widest:
                     axis, widest = i, steepest[i] * cell[1 + dimensions + i]
-            if widest < 0.75:
+            if widest < _LEAF_REACH:
                 best = max(best, cell[0])
                 least = max(_rival(best, empty, share), min(best, noise) - _BELOW_NOISE)
                 slot = found

@@ -73,7 +73,6 @@ class WidenedSearch:
         weights, rest = np.exp(bounds - bounds[0]), math.exp(diffuse.log_ratio - posterior.log_ratio)
         weights *= (1 - rest) / weights.sum()
         mean, covariance = diffuse.moments_with(states, weights)
-        covariance += posterior.survey_covariance
         return Peak(posterior.log_ratio, posterior.peak_log_ratio, mean, covariance, peak, errors_m)
 
     def _widened(self, scores: Array) -> tuple[Array, Array]:

@@ -82,7 +82,8 @@ class Explainer:
 
     def optimum(self, frame: Array, placement: Placement) -> Optimum:
         """The joint fit that is nearest to `placement`."""
-        fit, errors = Fit(self.model, frame, placement), self._site_errors.of_targets(placement.states)
+        fit = Fit(self.model, frame, placement)
+        errors = self._site_errors.of_echoes(placement.states, fit.echoes.jacobian)
         if self._layout.target_size_m and not self._layout.resolves_target:
             # Glint: where scatterers cancel, the variance of their apparent range grows as the echo fades.
             fading = fit.mean_strengths[:, None] / np.maximum(fit.strengths, 1)
@@ -163,6 +164,9 @@ class Explainer:
                 mean, covariance = weighed(
                     optimum, k, *self._edge_ranges(optimum.fit, k), self._sampled_region
                 )
+            elif layout.search_std_m is not None and len(mean) > size:
+                # The widened search's lattice is far coarser than the fit's velocity.
+                covariance = covariance + consistency.outer(mean - optimum.states[k])
             # The estimate is of the target's centre, so C_o is never below the square of its size.
             if (short := _OVER_ROUNDING * layout.target_size_m**2 - covariance[:size, :size].trace()) > 0:
                 covariance = covariance + np.diag(np.arange(len(mean)) < size) * short / size

@@ -151,10 +151,10 @@ class Fit:
         targets, numbers = self.placement.states.shape
         unknowns = targets * numbers + errors.loadings.shape[-1]
         normal, own = np.zeros((unknowns + 1, unknowns + 1)), np.empty(errors.variance.shape)
-        covariance = np.empty((targets, numbers, numbers))
+        covariance, jacobian = np.empty((targets, numbers, numbers)), self.echoes.jacobian
         log_determinant = solve_normal_equations(
             self.quadratic.copy(),
-            self.echoes.jacobian,
+            jacobian if errors.turnings is None else np.concatenate([jacobian, errors.turnings], axis=-1),
             np.ascontiguousarray(self.placement.offsets_m - errors.mean),
             errors.loadings,
             errors.variance,
@@ -363,8 +363,9 @@ def solve_normal_equations(
 ) -> float:
     """Forms the normal equations of the states and the shared errors in `normal`, and sweeps them. Each
     echo's own error is integrated out first, within its group, so that no matrix spans all the paths. Returns
-    the log of the posterior precision's determinant over the errors' prior one."""
-    groups, targets, members, per_echo, numbers = jacobian.shape
+    the log of the posterior precision's determinant over the errors' prior one. Any columns of `jacobian`
+    after the state's are `RangeErrors.turnings`."""
+    (groups, targets, members, per_echo, columns), numbers = jacobian.shape, len(prior_std)
     slopes, unknowns, log_determinant = quadratic.shape[1] - 1, len(normal) - 1, 0.0
     design, weighted = np.zeros((slopes + 1, unknowns + 1)), np.zeros((groups, slopes + 1, unknowns + 1))
     column = np.zeros(slopes + 1)
@@ -376,6 +377,8 @@ def solve_normal_equations(
             for c in range(per_echo):
                 for d in range(numbers):
                     design[row + c, k * numbers + d] = jacobian[group, k, m, c, d]
+                for z in range(columns - numbers):
+                    design[row + c, targets * numbers + z] = jacobian[group, k, m, c, numbers + z]
             for z in range(loadings.shape[3]):
                 design[row, targets * numbers + z] = loadings[group, k, m, z]
             offset = offsets[group, k, m]

@@ -30,6 +30,8 @@ class RangeErrors(NamedTuple):
     """Shape (G, K, M, S): the part that paths share through their sites."""
     variance: Floats
     """Shape (G, K, M): the part that is each echo's own."""
+    turnings: Floats | None = None
+    """Shape (G, K, M, C, S): how z moves the echoes' other coordinates, where they have any."""
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "RangeErrors":
@@ -38,14 +40,14 @@ class RangeErrors(NamedTuple):
 
     def with_path_errors(self, std_m: float | Floats) -> "RangeErrors":
         """These errors, and a further independent one on each path."""
-        return RangeErrors(self.mean, self.loadings, self.variance + std_m**2)
+        return self._replace(variance=self.variance + std_m**2)
 
     def with_clock_errors(self, layout: Layout, std_m: float) -> "RangeErrors":
         """These errors, and a further independent one at each site."""
         loadings = clock_loadings(
             self.loadings, layout.transmitter, layout.receiver, len(layout.sites), std_m
         )
-        return RangeErrors(self.mean, loadings, self.variance)
+        return self._replace(loadings=loadings)
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,26 @@ class SiteErrors:
         if self.largest_m:
             size = layout.region.dimensions
             positions, variance = np.ascontiguousarray(states[:, :size]), layout.target_size_m**2 / size
-            _range_errors(positions, layout.sites, self._ends, self.mean, self.root, variance, *errors)
+            _range_errors(positions, layout.sites, self._ends, self.mean, self.root, variance, *errors[:3])
         return errors
+
+    def of_echoes(self, states: Floats, jacobian: Floats) -> RangeErrors:
+        """`of_targets`, for echoes with this `Echoes.jacobian`. Moving a site turns its line of sight, as
+        moving the target the other way does. That changes a range rate, and an array's direction."""
+        layout, errors, size = self.layout, self.of_targets(states), self.layout.region.dimensions
+        if jacobian.shape[3] == 1 or not layout.position_std_m.any():
+            return errors
+        outward = np.zeros((*jacobian.shape[:4], size))
+        if states.shape[1] > size:
+            legs = np.pad(states[:, None, :size], ((0, 0), (0, 0), (0, 3 - size))) - layout.sites
+            squares = np.maximum(np.vecdot(legs, legs), layout.resolution_m**2)[..., None]
+            along, velocities = legs[..., :size], states[:, None, size:]
+            across = (velocities - along * np.vecdot(along, velocities)[..., None] / squares) / np.sqrt(
+                squares
+            )
+            outward[:, :, :, 1] = across[:, layout.transmitter].swapaxes(0, 1)
+        sender, hearer = self.root[self._ends, 1 : 1 + size][:, :, None]
+        return errors._replace(turnings=-(outward @ sender + (jacobian[..., :size] - outward) @ hearer))
 
     @cached_property
     def _ends(self) -> Array:
