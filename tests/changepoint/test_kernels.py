@@ -76,8 +76,9 @@ def test_a_segments_summary(seed, length):
     x = 1e6 + np.random.default_rng(seed).standard_normal(length)
     centred = x - x.mean()
     gain = max(k * centred[:k].mean() ** 2 + (length - k) * centred[k:].mean() ** 2 for k in range(1, length))
-    expected = x.mean(), centred @ centred, centred[1:] @ centred[:-1], gain
-    assert summarise(x, (0, length))[0][1:] == pytest.approx(expected, abs=1e-6)
+    moments = x.mean(), centred @ centred, x.var(ddof=1), centred[1:] @ centred[:-1]
+    expected = length, *moments, gain, np.abs(centred).max()
+    assert summarise(x, (0, length))[0] == pytest.approx(expected, abs=1e-6)
 
 
 @settings(max_examples=20)

@@ -60,6 +60,16 @@ def multiple_changes(count: int) -> Caveat:
     )
 
 
+def _with_timestamps(fields: dict[str, Any], timestamps: Sequence[Any]) -> dict[str, Any]:
+    """Each index is followed by the timestamp of its row."""
+    stamped = {}
+    for name, value in fields.items():
+        stamped[name] = value
+        if name.endswith("_index"):
+            stamped[name.replace("_index", "_timestamp")] = None if value is None else timestamps[value]
+    return stamped
+
+
 class ChangepointModel(Model):
     """A model of a series that may change. Subclasses score, search and simulate."""
 
@@ -121,22 +131,29 @@ class ChangepointModel(Model):
         low, high = min(low, split), max(high, split)
         estimate = {
             "tau": change.tau,
-            **series.row("first_changed", split),
-            **series.row("last_unchanged", split - 1),
+            "first_changed_index": series.index(split),
+            "last_unchanged_index": series.index(split - 1) if split else None,
             "credible_interval": [series.position(low), series.position(high)],
             **fields,
             "before": before.parameters,
             "after": after.parameters,
             "segments": [
-                series.row("first", start)
-                | series.row("last", stop - 1)
-                | {"first_level": levels[0], "last_level": levels[1]}
+                {
+                    "first_index": series.index(start),
+                    "last_index": series.index(stop - 1),
+                    "first_level": levels[0],
+                    "last_level": levels[1],
+                }
                 for start, stop, _, levels in (before, after)
                 if stop > start
             ],
         }
-        if series.timestamps is not None:
-            estimate["credible_timestamps"] = [series.timestamps[series.index(end)] for end in (low, high)]
+        if (timestamps := series.timestamps) is not None:
+            estimate, *segments = (
+                _with_timestamps(each, timestamps) for each in (estimate, *estimate["segments"])
+            )
+            estimate["segments"] = segments
+            estimate["credible_timestamps"] = [timestamps[series.index(end)] for end in (low, high)]
         ratios = location.log_likelihood_ratio, location.max_log_likelihood_ratio
         return Finding(*ratios, change.posterior_cost, estimate, size)
 
@@ -144,6 +161,8 @@ class ChangepointModel(Model):
         self, finding: Finding, series: Series, warnings: list[Caveat], shown: Location | None, **fields: Any
     ) -> Finding:
         """With its warnings, one of each kind, and the posterior of `shown`."""
+        if not (warnings or shown or fields):
+            return finding
         posterior = None if shown is None else shown.binned(series, self.first_tau)
         distinct = list({warning.code: warning for warning in warnings}.values())
         return replace(finding, warnings=distinct, posterior=posterior, **fields)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jodest.changepoint.series import Series, chunks
+from jodest.changepoint.series import CHUNK, Series
 from jodest.core import Array, Cost, Evidence, Floats
 
 CREDIBLE_MASS = 0.95
@@ -87,12 +87,12 @@ def _exponentiate(joint: Floats, peaks: Floats | float, has_zeros: bool = False)
     np.exp(np.maximum(joint, -_NEGLIGIBLE, out=joint), out=joint)  # Underflow is many times slower.
     if impossible is not None:
         joint[impossible] = 0.0
-    totals = joint.sum(axis=-1, keepdims=True)
-    joint *= 1 / totals
-    return totals[..., 0]
+    totals = np.add.reduce(joint, -1)
+    joint *= 1 / (totals if joint.ndim == 1 else totals[:, None])
+    return totals
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Location:
     """The posterior of one change in one series, over the splits that hold its probability."""
 
@@ -112,7 +112,7 @@ class Location:
             ratios = float(batch.log_likelihood_ratio[0]), float(batch.max_log_likelihood_ratio[0])
             return cls(first, batch.probability[0], *ratios, first + int(batch.likeliest[0]))
         mode, count, start = int(log_ratios.argmax()), len(log_ratios), 0
-        peak = float(log_ratios[mode])
+        peak = log_ratios.item(mode)
         if not math.isfinite(peak):
             return cls(first, log_ratios, peak, peak, first)
         if count > _SHORTEST_TRIMMED:
@@ -131,7 +131,7 @@ class Location:
         """The split of the estimate, τ̂, and its posterior cost."""
         if cost.kind == "zero_one":  # The default needs no pass over the support.
             split = self.likeliest if maximum_likelihood else self.mode
-            return split, series.position(split), max(1.0 - float(self.probability[split - self.first]), 0.0)
+            return split, series.position(split), max(1.0 - self.probability.item(split - self.first), 0.0)
         support = series.support(self.first, self.first + len(self.probability))
         estimate = np.array([series.position(self.likeliest)], np.float64)
         if not maximum_likelihood:
@@ -144,11 +144,11 @@ class Location:
         """The splits at the ends of the equal-tailed credible interval."""
         tail, below = (1 - CREDIBLE_MASS) / 2, 0.0
         low = high = self.first
-        for part in chunks(len(self.probability)):
-            running = self.probability[part].cumsum()
+        for start in range(0, len(self.probability), CHUNK):
+            running = np.add.accumulate(self.probability[start : start + CHUNK])
             low += int(running.searchsorted(tail - below))
             high += int(running.searchsorted(1 - tail - below))
-            below += running[-1]
+            below += running.item(-1)
         return low, min(high, self.first + len(self.probability) - 1)
 
     def binned(self, series: Series, first_split: int) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def kept_positions(keep: Array) -> Array:
     return positions
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Series:
     """A *split* counts the observed values before a change. A *position* counts the gaps too."""
 
@@ -76,12 +76,12 @@ class Series:
         if times is not None and (times[1:] < times[:-1]).any():
             order = np.argsort(times, kind="stable")
             values, times = values[order], times[order]
-        low, high = float(values.min()), float(values.max())
+        low, high = _extremes(values)
         if low != low:
             observed = np.asarray(~np.isnan(values.reshape(length, -1)).any(axis=1))
             check_length(int(np.count_nonzero(observed)), min_length)
             values, positions = values[observed], kept_positions(observed)
-            low, high = float(values.min()), float(values.max())
+            low, high = _extremes(values)
         # numba compiles anew for a read-only or unaligned array, which would keep a request waiting.
         if values.dtype != np.float64 or not values.flags.carray or (copy and values is sent):
             with np.errstate(over="ignore", invalid="ignore"):
@@ -123,16 +123,15 @@ class Series:
 
     def index(self, split: int) -> int:
         """The index as sent of the value that follows `split`."""
-        position = self.position(split)
+        position = split if self.positions is None else int(self.positions[split])
         return position if self.order is None else int(self.order[position])
 
-    def row(self, name: str, split: int) -> dict[str, Any]:
-        """The reply's fields for the value that follows `split`: null for the one before the first."""
-        index = self.index(split) if split >= 0 else None
-        fields: dict[str, Any] = {f"{name}_index": index}
-        if self.timestamps is not None:
-            fields[f"{name}_timestamp"] = None if index is None else self.timestamps[index]
-        return fields
+
+def _extremes(values: Array) -> tuple[float, float]:
+    """Both are NaN if any value is. The searches for an index have a third of a reduction's overhead."""
+    if values.flags.carray:  # They would copy any other array.
+        return float(values.item(values.argmin())), float(values.item(values.argmax()))
+    return float(values.min()), float(values.max())
 
 
 def _shaped(values: Array, dimensions: int) -> Array:

@@ -130,4 +130,4 @@ class KnownAutoregressions(KnownPair):
         warnings = diagnostics.autocorrelation(segments) + diagnostics.outliers(segments)
         warnings += diagnostics.law_mismatch(segments, [(0.0, 1.0)] * len(segments))
         laws = [dict(self.laws[state]) for state in states]
-        return Explanation(laws, warnings, bool(warnings) or diagnostics.unsettled(segments))
+        return Explanation(laws, warnings, bool(warnings) or diagnostics.unsettled(segments, []))

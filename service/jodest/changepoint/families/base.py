@@ -14,6 +14,7 @@ EFFECT_VARIANCE = 4.0
 """g: the prior variance of an unknown level, in units of one value's variance."""
 TINY = 1e-200
 """Stands for 0 in a logarithm or a denominator."""
+_SINGLE = np.ones((1, 1))
 _LEAST_RESIDUAL = 1e-12
 """Of the total squares: what is left of a subtraction from them is good to no more."""
 
@@ -36,7 +37,7 @@ class Explanation(NamedTuple):
     """Whether the segments vary enough within themselves to be worth a search for more changes."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Runs:
     """A batch of series, each cut into runs that are known by their sufficient statistics.
 
@@ -59,11 +60,11 @@ class Runs:
 
     def counts(self) -> Floats:
         """`sizes` as a row that broadcasts against `sums`."""
-        return np.ones((1, 1)) if self.widths is None else self.widths[None]
+        return _SINGLE if self.widths is None else self.widths[None]
 
     def length(self) -> float:
         """The values in all the runs."""
-        return float(len(self) if self.widths is None else self.widths.sum())
+        return float(self.sums.shape[1] if self.widths is None else self.widths.sum())
 
 
 @dataclass(frozen=True, slots=True)

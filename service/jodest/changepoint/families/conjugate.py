@@ -60,48 +60,53 @@ def _accumulate(runs: Floats, first: int, stride: int, done: int, total: float, 
 
 
 @kernel
-def _add_segments(
-    events: Floats, exposure: Floats, shapes: Floats, from_end: bool, work: Floats, out: Floats
+def _log_ratios(
+    events: Floats, exposure: Floats, shapes: Floats, runs: int, work: Floats, out: Floats
 ) -> None:
-    """Adds log m of the first 1, 2, … runs to `out`'s columns, or of the last 1, 2, … from the right."""
-    n, stride = out.shape[1], -1 if from_end else 1
-    first = max(events.shape[1], exposure.shape[1]) - 1 if from_end else 0
-    seen, expected, terms = work[0], work[1], work[2]
+    """Sums log m of the last 1, 2, … runs from the right; and where `out` leaves the first run out, adds
+    log m of the first 1, 2, … runs, less that of them all."""
+    n, seen, expected, terms = out.shape[1], work[0], work[1], work[2]
     for row in range(len(out)):
-        shape, result, seen_total, expected_total = shapes[row], out[row], 0.0, 0.0
+        shape, result, whole = shapes[row % len(shapes), 0], out[row], 0.0
         constant = _stirling(_shifted(shape)) + (_shift(shape) if shape < _STIRLING_FROM else 0.0)
         own_events, own_exposure = events[row % len(events)], exposure[row % len(exposure)]
-        for done in range(0, n, _CHUNK):
-            size = min(_CHUNK, n - done)
-            seen_total = _accumulate(own_events, first, stride, done, seen_total, seen[:size])
-            expected_total = _accumulate(own_exposure, first, stride, done, expected_total, expected[:size])
-            for k in range(size):
-                z, mu = shape + seen[k], shape + expected[k]
-                terms[k] = z * log(z / mu) - (z - mu) + _stirling(_shifted(z)) - constant
-            for k in range(size):
-                if shape + seen[k] >= _STIRLING_FROM:
-                    break
-                terms[k] += _shift(shape + seen[k])
-            for k in range(size):
-                result[np.uint64(n - 1 - done - k if from_end else done + k)] += terms[k]
+        for forwards in range(1 + runs - n):
+            first, stride, seen_total, expected_total = (
+                (1 - forwards) * (runs - 1),
+                2 * forwards - 1,
+                0.0,
+                0.0,
+            )
+            for done in range(0, runs, _CHUNK):
+                size = min(_CHUNK, runs - done)
+                seen_total = _accumulate(own_events, first, stride, done, seen_total, seen[:size])
+                expected_total = _accumulate(
+                    own_exposure, first, stride, done, expected_total, expected[:size]
+                )
+                for k in range(size):
+                    z, mu = shape + seen[k], shape + expected[k]
+                    terms[k] = z * log(z / mu) - (z - mu) + _stirling(_shifted(z)) - constant
+                for k in range(size):
+                    if shape + seen[k] >= _STIRLING_FROM:
+                        break
+                    terms[k] += _shift(shape + seen[k])
+                if forwards:
+                    for k in range(min(size, n - done)):
+                        result[np.uint64(done + k)] += terms[k] - whole
+                else:
+                    for k in range(min(size, n - done)):
+                        result[np.uint64(n - 1 - done - k)] = terms[k]
+                    whole = terms[size - 1]
 
 
 def gamma_log_ratios(events: Floats, exposure: Floats, shape: Any, first_tau: int, runs: int) -> Floats:
-    """log L(X|τ) from each run's events and exposure, which broadcast to (batch, runs). One `shape` a row.
+    """log L(X|τ) from each run's events and exposure, which broadcast to (batch, runs). `shape` is a
+    number, or a column.
 
     With `first_tau` 0 the rate before the change is known to be 1. Otherwise both sides are unknown:
     L(X|τ) = m(before)·m(after) / m(all).
     """
-    whole = np.zeros((max(len(events), len(exposure)), 1))
-    shapes = np.full(len(whole), np.ravel(shape), np.float64)
-    work = np.empty((3, _CHUNK))
-    if first_tau:
-        seen, expected = (
-            part.sum(axis=1, keepdims=True) * (runs // part.shape[1]) for part in (events, exposure)
-        )
-        _add_segments(seen, expected, shapes, False, work, whole)
-    out = np.full((len(whole), runs - first_tau), -whole)
-    _add_segments(events, exposure, shapes, True, work, out)
-    if first_tau:
-        _add_segments(events, exposure, shapes, False, work, out)
+    out = np.empty((max(len(events), len(exposure)), runs - first_tau))
+    shapes = shape if isinstance(shape, np.ndarray) else np.array([[shape]], np.float64)
+    _log_ratios(events, exposure, shapes, runs, np.empty((3, _CHUNK)), out)
     return out

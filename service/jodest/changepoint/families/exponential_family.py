@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jodest._jit import finite_kernel
 from jodest.changepoint.families import diagnostics
 from jodest.changepoint.families.base import (
     EFFECT_VARIANCE,
@@ -29,6 +30,7 @@ from jodest.changepoint.series import MAX_LENGTH, MIN_LENGTH, Series
 from jodest.core import Array, Floats
 
 _MAX_COUNT = 1e12
+_A_COUNT = f"a count: a whole number from 0 to {_MAX_COUNT:g}"
 _RAREST = 1e-12
 _LEAST_SHARE = 1e-7
 """Of the mean duration. Differences of prefix sums resolve no less."""
@@ -99,7 +101,7 @@ class OneParameter(Family):
     def _centre(self, runs: Runs) -> Floats:
         if self.before:
             return np.full((len(runs.sums), 1), self._convert(self.before))
-        return np.asarray(np.maximum(runs.sums.sum(axis=1, keepdims=True) / runs.length(), TINY))
+        return np.asarray(np.maximum(np.add.reduce(runs.sums, 1, keepdims=True) / runs.length(), TINY))
 
     def criterion(self, values: Floats) -> Criterion:
         return Criterion(prefix_sums(values[None]), self._log_likelihood)
@@ -116,14 +118,16 @@ class OneParameter(Family):
     def explain_given(self, values: Floats, edges: list[int], known: Sequence[float | None]) -> Explanation:
         """`explain`, with each segment's parameter where it is known."""
         segments = diagnostics.summarise(values, edges)
-        moments = [(self._convert(theta) if theta else None, None) for theta in known]
-        warnings = diagnostics.autocorrelation(segments) + diagnostics.law_mismatch(segments, moments)
-        warnings += diagnostics.overdispersion(segments, [self._variance(part.mean) for part in segments])
+        warnings = diagnostics.autocorrelation(segments)
+        if any(known):
+            moments = [(self._convert(theta) if theta else None, None) for theta in known]
+            warnings += diagnostics.law_mismatch(segments, moments)
+        warnings += diagnostics.overdispersion(segments, self._variance)
         laws = [
             {self.parameter: theta or self._convert(part.mean)}
             for theta, part in zip(known, segments, strict=True)
         ]
-        return Explanation(laws, warnings, diagnostics.unsettled(segments))
+        return Explanation(laws, warnings, diagnostics.unsettled(segments, warnings))
 
 
 class KnownParameters(KnownPair):
@@ -154,6 +158,14 @@ class KnownParameters(KnownPair):
 
 def _count_log_likelihood(events: Floats, count: Array | int) -> Floats:
     return np.asarray(events * np.log(np.maximum(events, TINY) / count))
+
+
+@finite_kernel
+def _are_counts(values: Floats) -> bool:
+    wrong = 0
+    for i in range(len(values)):
+        wrong += values[i] != np.floor(min(max(values[i], 0.0), _MAX_COUNT))
+    return wrong == 0
 
 
 def _effective_size(events: float, largest: int) -> int:
@@ -205,8 +217,8 @@ class Poisson(OneParameter):
         return _count_log_likelihood(sums, count)
 
     def check(self, series: Series) -> None:
-        expected = f"a count: a whole number from 0 to {_MAX_COUNT:g}"
-        series.refuse(lambda x: x != np.floor(np.clip(x, 0, _MAX_COUNT)), expected)
+        if not _are_counts(series.values):
+            series.refuse(lambda x: x != np.floor(np.clip(x, 0, _MAX_COUNT)), _A_COUNT)
 
     @property
     def _sized_by_total(self) -> bool:
@@ -215,7 +227,8 @@ class Poisson(OneParameter):
     def size(self, values: Floats) -> int:
         if not self._sized_by_total:
             return len(values)
-        return _effective_size(values.sum() / EFFECT_VARIANCE, MAX_LENGTH if self.prior else len(values))
+        total = float(np.add.reduce(values))
+        return _effective_size(total / EFFECT_VARIANCE, MAX_LENGTH if self.prior else len(values))
 
     def sizes(self, length: int | None) -> list[int]:
         if not self._sized_by_total:

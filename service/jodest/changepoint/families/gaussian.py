@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from jodest._jit import kernel
 from jodest.changepoint.families import diagnostics
 from jodest.changepoint.families.base import (
     EFFECT_VARIANCE,
-    TINY,
     Criterion,
     Explanation,
     Family,
@@ -69,7 +67,13 @@ def _squares_about(runs: Runs, mean: Any) -> Floats:
 
 def _sample_mean(runs: Runs) -> Floats:
     """Taken about the first run, so that a constant series leaves exact zeros however large it is."""
-    w = _along_runs(runs.counts()[0], runs.sums)
+    if runs.widths is None:
+        pivot = runs.sums[:, :1]
+        totals = sum(
+            np.add.reduce(runs.sums[:, part] - pivot, 1, keepdims=True) for part in chunks(len(runs))
+        )
+        return np.asarray(pivot + totals / len(runs))
+    w = _along_runs(runs.widths, runs.sums)
     pivot = runs.sums[:, :1] / w[0]
     return np.asarray(pivot + (runs.sums - w * pivot).sum(axis=1, keepdims=True) / runs.length())
 
@@ -120,7 +124,9 @@ class KnownGaussians(KnownPair):
             warnings += diagnostics.autocorrelation(segments) + diagnostics.outliers(segments)
             warnings += diagnostics.law_mismatch(segments, moments)
         laws = [{"mean": self.means[state].tolist(), "std": self.stds[state]} for state in states]
-        return Explanation(laws, warnings, bool(warnings) or any(map(diagnostics.unsettled, channels)))
+        return Explanation(
+            laws, warnings, bool(warnings) or any(diagnostics.unsettled(c, []) for c in channels)
+        )
 
 
 @kernel
@@ -243,20 +249,25 @@ class GaussianMean(Family):
         return Criterion(sums, gaussian_log_likelihood, squares=None if self.std else squares)
 
     def explain(self, values: Floats, edges: list[int]) -> Explanation:
-        channels, variance = _channels(values, edges), self.std**2 if self.std else None
-        warnings, means, stds = [], [], []
-        for i, segments in enumerate(channels):
-            known = None if self.first_tau else float(self.mean.flat[i])
-            moments = [(known, variance)] + [(None, variance)] * (len(segments) - 1)
+        warnings: list[Caveat] = []
+        columns, unsettled = [], False
+        for i, segments in enumerate(_channels(values, edges)):
+            means = [part.mean for part in segments]
             warnings += diagnostics.autocorrelation(segments) + diagnostics.outliers(segments)
-            warnings += diagnostics.unequal_variance(segments) + diagnostics.law_mismatch(segments, moments)
-            means.append([segments[0].mean if known is None else known, *(s.mean for s in segments[1:])])
-            stds.append(self.std or diagnostics.pooled_variance(segments) ** 0.5)
-        laws: list[dict[str, Any]] = [
-            {"mean": list(mean), "std": stds} if self.dimensions > 1 else {"mean": mean[0], "std": stds[0]}
-            for mean in zip(*means, strict=True)
-        ]
-        return Explanation(laws, warnings, any(map(diagnostics.unsettled, channels)))
+            warnings += diagnostics.unequal_variance(segments)
+            if self.std or not self.first_tau:
+                variance = self.std**2 if self.std else None
+                known = None if self.first_tau else float(self.mean.flat[i])
+                moments = [(known, variance)] + [(None, variance)] * (len(segments) - 1)
+                warnings += diagnostics.law_mismatch(segments, moments)
+                means[0] = means[0] if known is None else known
+            unsettled |= diagnostics.unsettled(segments, warnings)
+            columns.append((means, std := self.std or diagnostics.pooled_variance(segments) ** 0.5))
+        if self.dimensions == 1:
+            return Explanation([{"mean": mean, "std": std} for mean in means], warnings, unsettled)
+        levels, stds = zip(*columns, strict=True)
+        laws = [{"mean": list(mean), "std": list(stds)} for mean in zip(*levels, strict=True)]
+        return Explanation(laws, warnings, unsettled)
 
 
 def _several_means(sums: Floats, count: Array | int) -> Floats:
@@ -297,12 +308,14 @@ class GaussianVariance(Family):
     def log_ratios(self, runs: Runs) -> Floats:
         mean = _sample_mean(runs) if self.mean is None else self.mean
         squares = _squares_about(runs, mean)
-        variance = np.full((len(squares), 1), (self.std or 0.0) ** 2)
-        if not self.std:
-            variance = squares.sum(axis=1, keepdims=True) / runs.length()
-        # A constant series has no scale. Give it an even variance, which is no evidence of a change.
-        constant = variance[:, 0] == 0
-        squares[constant], variance[constant] = runs.counts(), 1.0
+        if self.std:
+            variance = np.full((len(squares), 1), self.std**2)
+        else:
+            variance = np.add.reduce(squares, 1, keepdims=True) / runs.length()
+        if np.count_nonzero(variance) < len(variance):
+            # A constant series has no scale. Give it an even variance, which is no evidence of a change.
+            constant = variance[:, 0] == 0
+            squares[constant], variance[constant] = runs.counts(), 1.0
         if not self.mean_changes:
             squares *= 0.5 / variance
             return gamma_log_ratios(runs.counts() / 2, squares, PRECISION_SHAPE, self.first_tau, len(runs))
@@ -337,26 +350,28 @@ class GaussianVariance(Family):
         )
 
     def explain(self, values: Floats, edges: list[int]) -> Explanation:
-        segments, squares = diagnostics.summarise(values, edges), np.empty(len(values))
-        common = float(values.mean()) if self.mean is None else self.mean
-        means = [part.mean if self.mean_changes else common for part in segments]
-        means[0] = means[0] if self.mean is None else self.mean
-        for (start, stop), mean in zip(pairwise(edges), means, strict=True):
-            np.subtract(values[start:stop], mean, out=squares[start:stop])
-        np.square(squares, out=squares)
+        segments = diagnostics.summarise(values, edges)
+        warnings = diagnostics.autocorrelation(segments) + diagnostics.outliers(segments)
+        if self.mean_changes:
+            means = [segments[0].mean if self.mean is None else self.mean, *(s.mean for s in segments[1:])]
+            deviations = values - np.repeat(means, np.diff(edges))
+        else:
+            (whole,) = diagnostics.summarise(values, (0, len(values)))
+            means = [whole.mean if self.mean is None else self.mean] * len(segments)
+            deviations = values - means[0]
         # Scaled, so that the squares of the squares neither overflow nor vanish.
-        unit = max(float(squares.max()), TINY)
-        squares *= 1 / unit
-        variances = diagnostics.summarise(squares, edges)
-        stds = [(unit * part.mean) ** 0.5 for part in variances]
+        unit = max([s.reach + abs(s.mean - mean) for s, mean in zip(segments, means, strict=True) if s.size])
+        deviations *= 1 / (unit or 1.0)
+        variances = diagnostics.summarise(np.square(deviations, out=deviations), edges)
+        stds = [unit * part.mean**0.5 for part in variances]
         stds[0] = self.std or stds[0]
 
-        known = [(self.mean, self.std**2 if self.std else None)] + [(None, None)] * (len(segments) - 1)
-        warnings = diagnostics.autocorrelation(segments) + diagnostics.outliers(segments)
-        warnings += diagnostics.heavy_tails(variances) + diagnostics.law_mismatch(segments, known)
-        warnings += [] if self.mean_changes else diagnostics.level_change(values)
-        unsettled = diagnostics.unsettled(variances) or (
-            self.mean_changes and diagnostics.unsettled(segments)
+        warnings += diagnostics.heavy_tails(variances)
+        if self.std or self.mean is not None:
+            warnings += diagnostics.law_mismatch(segments[:1], [(self.mean, self.std and self.std**2)])
+        warnings += [] if self.mean_changes else diagnostics.level_change(whole)
+        unsettled = diagnostics.unsettled(variances, diagnostics.autocorrelation(variances)) or (
+            self.mean_changes and diagnostics.unsettled(segments, warnings)
         )
         laws = [{"mean": mean, "std": std} for mean, std in zip(means, stds, strict=True)]
         return Explanation(laws, warnings, unsettled)

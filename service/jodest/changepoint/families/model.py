@@ -115,17 +115,13 @@ class ParametricModel(ChangepointModel):
         )
 
     def _explain(self, series: Series, changes: list[Change]) -> tuple[list[Finding], list[Caveat], bool]:
-        edges = [0, *(change.split for change in changes), len(series.values)]
+        edges = [0, *[change.split for change in changes], len(series.values)]
         laws, warnings, unsettled = self.family.explain(series.values, edges)
-        segments = [
-            Segment(start, stop, law, (self.family.level(law),) * 2)
-            for (start, stop), law in zip(pairwise(edges), laws, strict=True)
-        ]
-        size = self.family.size(series.values)
-        findings = [
-            self._finding(series, change, *sides, size)
-            for change, sides in zip(changes, pairwise(segments), strict=True)
-        ]
+        size, findings, segments = self.family.size(series.values), [], []
+        for i, law in enumerate(laws):
+            segments.append(Segment(edges[i], edges[i + 1], law, (self.family.level(law),) * 2))
+        for i, change in enumerate(changes):
+            findings.append(self._finding(series, change, segments[i], segments[i + 1], size))
         return findings, warnings, unsettled
 
     def _search(self, values: Floats, weights: Floats | None, rate: float) -> tuple[list[int], float]:
