@@ -1,8 +1,9 @@
 """From log L(X|τ) to L(X), the posterior of τ, and what is read off it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,18 +11,28 @@ from jodest.changepoint.series import CHUNK, Series
 from jodest.core import Array, Cost, Evidence, Floats
 
 CREDIBLE_MASS = 0.95
+_TAIL = (1 - CREDIBLE_MASS) / 2
 _MAX_BINS = 1000
 _NEGLIGIBLE = 60.0
 """Log odds against the mode past which a location counts for nothing, even in a squared error of 10¹⁶."""
 _SHORTEST_TRIMMED = 2048
 """Below this many locations, finding the negligible ones takes longer than summing them."""
+_FEW_TERMS = 200
+"""Fewer are sooner added one at a time."""
+_LOWEST = np.finfo(np.float64).min
+
+Normaliser: TypeAlias = Callable[[Floats, float, float], tuple[float, int, int]]
+"""Turns log weights with that peak into probabilities in place. Returns Σ exp(weight − peak), and the indices
+beyond which each tail holds less than the given mass."""
 
 
 def log_sum(terms: Floats, axis: int | tuple[int, ...] = -1) -> Floats:
     """log Σ exp(terms). Importing SciPy's would double the start-up of a command."""
-    peak = np.maximum(terms.max(axis=axis, keepdims=True), np.finfo(np.float64).min)
+    if terms.size < _FEW_TERMS:
+        return np.asarray(np.logaddexp.reduce(terms, axis))
+    peak = np.maximum.reduce(terms, axis, keepdims=True, initial=_LOWEST)
     shares = np.exp(np.maximum(terms - peak, -_NEGLIGIBLE))
-    return np.asarray(np.log(shares.sum(axis=axis)) + np.squeeze(peak, axis))
+    return np.asarray(np.log(np.add.reduce(shares, axis)) + peak.squeeze(axis))
 
 
 def concatenated(parts: list[Evidence]) -> Evidence:
@@ -103,10 +114,15 @@ class Location:
     max_log_likelihood_ratio: float
     likeliest: int
     """The split of the largest likelihood."""
+    ends: tuple[int, int] | None = None
+    """Of the credible interval, where they are known already."""
 
     @classmethod
-    def of(cls, first: int, log_ratios: Floats, weights: Floats | None = None) -> "Location":
-        """From log L(X|τ) at each split from `first` on, which it overwrites."""
+    def of(
+        cls, first: int, log_ratios: Floats, weights: Floats | None = None, kernel: Normaliser | None = None
+    ) -> "Location":
+        """From log L(X|τ) at each split from `first` on, which it overwrites. A caller that has numba loaded
+        passes a `kernel`."""
         if weights is not None:
             batch = Posterior.of(log_ratios[None], weights)
             ratios = float(batch.log_likelihood_ratio[0]), float(batch.max_log_likelihood_ratio[0])
@@ -119,8 +135,12 @@ class Location:
             counts = log_ratios >= peak - _NEGLIGIBLE
             start = int(counts.argmax())
             log_ratios = log_ratios[start : counts.tobytes().rfind(1) + 1]
-        total = float(_exponentiate(log_ratios, peak))
-        return cls(first + start, log_ratios, peak + math.log(total / count), peak, first + mode)
+        if kernel:
+            total, low, high = kernel(log_ratios, peak, _TAIL)
+            ends = first + start + low, first + start + high
+        else:
+            total, ends = float(_exponentiate(log_ratios, peak)), None
+        return cls(first + start, log_ratios, peak + math.log(total / count), peak, first + mode, ends)
 
     @property
     def mode(self) -> int:
@@ -142,12 +162,13 @@ class Location:
 
     def interval(self) -> tuple[int, int]:
         """The splits at the ends of the equal-tailed credible interval."""
-        tail, below = (1 - CREDIBLE_MASS) / 2, 0.0
-        low = high = self.first
+        if self.ends:
+            return self.ends
+        low, high, below = self.first, self.first, 0.0
         for start in range(0, len(self.probability), CHUNK):
             running = np.add.accumulate(self.probability[start : start + CHUNK])
-            low += int(running.searchsorted(tail - below))
-            high += int(running.searchsorted(1 - tail - below))
+            low += int(running.searchsorted(_TAIL - below))
+            high += int(running.searchsorted(1 - _TAIL - below))
             below += running.item(-1)
         return low, min(high, self.first + len(self.probability) - 1)
 

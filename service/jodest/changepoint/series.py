@@ -34,6 +34,11 @@ def chunks(length: int, size: int = CHUNK) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
+def differences(rows: Array) -> Array:
+    """`np.diff` without its overhead, which on a short series is several times the work."""
+    return np.subtract(rows[..., 1:], rows[..., :-1])
+
+
 def kept_positions(keep: Array) -> Array:
     """Where `keep` is true, in half the memory of `flatnonzero`."""
     positions, done = np.empty(np.count_nonzero(keep), np.int32), 0
@@ -83,9 +88,11 @@ class Series:
             values, positions = values[observed], kept_positions(observed)
             low, high = _extremes(values)
         # numba compiles anew for a read-only or unaligned array, which would keep a request waiting.
-        if values.dtype != np.float64 or not values.flags.carray or (copy and values is sent):
+        if values.dtype != np.float64 or not values.flags.carray:
             with np.errstate(over="ignore", invalid="ignore"):
                 values = np.array(values, np.float64, order="C")
+        elif copy and values is sent:
+            values = values.copy()
 
         series = cls(values, positions, length, order, timestamps, times, observation.dated)
         if max(-low, high) > _LARGEST:
@@ -128,8 +135,8 @@ class Series:
 
 
 def _extremes(values: Array) -> tuple[float, float]:
-    """Both are NaN if any value is. The searches for an index have a third of a reduction's overhead."""
-    if values.flags.carray:  # They would copy any other array.
+    """Both are NaN if any value is."""
+    if values.size <= CHUNK:  # The search for an index has a third of a reduction's overhead.
         return float(values.item(values.argmin())), float(values.item(values.argmax()))
     return float(values.min()), float(values.max())
 

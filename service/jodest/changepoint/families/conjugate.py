@@ -37,7 +37,7 @@ def _stirling(z: float) -> float:
 def _shift(z: float) -> float:
     """e(z) − e(z + 6), from Γ(z + 1) = z·Γ(z)."""
     w = z + _STIRLING_FROM
-    product = z * (z + 1.0) * (z + 2.0) * (z + 3.0) * (z + 4.0) * (z + 5.0)
+    product = z * (z + 1) * (z + 2) * (z + 3) * (z + 4) * (z + 5)
     return z * log(w / z) - _STIRLING_FROM + log(w**6 / product)
 
 

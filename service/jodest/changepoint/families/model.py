@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jodest._fastmath import exp
+from jodest._jit import kernel
 from jodest.changepoint import segmentation
 from jodest.changepoint.families.base import TINY, Family, Runs
 from jodest.changepoint.families.simulation import Experiment
@@ -33,6 +35,25 @@ _SEARCH_SHARE = 0.01
 """Of α, what the search adds to the calibrated test's false alarms: less than any calibration's precision."""
 _WARNING_RATE = 0.001
 _MOST_REDRAWS = 30
+
+
+@kernel
+def normalise(weights: Floats, peak: float, tail: float) -> tuple[float, int, int]:
+    """A `Normaliser`, in a quarter of the time that NumPy takes for a short series."""
+    total = 0.0
+    for i in range(len(weights)):
+        weights[i] = exp(weights[i] - peak)
+        total += weights[i]
+    for i in range(len(weights)):
+        weights[i] *= 1 / total
+    low, high, below, above = 0, len(weights) - 1, weights[0], weights[-1]
+    while below < tail:
+        low += 1
+        below += weights[low]
+    while above <= tail:
+        high -= 1
+        above += weights[high]
+    return total, low, high
 
 
 class ParametricModel(ChangepointModel):
@@ -172,7 +193,7 @@ class ParametricModel(ChangepointModel):
         if allowed:
             low = max(allowed[0], first)
             first, stop, log_ratios = low, allowed[1], log_ratios[low - first : allowed[1] - first]
-        return Location.of(first, log_ratios, None if weights is None else weights[first:stop])
+        return Location.of(first, log_ratios, None if weights is None else weights[first:stop], normalise)
 
     def _weights_for(self, series: Series) -> Floats | None:
         """The prior of each split. A value takes the weight of the gap before it."""
