@@ -94,6 +94,19 @@ def test_series_holds_alpha_in_any_noise(noise, length, count):
     assert rate < ALPHA + margin(ALPHA, count)
 
 
+@slow
+@pytest.mark.parametrize(
+    ("coefficient", "length", "count"),
+    [
+        *((c, n, 1500 if n == 200 else 3000) for c in (0, 0.3, 0.5, 0.8) for n in (12, 40, 90, 200)),
+        (0.8, 1111, 3000),
+    ],
+)
+def test_series_holds_alpha_in_autocorrelated_noise(coefficient, length, count):
+    draw = partial(autoregression, np.random.default_rng(length), coefficient)
+    assert bundled_rate("series", draw, length, count) <= 0.02
+
+
 @pytest.mark.parametrize("length", [9, 40, 150, 1200])
 def test_series_is_calibrated_on_what_it_serves(length):
     """A batch of trials gives each series the answer that it gets alone, cycles and several changes
@@ -112,7 +125,7 @@ def test_series_is_calibrated_on_what_it_serves(length):
 
 @pytest.mark.parametrize(
     ("length", "step", "count", "rate"),
-    [(30, 3, 1000, 0.55 - margin(0.55, 1000)), pytest.param(300, 1.5, 600, 0.97, marks=slow)],
+    [(30, 3, 3000, 0.55), (300, 1.5, 600, 0.97)],
 )
 def test_series_finds_a_step(length, step, count, rate):
     rng, least = np.random.default_rng(0), max(length // 10, 10)

@@ -11,12 +11,13 @@ from scipy.special import gammaln, logsumexp, softmax
 from jodest import _fastmath
 from jodest.changepoint.families.conjugate import gamma_log_ratios
 from jodest.changepoint.families.diagnostics import summarise
+from jodest.changepoint.families.model import normalise
 from jodest.changepoint.posterior import Location, Posterior
-from jodest.changepoint.robust import priors
+from jodest.changepoint.robust import priors, timeaxis
 from jodest.changepoint.robust.lines import fit_lines, one_break
 from jodest.changepoint.robust.preprocessing import accumulate, despike, rounding_variance
 from jodest.changepoint.robust.regression import line_evidence
-from jodest.changepoint.robust.steps import Noise, Sample
+from jodest.changepoint.robust.steps import Noise, Sample, Steps
 from jodest.changepoint.segmentation import prefix_sums
 from jodest.changepoint.series import CHUNK, Series
 from jodest.core import Observation, discrete_evidence
@@ -59,11 +60,12 @@ def test_the_posterior_is_the_cores(cost):
         assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-9), name
 
 
+@pytest.mark.parametrize("kernel", [None, normalise])
 @settings(max_examples=20)
 @given(seeds, st.sampled_from([8, 90, 5000, 2 * CHUNK + 5]), st.sampled_from([0.1, 300]))
-def test_a_location_its_interval_and_its_bins(seed, length, sharpness):
+def test_a_location_its_interval_and_its_bins(kernel, seed, length, sharpness):
     log_ratios = sharpness * np.cumsum(np.random.default_rng(seed).standard_normal(length - 1)) / length**0.5
-    location, probability = Location.of(1, log_ratios.copy()), softmax(log_ratios)
+    location, probability = Location.of(1, log_ratios.copy(), kernel=kernel), softmax(log_ratios)
     assert location.log_likelihood_ratio == pytest.approx(logsumexp(log_ratios) - np.log(length - 1))
     assert location.interval() == tuple(1 + np.searchsorted(np.cumsum(probability), [0.025, 0.975]))
     bins = location.binned(Series.of(Observation(np.zeros(length)), 1, 8), 1)
@@ -153,7 +155,7 @@ def test_the_lines_evidence_is_that_of_each_regression(n, monkeypatch):
     monkeypatch.setattr(priors, "SHOCK_WEIGHT", 1e-200)
     time = np.arange(n)
     x = autoregression(np.random.default_rng(n), 0.4, n) + 2 * after(n, n // 2) + 0.05 * time
-    trend, tall = (time, priors.slope_sizes(n)), priors.step_sizes()
+    trend, tall = (time, priors.slope_sizes(n)), priors.STEP_SIZES
 
     def changed(line, *change):
         return regression_evidence(x, priors.CHANGE_WEIGHTS, line, change)
@@ -186,6 +188,35 @@ def test_a_steps_gain_is_that_of_generalised_least_squares(phi):
     white = whitener(noise.phi[0], 0.0, n) / np.sqrt(1 - noise.phi[0] ** 2)
     triangle = np.linalg.qr(white @ np.c_[np.ones(n), after(n, split), x], mode="r")
     assert noise.explained(*edges[:, None])[0] == pytest.approx(triangle[1, 2] ** 2 / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("n", [40, CHUNK + 7])
+def test_the_steps_together_are_compared_with_a_line_by_two_autoregressions(n):
+    splits, time = [11, 25], np.arange(n)
+    x = autoregression(np.random.default_rng(0), 0.5, n) + 3 * after(n, 11) - 5 * after(n, 25)
+    sample, edges = Sample(1, np.zeros((2, 1, n - 1)), np.zeros((1, 1)), np.ones(1) / 2), np.r_[0, splits, n]
+    steps = Steps(edges, np.zeros(4), Noise(prefix_sums(x[None]), sample, edges), np.array([2]))
+
+    def innovations(residuals, left_out):
+        runs = np.delete(np.lib.stride_tricks.sliding_window_view(residuals, 3), left_out, axis=0)
+        return np.linalg.lstsq(runs[:, :2], runs[:, 2])[1][0] / len(runs)
+
+    about_line = innovations(x - np.polyval(np.polyfit(time, x, 1), time), [])
+    about_steps = innovations(
+        np.hstack([part - part.mean() for part in np.split(x, splits)]), [9, 10, 23, 24]
+    )
+    assert steps.against_autoregression()[0] == pytest.approx(
+        (n - 4) / 2 * np.log(about_line / about_steps), abs=1e-4
+    )
+
+
+def test_autoregressions_in_real_time_are_generalised_least_squares():
+    rng = np.random.default_rng(0)
+    time, columns = np.cumsum(rng.choice([0.5, 1, 7], 30)), rng.standard_normal((3, 30))
+    for phi, factor in zip(timeaxis._COEFFICIENTS, timeaxis.autoregressions(columns, time), strict=True):
+        covariance = phi ** np.abs(time - time[:, None])
+        covariance /= np.exp(np.linalg.slogdet(covariance)[1] / 30)
+        assert factor @ factor.T == pytest.approx(columns @ np.linalg.solve(covariance, columns.T), abs=1e-6)
 
 
 def test_the_lines_of_a_plot_are_recovered():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tests.changepoint.cases import after, alarm_rate, autoregression, detect, margin
+from tests.changepoint.cases import after, alarm_rate, autoregression, codes, detect, margin
 
 N, PLACE = 200, 80
 TIME, CHANGED = np.arange(N), after(N, PLACE)
@@ -67,7 +67,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("count", [12, pytest.param(100, marks=pytest.mark.acceptance)])
+@pytest.mark.parametrize("count", [30, pytest.param(500, marks=pytest.mark.acceptance)])
 @pytest.mark.parametrize("make", QUIET.values(), ids=QUIET)
 def test_it_stays_quiet(make, count):
     rng = np.random.default_rng(0)
@@ -145,3 +145,11 @@ def test_one_change_seldom_draws_a_warning(length, step, bend, wider):
     level = step * changed + bend * np.cumsum(changed)
     rows = np.random.default_rng(0).normal(level, 1 + wider * changed, (20, length))
     assert np.mean([bool(detect("series", row)["warnings"]) for row in rows]) < 0.02 + margin(0.02, 20)
+
+
+@pytest.mark.parametrize("length", [80, 200])
+def test_a_step_in_a_walk_with_heavy_tails_comes_with_a_warning(length):
+    walks = np.random.default_rng(0).standard_t(3, (60, length)).cumsum(axis=1)
+    alarms = [result for walk in walks if (result := detect("series", walk))["decision"] != "H0"]
+    assert len(alarms) >= 5
+    assert np.mean(["random_walk" in codes(result) for result in alarms]) >= 0.7

@@ -9,6 +9,7 @@ import pytest
 import jodest
 from benchmarks.changepoint_accuracy import cover, f1_score
 from jodest.changepoint import segmentation
+from jodest.changepoint.series import CHUNK
 from jodest.core import InvalidInputError, Observation
 from tests.changepoint.cases import (
     ALL,
@@ -239,9 +240,29 @@ def test_real_series_are_cut_where_people_marked_them(shared, name, max_detectio
     assert (np.mean(scores, axis=0) >= least).all()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_faint_bend_is_one_change_and_no_staircase(seed):
     values = 0.004 * np.maximum(np.arange(2000) - 1400, 0) + np.random.default_rng(seed).standard_normal(2000)
     (change,) = jodest.detect("series", values, max_detections=10).detections
     assert "slope" in change.estimate.change
     assert abs(change.estimate.tau - 1400) < 200
+
+
+@pytest.mark.parametrize("slope", [0.002, 0.02, 5])
+def test_a_recent_step_on_a_trend_is_no_bend(slope):
+    rows = np.random.default_rng(0).normal(slope * np.arange(3000) + 8 * after(3000, 2994), 1, (6, 3000))
+    assert [detect("series", row)["estimate"]["tau"] for row in rows] == [2994] * 6
+
+
+@pytest.mark.parametrize("length", [50, 1000, 2 * CHUNK + 9])
+def test_the_gaussian_shortcuts_of_the_search_are_its_general_formulas(length):
+    sums = segmentation.prefix_sums(np.random.default_rng(0).normal(3 * after(length, 20), 1, (2, length)))
+    short, general = segmentation.gaussian_log_likelihood, lambda total, count: total**2 / (2 * count)
+    edges = segmentation.scan(sums, short, 9.0, 3)
+    assert edges.tolist() == segmentation.scan(sums, general, 9.0, 3).tolist()
+    at = segmentation.changes_of(edges, length)
+    found, expected = (
+        segmentation.likelihood_gain(sums, each)(edges[at - 1], edges[at], edges[at + 1])
+        for each in (short, general)
+    )
+    assert found == pytest.approx(expected, abs=1e-7)

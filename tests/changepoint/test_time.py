@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jodest
-from tests.changepoint.cases import after, autoregression, codes, detect, listed
+from tests.changepoint.cases import after, autoregression, codes, detect, listed, margin
 
 DAY = 86_400.0
 GAPPED, TWO_YEARS = np.r_[0:80, 140:220] * 1.0, np.arange(730.0)
@@ -54,6 +54,48 @@ def test_spacing_makes_no_change_and_hides_none(times, dated, make):
     assert sum([each["tau"] for each in own] == [split] for own in lists) >= 4
 
 
+def across(gap, length, rng, coefficient):
+    split = rng.integers(length // 5, 4 * length // 5)
+    days = np.r_[0:split, split + gap : length + gap]
+    return days, autoregression(rng, coefficient, length + gap)[days]
+
+
+DATED = {
+    "a short walk with a long gap": lambda rng: across(100, 60, rng, 1.0),
+    "a walk with a gap": lambda rng: across(60, 160, rng, 1.0),
+    "AR(1) of 0.9 with a gap": lambda rng: across(60, 160, rng, 0.9),
+    "two yearly cycles in AR(1) noise": lambda rng: (
+        TWO_YEARS,
+        5 * np.sin(TWO_YEARS / 58.13 + 6 * rng.random()) + autoregression(rng, 0.6, 730),
+    ),
+    "two years of a monthly pattern": lambda rng: (
+        MONTHS / DAY,
+        rng.normal(np.tile(rng.normal(0, 5, 12), 2)),
+    ),
+}
+
+
+@pytest.mark.parametrize("count", [12, pytest.param(200, marks=pytest.mark.acceptance)])
+@pytest.mark.parametrize("make", DATED.values(), ids=DATED)
+def test_alpha_holds_with_dates_and_gaps_which_no_calibration_trial_has(make, count):
+    rng = np.random.default_rng(0)
+    results = [
+        detect("series", x, times=days * DAY, dated=True) for days, x in (make(rng) for _ in range(count))
+    ]
+    assert np.mean([result["decision"] != "H0" for result in results]) < 0.01 + margin(0.01, count)
+
+
+def test_a_random_walk_has_no_yearly_cycle():
+    walks = autoregression(np.random.default_rng(0), 1.0, (8, 800))
+    results = [detect("series", walk, times=np.arange(800) * DAY, dated=True) for walk in walks]
+    assert sum("seasonality" in codes(result) for result in results) <= 1
+
+
+def test_a_step_within_a_gap_is_no_trend():
+    rows = np.random.default_rng(0).normal(4 * after(160, 80), 1, (20, 160))
+    assert sum([each["tau"] for each in listed("series", row, times=GAPPED)] == [80] for row in rows) >= 17
+
+
 def test_a_slope_is_per_usual_step_of_time():
     values = np.random.default_rng(0).normal(0.5 * GAPPED + 20 * (GAPPED >= 30), 0.1)
     later = detect("series", values, times=GAPPED * DAY, dated=True)["estimate"]
@@ -88,9 +130,15 @@ def interpolated(values, every):
     return np.interp(np.arange(len(values)), np.arange(0, len(values), every), values[::every])
 
 
+def outage(values, end=None):
+    return np.r_[values[:200], np.linspace(values[200], values[end or 200], 25), values[225:]]
+
+
 @pytest.mark.parametrize(
     ("fill", "word"),
     [
+        (lambda rng, x: outage(x.round(1) + 0.05), "held"),
+        (lambda rng, x: outage(x, 224).round(2), "interpolated"),
         (lambda rng, x: x[::5].repeat(5), "held"),
         (lambda rng, x: held(rng, x.round(2), 0.3), "held"),
         (lambda rng, x: held(rng, x.round(1), 0.8), "held"),
@@ -117,6 +165,8 @@ def test_filled_values_are_named_and_make_no_change(fill, word):
         lambda rng: rng.exponential(size=200) * (rng.random(200) < 0.3),
         lambda rng: rng.normal(0.37 * np.arange(200), 0.1).round(1),
         lambda rng: rng.normal(0, 1 - after(200, 100)),
+        lambda rng: rng.normal(3, 1, 200) * (1 - after(200, 100) + after(200, 115)),
+        lambda rng: np.where(after(200, 100) > after(200, 115), -99, rng.normal(3, 1, 200)),
     ],
 )
 def test_rounding_and_sparse_values_are_not_taken_for_filling(make):

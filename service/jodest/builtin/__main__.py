@@ -23,7 +23,7 @@ def request_for(name: str) -> CalibrationRequest:
     if name not in changepoint.DEFINITIONS:
         return CalibrationRequest(**_RADAR)
     # A trial of `series` costs a hundred times as much as the others'.
-    return CalibrationRequest(**changepoint.CALIBRATION, precision=0.15 if name == "series" else 0.05)
+    return CalibrationRequest(**changepoint.CALIBRATION, precision=0.1 if name == "series" else 0.05)
 
 
 def bundle(name: str, request: CalibrationRequest, executor: Executor, folder: Path = builtin.FOLDER) -> str:

@@ -14,6 +14,7 @@ flattened prefix sums. Splits 0 and n are edges of every row, and never move.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -31,6 +32,9 @@ _CANDIDATE_SHARE = 1 / 3
 _MOST_CANDIDATES = 8192
 """Several times what the longest list needs."""
 _MOST_ROUNDS = 12
+_CACHED_STRIDE = 4
+"""From this stride on the scan's grid is copied, or each pass would read all of the sums from memory."""
+_AROUND = np.array([[-1], [0], [1]])
 _OFFSETS = np.unique(np.sqrt(2.0) ** np.arange(56) // 1).astype(np.int64)
 """The moves that a change tries: every split nearby, and ever fewer further away."""
 
@@ -48,7 +52,7 @@ def prefix_sums(statistics: Floats) -> Floats:
     """Running totals along the second axis, from 0."""
     sums = np.empty((len(statistics), statistics.shape[1] + 1, *statistics.shape[2:]))
     sums[:, 0] = 0.0
-    np.cumsum(statistics, axis=1, out=sums[:, 1:])
+    np.add.accumulate(statistics, 1, out=sums[:, 1:])
     return sums
 
 
@@ -58,6 +62,10 @@ def likelihood_gain(sums: Floats, log_likelihood: LogLikelihood) -> Gain:
 
     def gain(start: Array, split: Array, stop: Array) -> Floats:
         first, middle, last = flat[start], flat[split], flat[stop]
+        if log_likelihood is gaussian_log_likelihood:  # The same, in half the operations.
+            before, both = split - start, stop - start
+            excess = middle - first - (last - first) * (share := before / both)
+            return np.asarray(excess * excess / (2 * share * (both - before)))
         apart = log_likelihood(middle - first, split - start) + log_likelihood(last - middle, stop - split)
         return apart - log_likelihood(last - first, stop - start)
 
@@ -72,8 +80,12 @@ def gaussian_log_likelihood(sums: Floats, count: Array | int) -> Floats:
 def with_ends(splits: Array, sums: Floats) -> Array:
     """The edges of `splits`, which are flattened already, and of both ends of every row."""
     rows, size = sums.shape[:2]
-    edges = np.sort(np.concatenate([splits, np.arange(rows) * size, np.arange(1, rows + 1) * size - 1]))
-    return np.asarray(edges[np.r_[True, edges[1:] > edges[:-1]]])
+    starts = np.arange(0, rows * size, size)
+    edges = np.concatenate([splits, starts, starts + size - 1])
+    edges.sort()
+    distinct = np.ones(len(edges), bool)
+    np.greater(edges[1:], edges[:-1], out=distinct[1:])
+    return np.asarray(edges[distinct])
 
 
 class Strongest:
@@ -81,43 +93,62 @@ class Strongest:
     bounded."""
 
     def __init__(self, rows: int) -> None:
-        self.edges, self._gains, self._most = np.empty(0, np.int64), np.empty(0), rows * _MOST_CANDIDATES
+        self._edges, self._gains = [np.empty(0, np.int64)], [np.empty(0)]
+        self._count, self._most = 0, rows * _MOST_CANDIDATES
 
     def add(self, edges: Array, gains: Floats) -> None:
         """Offers more."""
-        self.edges, self._gains = np.concatenate([self.edges, edges]), np.concatenate([self._gains, gains])
-        if len(self.edges) > self._most:
-            kept = np.argpartition(self._gains, -self._most)[-self._most :]
-            self.edges, self._gains = self.edges[kept], self._gains[kept]
+        self._edges.append(edges)
+        self._gains.append(gains)
+        self._count += len(edges)
+        if self._count > self._most:
+            gains = np.concatenate(self._gains)
+            kept = np.argpartition(gains, -self._most)[-self._most :]
+            self._edges, self._gains, self._count = [self.edges()[kept]], [gains[kept]], self._most
+
+    def edges(self) -> Array:
+        """Those kept."""
+        return np.concatenate(self._edges)
+
+
+def _window_gains(totals: Floats, lag: int, width: int, log_likelihood: LogLikelihood) -> Floats:
+    """Between adjacent windows that span `lag` totals each, with a column of zeros on either side."""
+    windows = totals[:, lag:] - totals[:, :-lag]
+    padded = np.empty((len(totals), windows.shape[1] - lag + 2))
+    gains, padded[:, :: padded.shape[1] - 1] = padded[:, 1:-1], 0.0
+    if log_likelihood is gaussian_log_likelihood:  # The same, in a third of the passes.
+        np.square(np.subtract(windows[:, lag:], windows[:, :-lag], out=gains), out=gains)
+        padded *= 0.25 / width
+    else:
+        apart = log_likelihood(windows, width)
+        np.add(apart[:, lag:], apart[:, :-lag], out=gains)
+        gains -= log_likelihood(windows[:, lag:] + windows[:, :-lag], 2 * width)
+    return padded
 
 
 def scan(sums: Floats, log_likelihood: LogLikelihood, least_gain: float | Floats, shortest: int) -> Array:
     """Candidate edges: where the gain between two adjacent windows has a peak. `least_gain` is the search's
     threshold, for all rows or as a column."""
     rows, size = sums.shape[:2]
-    length, bar, found = size - 1, least_gain * _CANDIDATE_SHARE, []
-    starts, width = np.arange(rows) * size, max(shortest, 2)
-    strongest = Strongest(rows)
+    length, bar, width = size - 1, least_gain * _CANDIDATE_SHARE, max(shortest, 2)
+    strongest, near_ends, grid, stride = Strongest(rows), list[int](), sums, 1
     while 2 * width <= length:
-        stride = width // 2
-        grid, lag = sums[:, ::stride], width // stride
-        for part in chunks(grid.shape[1] - 2 * lag, CHUNK):
-            totals = grid[:, part.start : part.stop + 2 * lag]
-            windows = totals[:, lag:] - totals[:, :-lag]
-            apart = log_likelihood(windows, width)
-            gains = apart[:, lag:] + apart[:, :-lag]
-            gains -= log_likelihood(windows[:, lag:] + windows[:, :-lag], 2 * width)
-            above, columns = np.flatnonzero(gains > bar), gains.shape[1]
-            flat, column = gains.ravel(), above % columns
-            rises = flat[above] >= flat[above - (column > 0)]
-            peaks = above[rises & (flat[above] >= flat[above + (column < columns - 1)])]
-            strongest.add(
-                starts[peaks // columns] + (part.start + peaks % columns + lag) * stride, flat[peaks]
+        grid, stride = grid[:, :: width // 2 // stride], width // 2
+        grid, lag = grid.copy() if stride == _CACHED_STRIDE else grid, width // stride
+        for part in chunks(grid.shape[1] - 2 * lag):
+            gains = _window_gains(
+                grid[:, part.start : part.stop + 2 * lag], lag, lag * stride, log_likelihood
             )
+            if len(above := (gains > bar).ravel().nonzero()[0]):
+                near = gains.take(above + _AROUND)
+                peaks = above[near[1] >= np.maximum(near[0], near[2])]
+                row, column = np.divmod(peaks, gains.shape[1])
+                strongest.add(row * size + (column + (part.start + lag - 1)) * stride, gains.take(peaks))
         # A change near an end has only a short window on that side, and all the rest on the other.
-        found += [starts + width, starts + length - width]
+        near_ends += [width, length - width]
         width = 4 * stride
-    return with_ends(np.concatenate([*found, strongest.edges]), sums)
+    ends = np.add.outer(np.arange(0, rows * size, size), np.array(near_ends, np.int64))
+    return with_ends(np.concatenate([ends.ravel(), strongest.edges()]), sums)
 
 
 def search(
@@ -135,48 +166,56 @@ def search(
         # A candidate may be a few values off, so it gets to move before it is held to the whole threshold.
         (gain, locating), settled = fit(edges), located or round_ > 0
         kept, gains = _eliminate(edges, length, gain, least_gain if settled else least_gain / 2, shortest)
-        moved = relocate(kept, length, locating, shortest) if round_ < _MOST_ROUNDS - 1 else kept
-        if np.isinf(gains).all() or (settled and np.array_equal(moved, edges)):
+        if gains.item(gains.argmin()) == math.inf or round_ == _MOST_ROUNDS - 1:
+            break
+        moved = relocate(kept, length, locating, shortest)
+        if settled and moved.tobytes() == edges.tobytes():
             break
         edges = moved
-    return moved, gains
+    return kept, gains
 
 
 def changes_of(edges: Array, length: int) -> Array:
     """The indices in `edges` of the changes, as against the ends."""
-    splits = edges % (length + 1)
-    return np.flatnonzero((splits > 0) & (splits < length))
+    return np.remainder(edges % (length + 1), length).nonzero()[0]
 
 
 def _eliminate(edges: Array, length: int, gain: Gain, least: float, shortest: int) -> tuple[Array, Floats]:
     """Removes at once all the changes that are weaker than both the threshold and their two neighbours."""
     gains, stale = np.full(len(edges), np.inf), changes_of(edges, length)
     while len(stale):
-        start, split, stop = edges[stale - 1], edges[stale], edges[stale + 1]
-        short = np.minimum(split - start, stop - split) < shortest
-        own = gain(start, split, stop)
-        gains[stale] = np.where(short, np.arctan(own), own)  # Below any threshold, and the weaker goes first.
-        inner, weakest = gains[1:-1], np.zeros(len(edges) + 2, bool)
-        weak = ~(inner > least) & ~(inner > gains[:-2]) & ~(inner > gains[2:])
-        # Of a run of equal gains every other one goes, so that no two neighbours go together.
-        at = np.arange(len(weak))
-        weakest[2:-2] = weak & ((at - np.maximum.accumulate(np.where(weak, -1, at))) % 2 == 1)
-        keep = ~weakest[1:-1]
-        edges, gains = edges[keep], gains[keep]
-        stale = np.flatnonzero((weakest[:-2] | weakest[2:])[keep] & (gains < np.inf))
+        start, split, stop = around = edges[stale + _AROUND]
+        own, lengths = gain(start, split, stop), around[1:] - around[:-1]
+        if lengths.item(lengths.argmin()) < shortest:  # Below any threshold, and the weaker goes first.
+            own = np.where(np.minimum(*lengths) < shortest, np.arctan(own), own)
+        gains[stale] = own
+        keep = np.ones(len(edges) + 2, bool)
+        np.greater(gains[1:-1], np.fmin(np.fmin(gains[:-2], gains[2:]), least), out=keep[2:-2])
+        # A search of the bytes is the quickest way to ask whether any, or any two neighbours, go.
+        if b"\0" not in (marks := keep.tobytes()):
+            break
+        if b"\0\0" in marks:  # Of a run of equal gains every other one goes.
+            keep = np.frombuffer(marks.replace(b"\0\0", b"\0\1"), bool)
+        at = keep[1:-1].nonzero()[0]
+        edges, gains = edges[at], gains[at]
+        stale = ((keep[:-2] & keep[2:])[at] < (gains < np.inf)).nonzero()[0]
     return edges, gains
+
+
+@lru_cache(maxsize=len(_OFFSETS))
+def _moves(count: int) -> Array:
+    return np.concatenate([[0], -_OFFSETS[:count], _OFFSETS[:count]])
 
 
 def relocate(edges: Array, length: int, gain: Gain, shortest: int) -> Array:
     """Moves the odd changes of each row to a better split, and then the even ones."""
     edges, changes = edges.copy(), changes_of(edges, length)
-    reach = _OFFSETS[: np.searchsorted(_OFFSETS, length)]
-    offsets = np.concatenate([[0], -reach, reach])
-    odd = (changes - np.searchsorted(edges, edges[changes] - edges[changes] % (length + 1))) % 2 == 1
+    offsets = _moves(int(_OFFSETS.searchsorted(length)))
+    odd = (changes - edges.searchsorted(edges[changes] // (length + 1) * (length + 1))) % 2 == 1
     for moving in changes[odd], changes[~odd]:
         for part in chunks(len(moving), CHUNK // len(offsets)):
             at = moving[part]
-            start, stop = edges[at - 1, None], edges[at + 1, None]
-            tried = np.minimum(np.maximum(edges[at, None] + offsets, start + shortest), stop - shortest)
+            start, split, stop = edges[at + _AROUND, None]
+            tried = np.minimum(np.maximum(split + offsets, start + shortest), stop - shortest)
             edges[at] = tried[np.arange(len(at)), gain(start, tried, stop).argmax(axis=1)]
     return edges

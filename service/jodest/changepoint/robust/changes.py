@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, cast
 
@@ -13,6 +14,7 @@ from jodest.changepoint.robust import preprocessing, priors, regression
 from jodest.changepoint.robust.lines import one_break
 from jodest.changepoint.robust.statistic import MOST_BLOCKS, Analysis, Break
 from jodest.changepoint.robust.steps import EXTRA_RATE, Sample, find_steps
+from jodest.changepoint.series import differences
 from jodest.core import Array, Floats
 
 WORTH_LISTING = 1.0
@@ -64,13 +66,12 @@ class _Finder:
         self.analysis, self.row, self.values, self.length = analysis, row, values, len(values)
         self.fit, self.width = analysis.piecewise[row], int(analysis.edges[1])
         self.noise, self.base = self.fit.steps.noise, self.fit.row * (self.length + 1)
-        self.one_ratio = float(log_sum(analysis.kinds[row], (0, 1)))
+        self.one_ratio = float(log_sum(analysis.by_kind[row]))
         self.bursts: list[int] = []
 
     def changes(self) -> list[Found]:
-        single = self._most_probable()
         if self.analysis.log_ratio[self.row] <= WORTH_LISTING:
-            return [single]
+            return [self.single]
         steps, breaks = self._steps(), {}
         doubtful = {step for step in steps if self.fit.has_lines and not self._is_abrupt(step)}
         marks = dict.fromkeys(steps, "level")
@@ -90,10 +91,10 @@ class _Finder:
         marks |= dict.fromkeys(breaks, "slope")
         variances = self._variance_changes(sorted(marks))
         marks |= dict.fromkeys(variances, "spread")
-        if not marks or (len(marks) == 1 and self._explains(single, next(iter(marks.items())), steps)):
-            return [self._sharpened(single)]
-        if set(marks.values()) == {"level"} and self._is_one_bend(single, list(marks)):
-            return [self._sharpened(single)]
+        if not marks or (len(marks) == 1 and self._explains(next(iter(marks.items())), steps)):
+            return [self._sharpened()]
+        if set(marks.values()) == {"level"} and (bend := self._one_bend(list(marks))):
+            return [bend]
 
         splits = sorted(marks)
         edges, found = [0, *splits, self.length], []
@@ -112,21 +113,35 @@ class _Finder:
             found.append(Found(location, kind))
         return found
 
-    def _explains(self, single: Found, mark: tuple[int, str], steps: dict[int, float]) -> bool:
+    def _explains(self, mark: tuple[int, str], steps: dict[int, float]) -> bool:
         """Whether the regression's answer should stand for the one change that was marked. It allows for
         ramps and trends, but sees a long series only in blocks."""
-        (split, kind), (low, high), reach = mark, single.location.interval(), _BESIDE * self.width
+        (split, kind), (low, high), reach = mark, self.single.location.interval(), _BESIDE * self.width
         if self.one_ratio <= 0:
             return False
         if not low - reach <= split <= high + reach:
             return kind == "level" and self.one_ratio > steps[split] - math.log(self.length) - _FREE_LEVELS
-        return single.kind == "slope" or (self.width == 1 and kind != "slope")
+        if self.single.kind == "slope":
+            return kind != "level" or not self._outweighs_blocks(split)
+        return self.width == 1 and kind != "slope"
 
-    def _is_one_bend(self, single: Found, steps: list[int]) -> bool:
-        """Whether Schwarz's criterion prefers one change of slope to these steps on a common slope. The step
+    def _outweighs_blocks(self, step: int) -> bool:
+        """Whether a step is sharper and surer than anything in the blocks, which blur one near an end into a
+        bend."""
+        surer = self.analysis.log_ratio[self.row] > self.one_ratio + _FREE_LEVELS
+        return bool(surer and self._is_abrupt(step, 1.0))
+
+    def _one_bend(self, steps: list[int]) -> Found | None:
+        """One change of slope, if Schwarz's criterion prefers it to these steps on a common slope. The step
         search fits a faint bend as a staircase."""
-        if not (single.kind == "slope" or (single.kind == "level_and_slope" and len(steps) > 1)):
-            return False
+        evidence = self.analysis.by_kind[self.row, priors.KINDS.index("slope")]
+        if evidence < max(self.one_ratio - _FREE_LEVELS * (len(steps) - 1) - math.log(2), 0.0):
+            return None
+        if any(map(self._outweighs_blocks, steps)):
+            return None
+        found = self._sharpened()
+        if found.kind != "slope":
+            found = Found(*self._break(0, self.length, (1, self.length)))
         blocks, edges = self.analysis.blocks[self.row], self.analysis.edges
         time, count = (edges[1:] + edges[:-1]) / 2, len(blocks)
 
@@ -135,19 +150,22 @@ class _Finder:
             residuals = blocks - design @ np.linalg.lstsq(design, blocks)[0]
             return float(residuals @ residuals)
 
-        bend = np.maximum(time - single.location.mode, 0) / self.length
-        stairs = np.clip((edges[1:, None] - np.array(steps)) / np.diff(edges)[:, None], 0, 1)
+        bend = np.maximum(time - found.location.mode, 0) / self.length
+        stairs = np.clip((edges[1:, None] - np.array(steps)) / differences(edges)[:, None], 0, 1)
         # Each change has two parameters: its size and its location.
-        return math.log(misfit(bend) + preprocessing.TINY) < (
-            math.log(misfit(stairs) + preprocessing.TINY) + 2 * (len(steps) - 1) * math.log(count) / count
+        allowance = count ** (2 * (len(steps) - 1) / count)
+        return found if misfit(bend) < misfit(stairs) * allowance else None
+
+    @cached_property
+    def single(self) -> Found:
+        """The regression's answer."""
+        kind = priors.KINDS[int(self.analysis.by_kind[self.row].argmax())]
+        return Found(
+            _over_blocks(self.analysis.by_block[self.row, 1:], self.analysis.edges, (1, self.length)), kind
         )
 
-    def _most_probable(self) -> Found:
-        kinds = self.analysis.kinds[self.row]
-        kind = priors.KINDS[int(log_sum(kinds).argmax())]
-        return Found(_over_blocks(log_sum(kinds, 0)[1:], self.analysis.edges, (1, self.length)), kind)
-
-    def _sharpened(self, single: Found) -> Found:
+    def _sharpened(self) -> Found:
+        single = self.single
         if self.width == 1:
             return single
         split, everywhere = single.location.mode, (1, self.length)
@@ -163,22 +181,25 @@ class _Finder:
         """The gain of each. Steps in one direction that a ramp joins are one change."""
         edges, gains = self.fit.steps.edges, self.fit.steps.gains
         own = (edges >= self.base) & (edges <= self.base + self.length)
-        edges, gains, levels = self._without_bursts(edges[own], gains[own])
-        rises = np.diff(levels)
+        edges, gains = edges[own], gains[own]
+        if len(edges) < 4:  # A lone step is no burst, and there is none to rank it against.
+            return dict(zip((edges[1:-1] - self.base).tolist(), gains[1:-1].tolist(), strict=True))
+        edges, gains, levels = self._without_bursts(edges, gains)
+        rises = differences(levels)
         gains[1:-1] = self.noise.gain(edges[:-2], edges[1:-1], edges[2:], rises, with_wander=False)
         steps, previous = dict[int, float](), 0
         for i in range(1, len(edges) - 1):
             split, start = int(edges[i] - self.base), int(edges[i - 1])
             if previous and rises[i - 1] * rises[i - 2] > 0 and edges[i] - start <= priors.WIDEST_RAMP:
-                slope, residuals = preprocessing.fit_line(np.diff(self.noise.flat[start : edges[i] + 1]))
+                slope, residuals = preprocessing.fit_line(differences(self.noise.flat[start : edges[i] + 1]))
                 if slope * len(residuals) / (rises[i - 1] + rises[i - 2]) > 1 / 4:
                     steps[previous] += float(gains[i])
                     continue
             steps[previous := split] = float(gains[i])
         return steps
 
-    def _is_abrupt(self, split: int) -> bool:
-        """Whether a step shows in the values beside it, and in the plot."""
+    def _is_abrupt(self, split: int, share: float = 0.5) -> bool:
+        """Whether a step shows in the plot, and with that share of the threshold in the values beside it."""
         start, middle, stop = self.base + np.clip(
             split + np.array([[-_LEAST_REACH // 2], [0], [_LEAST_REACH // 2]]), 0, self.length
         )
@@ -188,7 +209,7 @@ class _Finder:
         ):
             return False
         return bool(
-            self.noise.gain(start, middle, stop)[0] > segmentation.threshold(self.length, EXTRA_RATE) / 2
+            self.noise.gain(start, middle, stop)[0] > share * segmentation.threshold(self.length, EXTRA_RATE)
         )
 
     def _without_bursts(self, edges: Array, gains: Floats) -> tuple[Array, Floats, Floats]:
@@ -197,16 +218,16 @@ class _Finder:
 
         Returns the edges that are left, their gains, and the levels between them.
         """
-        lengths, least = np.diff(edges), segmentation.threshold(self.length, EXTRA_RATE)
-        levels, burst = np.diff(self.noise.flat[edges]) / lengths, np.zeros(len(lengths), bool)
-        rises = np.diff(levels)
+        lengths, least = differences(edges), segmentation.threshold(self.length, EXTRA_RATE)
+        levels, burst = differences(self.noise.flat[edges]) / lengths, np.zeros(len(lengths), bool)
+        rises = differences(levels)
         burst[1:-1] = (rises[:-1] * rises[1:] < 0) & (lengths[1:-1] < _LONGEST_BURST)
         if 2 * burst.sum() in (0, len(rises)) or self.noise.extremal_index(self.fit.row) > _BURSTY:
             return edges, gains, levels
         self.bursts = (edges[:-1][burst] - self.base).tolist()
         kept = np.flatnonzero(~burst)
         # A burst that ends on a new level joins the neighbour nearer to it.
-        steps, before, after = np.diff(levels[kept]), kept[:-1], kept[1:]
+        steps, before, after = differences(levels[kept]), kept[:-1], kept[1:]
         late = np.abs(levels[before + 1] - levels[before]) < np.abs(levels[after - 1] - levels[after])
         edges = np.r_[edges[0], edges[np.where(late, after, before + 1)], edges[-1]]
         gains = np.where(
@@ -218,9 +239,11 @@ class _Finder:
     def _breaks(self, steps: int) -> list[Break]:
         """The plot's breaks count where lines fit best, or where the line changes and no step accounts for
         it."""
-        kinds, lines_ratio = log_sum(self.analysis.kinds[self.row]), self.analysis.lines_ratio[self.row]
+        if not self.analysis.breaks[self.row]:
+            return []
+        kinds, lines_ratio = self.analysis.by_kind[self.row], self.analysis.lines_ratio[self.row]
         smooth = (
-            preprocessing.lag_coefficient(preprocessing.detrend(np.diff(self.analysis.blocks[self.row])))
+            preprocessing.lag_coefficient(preprocessing.detrend(differences(self.analysis.blocks[self.row])))
             > _SMOOTH_MOVES
         )
         evidence = max(lines_ratio, *kinds[0 if smooth else 1 : 3])
@@ -243,21 +266,20 @@ class _Finder:
         sizes = regression.innovation_sizes(
             (late - self.noise.correlation[self.fit.row] * early)[None], floor
         )
-        sums, count = segmentation.prefix_sums(sizes), sizes.shape[1]
-        if (
-            _largest_window_gain(sums[0])
-            < _WORTH_A_SEARCH * segmentation.threshold(count, EXTRA_RATE) * sizes.var()
-        ):
+        count, centred = sizes.shape[1], (sizes - preprocessing.mean_of(sizes))[0]
+        least = segmentation.threshold(count, EXTRA_RATE)
+        if _largest_window_gain(centred) < _WORTH_A_SEARCH * least * (centred @ centred) / count:
             return {}
+        sums = segmentation.prefix_sums(sizes)
         found = find_steps(sums, Sample(1, np.zeros((2, 1, count - 1)), floor, np.full(1, _MOST_CLUSTERING)))
         own = found.edges[1:-1]
         edges = np.unique(np.r_[found.edges, np.minimum(np.array(others, np.int64) // stride, count)])
         at = edges.searchsorted(own)
         gains, means = (
             found.noise.gain(edges[at - 1], own, edges[at + 1]),
-            np.diff(sums[0, edges]) / np.diff(edges),
+            differences(sums[0, edges]) / differences(edges),
         )
-        kept = (gains > segmentation.threshold(count, EXTRA_RATE)) & (
+        kept = (gains > least) & (
             np.abs(np.log(means[at] / means[at - 1])) > math.log(_LEAST_DEVIATION_RATIO)
         )
         splits = own * stride + 1
@@ -268,17 +290,15 @@ class _Finder:
 
     def _step(self, start: int, split: int, stop: int, allowed: tuple[int, int]) -> Location:
         """The Gaussian posterior, with both levels integrated out."""
-        noise, (first, middle, last) = self.noise, self.base + np.array([[start], [split], [stop]])
-        variance = max(noise.variance(first, middle)[0], noise.variance(middle, last)[0])
-        near = np.diff(noise.flat[max(middle[0] - _NEARBY, first[0]) : min(middle[0] + _NEARBY, last[0]) + 1])
-        before = min(_NEARBY, split - start)
-        near[:before] -= (noise.flat[middle] - noise.flat[first]) / (split - start)
-        near[before:] -= (noise.flat[last] - noise.flat[middle]) / (stop - split)
-        variance = max(variance, near @ near / len(near) / _MISFIT)
+        noise, edges = self.noise, self.base + np.array([start, split, stop])
+        (first, middle, last), lengths = edges.tolist(), (split - start, stop - split)
+        levels, before = differences(noise.flat[edges]) / lengths, min(_NEARBY, lengths[0])
+        near = differences(noise.flat[middle - before : min(middle + _NEARBY, last) + 1])
+        near[:before] -= levels[0]
+        near[before:] -= levels[1]
+        variance = max(*noise.variance(edges[:2], edges[1:]).tolist(), near @ near / len(near) / _MISFIT)
 
-        per_value = (
-            noise.explained(first, middle, last)[0] / variance * (1 / (split - start) + 1 / (stop - split))
-        )
+        per_value = noise.explained(first, middle, last) / variance * (1 / lengths[0] + 1 / lengths[1])
         reach = int(min(_LEAST_REACH + 2 * _NEGLIGIBLE / (per_value + 1e-9), _MOST_REACH))
         splits = np.arange(max(split - reach, allowed[0]), min(split + reach + 1, allowed[1]))
         log_ratios = noise.explained(first, self.base + splits, last) / variance
@@ -287,7 +307,7 @@ class _Finder:
     def _variance(self, start: int, split: int, stop: int, allowed: tuple[int, int]) -> Location:
         start, stop = max(start, split - _MOST_REACH // 4), min(stop, split + _MOST_REACH // 4)
         scale, floor = self.analysis.scale[self.row, 0], self.analysis.sample.floor[self.row]
-        trend = np.repeat(self.fit.slopes, np.diff(np.clip(self.analysis.edges, start, stop))).cumsum()
+        trend = np.repeat(self.fit.slopes, differences(np.clip(self.analysis.edges, start, stop))).cumsum()
         stretch = (self.values[start:stop] - self.values[split]) / scale - trend
         white = preprocessing.whiten(stretch - np.median(stretch), self.noise.phi[self.fit.row])
         profile = regression.variance_profile(
@@ -299,8 +319,8 @@ class _Finder:
     def _break(self, start: int, stop: int, allowed: tuple[int, int]) -> tuple[Location, str]:
         """Where two lines meet or jump, in blocks that get finer for as long as that says more."""
         edges = start + preprocessing.block_edges(stop - start, MOST_BLOCKS)
-        trend = np.r_[0.0, np.cumsum(self.fit.slopes * np.diff(self.analysis.edges))]
-        blocks = np.diff(self.analysis.sums[self.row, edges]) / np.diff(edges)
+        trend = np.r_[0.0, np.cumsum(self.fit.slopes * differences(self.analysis.edges))]
+        blocks = differences(self.analysis.sums[self.row, edges]) / differences(edges)
         log_ratios, kind = one_break(
             blocks + np.interp((edges[1:] + edges[:-1] + 1) / 2, self.analysis.edges, trend)
         )
@@ -316,13 +336,12 @@ class _Finder:
         return location, kind
 
 
-def _largest_window_gain(sums: Floats) -> float:
+def _largest_window_gain(centred: Floats) -> float:
     """Of a window against all the other values, for variance 1."""
-    count, largest = len(sums) - 1, 0.0
-    centred = sums - np.linspace(0.0, sums[-1], count + 1)
-    for width in 2 ** np.arange(2, count.bit_length() - 1):
-        windows = centred[width:] - centred[:-width]
-        largest = max(largest, float(np.abs(windows).max()) ** 2 / (2 * width * (1 - width / count)))
+    count, largest, sums = len(centred), 0.0, segmentation.prefix_sums(centred[None])[0]
+    for width in (2**power for power in range(2, count.bit_length() - 1)):
+        sizes = np.abs(sums[width:] - sums[:-width])
+        largest = max(largest, sizes.item(sizes.argmax()) ** 2 / (2 * width * (1 - width / count)))
     return largest
 
 
@@ -334,8 +353,8 @@ def nearest_splits(edges: Array) -> Array:
 def _over_blocks(log_ratios: Floats, edges: Array, allowed: tuple[int, int]) -> Location:
     """From log L at the inner edges. Each edge's probability is shared by the splits nearest to it."""
     log_ratios = np.maximum(log_ratios, log_ratios.max() - 20 * _NEGLIGIBLE)
-    bounds = np.clip(nearest_splits(edges), *allowed)
-    counts = np.diff(bounds)
+    bounds = np.minimum(np.maximum(nearest_splits(edges), allowed[0]), allowed[1])
+    counts = differences(bounds)
     counted = np.flatnonzero((counts > 0) & (log_ratios >= log_ratios[counts > 0].max() - _NEGLIGIBLE))
     kept = slice(counted[0], counted[-1] + 1)
     first, peak = int(bounds[kept.start]), float(log_ratios[counted].max())

@@ -21,6 +21,8 @@ _CANDIDATES = 16
 _LEAST_GAIN = 4.0
 BREAK_PENALTY = 4.5
 """The log evidence that a break pays for its new level and slope, beside log n for its location."""
+_SHORT = 75.0
+"""Over n, a further penalty: a random walk of a few dozen values often looks like three lines."""
 _JOINED = 1.3
 """Two lines are taken to meet unless that leaves this many times the squares, or more than chance would."""
 _FEWEST_INDEPENDENT = 8.0
@@ -47,7 +49,9 @@ class Lines(NamedTuple):
         n, residuals = self.residuals.shape[1], self.residuals
         squares = np.vecdot(residuals, residuals) + n * floor[:, 0]
         innovations = squares - np.maximum(np.vecdot(residuals[:, 1:], residuals[:, :-1]), 0.0) ** 2 / squares
-        penalty = self.breaks() * (np.log(n) + BREAK_PENALTY) + 0.5 * np.log(n) + BREAK_PENALTY + 1.5
+        penalty = (
+            self.breaks() * (np.log(n) + BREAK_PENALTY) + 0.5 * np.log(n) + BREAK_PENALTY + 1.5 + _SHORT / n
+        )
         return np.where(self.breaks() > 1, -(n - 1) / 2 * np.log(innovations) - penalty, -np.inf)
 
 

@@ -11,10 +11,11 @@ from jodest.changepoint.model import ChangepointModel, Segment, multiple_changes
 from jodest.changepoint.posterior import Location, Posterior, concatenated, log_sum
 from jodest.changepoint.robust import preprocessing, priors
 from jodest.changepoint.robust.changes import WORTH_LISTING, Found, find_changes, nearest_splits
+from jodest.changepoint.robust.filling import measured_values
 from jodest.changepoint.robust.statistic import MOST_BLOCKS, Analysis, analyse
 from jodest.changepoint.robust.timeaxis import TimeAxis, time_axis
 from jodest.changepoint.segmentation import threshold
-from jodest.changepoint.series import CHUNK, MIN_LENGTH, USUAL_LENGTH, Series, chunks
+from jodest.changepoint.series import CHUNK, MIN_LENGTH, USUAL_LENGTH, Series, chunks, differences
 from jodest.core import (
     Array,
     Caveat,
@@ -43,6 +44,15 @@ _RANDOM_WALK = Caveat(
     "The series wanders like a random walk, so only a sharp or large change can be told from chance. To "
     "find a change in its growth, send its differences.",
 )
+_OUTSIZED_MOVE = Caveat(
+    "random_walk",
+    "Between its steps the series wanders like a random walk. If its moves have heavy tails, as a "
+    "price's do, such steps come by chance more often than α. To find a change in its growth, send its "
+    "differences.",
+)
+_WALK_CHANCE, _LEAST_WALK = 12.0, 0.45
+"""A random walk of n values in k segments seldom shows a φ below 1 − 12·k/n, and white noise seldom one above
+0.45."""
 _SKEWED = Caveat(
     "skewed",
     "The series bursts to one side again and again, as rainfall or sparse sales do, so a brief change is "
@@ -68,7 +78,7 @@ def _least_favourable(size: int) -> tuple[Null, Null]:
 class RobustModel(ChangepointModel):
     """The `robust` family."""
 
-    name, statistic_version, bytes_per_value = "robust", 2, 24
+    name, statistic_version, bytes_per_value = "robust", 3, 24
 
     def __init__(self, cost: Cost, length: int | None, null: Null | None = None) -> None:
         super().__init__(cost, length)
@@ -111,7 +121,7 @@ class RobustModel(ChangepointModel):
         ramps = np.array(priors.ramps(n))
         ramp = ramps[rng.choice(len(ramps), (count, 1), p=ramps[:, 2]) * (kind == "level")]
         slope, bend = priors.slope_sizes(n)[noise] * rng.standard_normal((2, count, 1))
-        step = priors.step_sizes()[noise] * rng.standard_normal((count, 1))
+        step = priors.STEP_SIZES[noise] * rng.standard_normal((count, 1))
         step *= np.isin(kind, ("level", "level_and_slope"))
         bend *= np.isin(kind, ("slope", "level_and_slope"))
         slope *= (bend != 0) | (rng.random((count, 1)) < priors.CHANGE_TREND_WEIGHT)
@@ -137,9 +147,7 @@ class RobustModel(ChangepointModel):
     def _evidence(self, rows: Floats) -> Evidence:
         """Most trials get the regression's posterior alone, which is worked out for all of them at once."""
         analysis, length = analyse(rows), rows.shape[1]
-        log_ratios = np.repeat(
-            log_sum(analysis.kinds, 1)[:, 1:], np.diff(nearest_splits(analysis.edges)), axis=1
-        )
+        log_ratios = np.repeat(analysis.by_block[:, 1:], differences(nearest_splits(analysis.edges)), axis=1)
         evidence = Posterior.of(log_ratios).evidence(np.arange(1, length), self.cost)
         series = Series(rows[0], None, length, None, None, None, False)
         for row in np.flatnonzero(analysis.log_ratio > WORTH_LISTING).tolist():
@@ -160,12 +168,11 @@ class RobustModel(ChangepointModel):
         self, observation: Observation, maximum_likelihood: bool, with_posterior: bool, query: Query | None
     ) -> Finding:
         series, warnings = self._read(observation, copy=True)
-        measured, filling = preprocessing.measured_values(series.values) or (None, "")
+        measured, filling = measured_values(series.values) or (None, "")
         if measured is not None:
             share, series = 1 - measured.mean(), series.keeping(measured)
-            message = (
-                f"{share:.0%} of the values were {filling}, as when gaps are filled in. They count as gaps."
-            )
+            amount = f"{share:.0%}" if share >= 0.01 else f"{len(measured) - len(series.values):,}"
+            message = f"{amount} of the values were {filling}, as when gaps are filled. They count as gaps."
             warnings.append(Caveat("filled_values", message))
         del measured
         axis = time_axis(series)
@@ -176,29 +183,27 @@ class RobustModel(ChangepointModel):
         warnings += axis.warnings + _warnings(analysis, series, axis, len(found), bursts)
 
         changes = [self._change(series, each.location, maximum_likelihood) for each in found]
-        edges = [0, *(change.split for change in changes), len(series.values)]
-
-        def finding(i: int, segments: list[Segment]) -> Finding:
-            return self._finding(series, changes[i], segments[0], segments[1], size, change=found[i].kind)
-
-        ratios = {
-            "log_likelihood_ratio": location.log_likelihood_ratio,
-            "max_log_likelihood_ratio": location.max_log_likelihood_ratio,
-        }
-        listed = range(len(found)) if query and query.max_detections else range(best, best + 1)
-        segments = {
-            i: _segment(series, axis, *edges[i : i + 2]) for i in range(listed.start, listed.stop + 1)
-        }
-        findings = {i: finding(i, [segments[i], segments[i + 1]]) for i in listed}
-        single, shown = replace(findings[best], **ratios), location if with_posterior else None  # type: ignore[arg-type]
+        whole = location.log_likelihood_ratio, location.max_log_likelihood_ratio
+        single = Finding(*whole, changes[best].posterior_cost, {}, size)
+        shown, listing = location if with_posterior else None, query and query.max_detections
+        warnings += [multiple_changes(len(found))] if len(found) > 1 and not listing else []
         if query and not query.detects(single):
-            warnings += _too_short_to_tell(series)
-        if not (query and query.max_detections):
-            warnings += [multiple_changes(len(found))] if len(found) > 1 else []
+            warnings += _too_short_to_tell(series, analysis.blocks[0])
+            return self._completed(single, series, warnings, shown, detections=[] if listing else None)
+        if query and _may_be_a_walk(analysis, found[best].kind):
+            warnings.append(_OUTSIZED_MOVE)
+
+        edges = [0, *(change.split for change in changes), len(series.values)]
+        first, stop = (0, len(found)) if listing else (best, best + 1)
+        segments = [_segment(series, axis, *ends) for ends in pairwise(edges[first : stop + 2])]
+        findings = [
+            self._finding(series, changes[i], *sides, size, change=found[i].kind)
+            for i, sides in enumerate(pairwise(segments), first)
+        ]
+        single = replace(single, estimate=findings[best - first].estimate)
+        if not (query and listing):
             return self._completed(single, series, warnings, shown)
-        detections = (
-            (list(findings.values()) if len(found) > 1 else [single]) if query.detects(single) else []
-        )
+        detections = findings if len(found) > 1 else [single]
         return self._completed(
             single, series, warnings, shown, detections=detections, p_value=query.p_value(single)
         )
@@ -224,7 +229,7 @@ def _strongest(found: list[Found], analysis: Analysis, row: int) -> tuple[int, L
 
 def _largest_ratios(analysis: Analysis, rows: slice = slice(None)) -> Floats:
     """The GLRT's statistic: max_τ L(X|τ), with L(X) shared out over τ as the regression shares its own."""
-    blocks = log_sum(analysis.kinds[rows], 1)[:, 1:]
+    blocks = analysis.by_block[rows, 1:]
     return np.asarray(
         analysis.log_ratio[rows] + blocks.max(axis=1) - log_sum(blocks) + math.log(blocks.shape[1])
     )
@@ -233,20 +238,24 @@ def _largest_ratios(analysis: Analysis, rows: slice = slice(None)) -> Floats:
 def _segment(series: Series, axis: TimeAxis, start: int, stop: int) -> Segment:
     """The least-squares line through the values, in real time, with their cycles taken out."""
     values, count = series.values[start:stop], stop - start
-    ends, pivot, sums = axis.at(np.array([start, stop - 1])), values[count // 2], np.zeros(5)
-    rough = (values[-1] - values[0]) / (ends[1] - ends[0] or 1.0)  # Keeps a steep trend from cancelling.
+    (first, last), pivot = axis.at(np.array([start, stop - 1])).tolist(), values.item(count // 2)
+    rough = (values.item(-1) - values.item(0)) / (last - first or 1.0)  # Keeps a steep trend from cancelling.
+    middle, sums = (first + last) / 2, np.zeros(5)
     for part in chunks(count):
-        time = axis.at(slice(start + part.start, start + part.stop)) - ends.mean()
-        y = values[part] - pivot - rough * time
-        sums += y.sum(), time.sum(), y @ y, y @ time, time @ time
-    mean, centre = sums[:2] / count
-    moment = sums[3] - count * mean * centre
-    slope = moment / (sums[4] - count * centre**2 or 1.0)
-    variance = max(sums[2] - count * mean**2 - slope * moment, 0.0) / max(count - 2, 1)
-    mean, slope = float(values.mean()), float(slope + rough)
+        time = axis.at(slice(start + part.start, start + part.stop))
+        time -= middle
+        y = values[part] - pivot
+        y -= rough * time
+        sums += np.array([y.sum(), 0.0 if axis.ticks is None else time.sum(), y @ y, y @ time, time @ time])
+    total, elapsed, squares, moment, spread = sums.tolist()
+    mean, centre = total / count, elapsed / count
+    moment -= count * mean * centre
+    slope = moment / (spread - count * centre**2 or 1.0)
+    variance = max(squares - count * mean**2 - slope * moment, 0.0) / max(count - 2, 1)
+    mean, slope = pivot + mean + rough * centre, slope + rough
     per_row = slope if series.times is not None else slope / axis.rows_per_step
-    levels = (mean + slope * (ends - ends.mean() - centre)).tolist()
-    return Segment(start, stop, {"mean": mean, "slope": per_row, "std": math.sqrt(variance)}, tuple(levels))
+    levels = mean + slope * (first - middle - centre), mean + slope * (last - middle - centre)
+    return Segment(start, stop, {"mean": mean, "slope": per_row, "std": math.sqrt(variance)}, levels)
 
 
 def _warnings(
@@ -280,9 +289,10 @@ def _warnings(
     return warnings
 
 
-def _too_short_to_tell(series: Series) -> list[Caveat]:
-    """A step that would be clear if the values were known to be independent."""
-    if (n := len(series.values)) > _SHORT or not (residuals := series.values - series.values.mean()).any():
+def _too_short_to_tell(series: Series, even: Floats) -> list[Caveat]:
+    """A step that would be clear if the values were known to be independent. `even` are the values as
+    they were scored."""
+    if (n := len(series.values)) > _SHORT or not (residuals := even - even.mean()).any():
         return []
     residuals /= np.abs(residuals).max()
     splits = np.arange(priors.SHORTEST_SEGMENT, n - priors.SHORTEST_SEGMENT + 1)
@@ -304,12 +314,21 @@ def _too_short_to_tell(series: Series) -> list[Caveat]:
 
 
 def _wanders(analysis: Analysis) -> bool:
-    split = int(log_sum(analysis.kinds[0], 0).argmax())
+    split = int(analysis.by_block[0].argmax())
     residuals = np.concatenate(
-        [preprocessing.detrend(side) for side in np.split(analysis.blocks[0], [split])]
+        [preprocessing.detrend(side) for side in (analysis.blocks[0, :split], analysis.blocks[0, split:])]
     )
     smooth = preprocessing.lag_coefficient(residuals) > _WANDERING
     return bool(smooth and residuals.var() > analysis.block_floor[0, 0])
+
+
+def _may_be_a_walk(analysis: Analysis, kind: str) -> bool:
+    """Dickey and Fuller's test, on what the steps leave. Lines leave a steep bend smooth anyway."""
+    fit, length = analysis.piecewise[0], int(analysis.edges[-1])
+    if kind != "level" and (kind != "level_and_slope" or fit.has_lines):
+        return False
+    segments = 1 + max(fit.steps.numbers[fit.row], 1)
+    return bool(fit.steps.noise.correlation[fit.row] > max(1 - _WALK_CHANCE * segments / length, _LEAST_WALK))
 
 
 def _is_skewed(values: Floats) -> bool:
@@ -317,12 +336,15 @@ def _is_skewed(values: Floats) -> bool:
     The tails are read a few values in from their ends, so that a lone spike does not count."""
     if len(values) < _FEWEST_SKEWED:
         return False
-    windows = np.lib.stride_tricks.sliding_window_view(values, 2 * _SKEW_NEIGHBOURS + 1)
+    window = np.arange(2 * _SKEW_NEIGHBOURS + 1)
+    windows = values[np.arange(len(values) - 2 * _SKEW_NEIGHBOURS)[:, None] + window]
     residuals = np.sort(windows[:, _SKEW_NEIGHBOURS] - np.sort(windows)[:, _SKEW_NEIGHBOURS])
     depth = max(priors.SHORTEST_SEGMENT, len(values) // _FEWEST_SKEWED)
     tails = -residuals[: depth + 1], residuals[: -depth - 2 : -1]
     shorter, longer = sorted(tails, key=lambda tail: tail[-1])
     # A tail of one or two distinct values is only rounding.
     return bool(
-        len(set(longer)) > 2 and longer[-1] > max(_TAIL_RATIO * shorter[-1], _LEAST_TAIL * np.ptp(values))
+        longer[-1] > _TAIL_RATIO * shorter[-1]
+        and len(set(longer)) > 2
+        and longer[-1] > _LEAST_TAIL * np.ptp(values)
     )

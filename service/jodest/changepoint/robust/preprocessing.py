@@ -1,10 +1,10 @@
-"""Lines, blocks and AR filters along the last axis; and the removal of spikes and of filled-in values."""
+"""Lines, blocks and AR filters along the last axis; and the removal of spikes."""
 
 import math
 
 import numpy as np
 
-from jodest.changepoint.series import CHUNK, MIN_LENGTH, chunks
+from jodest.changepoint.series import CHUNK, chunks, differences
 from jodest.core import Array, Floats
 
 TINY = 1e-300
@@ -14,7 +14,7 @@ CLIP, SPIKE = 3.0, 5.0
 is a spike."""
 _UPPER_SHARE, _UPPER_DIFFERENCE = 0.8, 1.812
 """The 80% point of |x − y| for independent standard Gaussians. A median would be 0 for sparse counts."""
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 """Of the largest move: anything less is floating-point error."""
 # A spike and a step in an exact series make three moves. More than one in 20 values, or than 10, is noise.
 _FEW_MOVES, _MANY_MOVES, _EXACT_RUN = 3, 10, 20
@@ -24,11 +24,11 @@ _COEFFICIENT_CHANCE, _LARGEST_COEFFICIENT = 4.0, 0.9999
 """Over √n, the first is about 2.5 standard errors of the ratio in `coefficient_bound`."""
 _EPSILON = 8 * np.finfo(np.float64).eps
 _FORGOTTEN = 1e-16
-_LEAST_FILLED = 0.1
-"""The share of the values that must be filled in before it matters."""
-_FINEST_RESOLUTION = 1e-6
-"""Of the values' size. Single precision rounds to about this."""
-_CLEAR_CORNER = 3.0
+CLEAR_CORNER = 3.0
+"""The factor by which a corner exceeds what a straight line leaves."""
+_AHEAD = np.array([1.0, 2.0])
+_DESPIKED = CHUNK // 4
+"""The running median has several temporaries, which must stay in cache together."""
 
 
 def sampled(length: int) -> Array:
@@ -38,8 +38,19 @@ def sampled(length: int) -> Array:
 
 def quantile(rows: Floats, share: float) -> Floats:
     """An order statistic, with the last axis kept."""
-    rank = int(share * rows.shape[-1])
-    return np.partition(rows, rank, axis=-1)[..., rank : rank + 1]
+    rank, ordered = int(share * rows.shape[-1]), rows.copy()
+    ordered.partition(rank)
+    return ordered[..., rank : rank + 1]
+
+
+def mean_of(rows: Floats) -> Floats:
+    """With the last axis kept. It has a third of the overhead of `mean`."""
+    return np.asarray(np.add.reduce(rows, -1, keepdims=True) / rows.shape[-1])
+
+
+def range_of(rows: Floats) -> Floats:
+    """The largest value less the smallest, with the last axis kept."""
+    return np.asarray(np.maximum.reduce(rows, -1, keepdims=True) - np.minimum.reduce(rows, -1, keepdims=True))
 
 
 def clipped(rows: Floats, reach: Floats | float) -> Floats:
@@ -51,8 +62,8 @@ def fit_line(rows: Floats) -> tuple[Floats, Floats]:
     """The least-squares slope, and the residuals."""
     n = rows.shape[-1]
     offsets = np.arange((1 - n) / 2, n / 2)
-    residuals = rows - rows.mean(axis=-1, keepdims=True)
-    slope = np.vecdot(residuals, offsets) / max(offsets @ offsets, 0.5)
+    residuals = rows - mean_of(rows)
+    slope = np.vecdot(residuals, offsets) / max(n * (n * n - 1) / 12, 0.5)
     residuals -= slope[..., None] * offsets
     return slope, residuals
 
@@ -65,12 +76,16 @@ def detrend(rows: Floats) -> Floats:
 def block_edges(length: int, most: int) -> Array:
     """Of at most `most` blocks of one width. The last also takes what is left over."""
     width = -(-length // most)
-    return np.append(np.arange(length // width) * width, length)
+    edges = np.arange(0, length + 1, width)
+    edges[-1] = length
+    return edges
 
 
 def block_means(rows: Floats, edges: Array) -> Floats:
     """The mean of each block."""
-    return np.asarray(np.add.reduceat(rows, edges[:-1], axis=-1) / np.diff(edges))
+    if len(edges) - 1 == rows.shape[-1] and differences(edges).all():
+        return rows.copy()
+    return np.asarray(np.add.reduceat(rows, edges[:-1], axis=-1) / differences(edges))
 
 
 def lag_coefficient(residuals: Floats) -> Floats:
@@ -82,11 +97,9 @@ def lag_coefficient(residuals: Floats) -> Floats:
 def coefficient_bound(rows: Floats, stride: int) -> Floats:
     """In AR(1) noise a move over two values has 1 + φ times the variance of a move over one. Chakar,
     Lebarbier, Lévy-Leduc and Robin (2017) estimate φ so among many steps; here the moves are clipped."""
-    moves = np.stack(
-        [rows[:, lag : rows.shape[1] - 2 + lag : stride] - rows[:, :-2:stride] for lag in (1, 2)]
-    )
+    moves = np.array([rows[:, 1:-1:stride], rows[:, 2::stride]]) - rows[:, :-2:stride]
     sizes = np.abs(moves - quantile(moves, 0.5))
-    one, two = np.minimum(sizes, quantile(sizes, _UPPER_SHARE) + TINY).mean(axis=2)
+    one, two = mean_of(np.minimum(sizes, quantile(sizes, _UPPER_SHARE) + TINY))[..., 0]
     ratio = (two + TINY) / np.maximum(one + TINY, two / 2)
     return np.asarray(
         np.minimum(ratio**2 * (1 + _COEFFICIENT_CHANCE / math.sqrt(moves.shape[2])) - 1, _LARGEST_COEFFICIENT)
@@ -114,17 +127,19 @@ def rounding_variance(rows: Floats) -> tuple[Floats, Floats]:
 
     No noise is taken to be smaller, or every tick would be a change.
     """
-    quanta, counts = np.full((len(rows), 1), np.inf), np.zeros((len(rows), 1))
+    quanta, counts = np.full((len(rows), 1), np.inf), np.full((len(rows), 1), rows.shape[1] - 1.0)
     for part in chunks(rows.shape[1] - 1):
-        moves = np.abs(rows[:, 1:][:, part] - rows[:, part])
-        still = moves <= _ROUNDING * moves.max(axis=1, keepdims=True)
-        moves[still] = np.inf
-        quanta = np.minimum(quanta, moves.min(axis=1, keepdims=True))
-        counts += moves.shape[1] - (still.sum(axis=1, keepdims=True) if still.any() else 0)
+        moves = np.abs(differences(rows[:, part.start : part.stop + 1]))
+        least, error = moves.min(axis=1, keepdims=True), ROUNDING * moves.max(axis=1, keepdims=True)
+        if np.count_nonzero(least <= error):
+            moves[still := moves <= error] = np.inf
+            least = moves.min(axis=1, keepdims=True)
+            counts -= still.sum(axis=1, keepdims=True)
+        quanta = np.minimum(quanta, least)
     # On a steep trend every move is large, and their differences show the unit.
-    bends = np.abs(np.diff(head := rows[:, :CHUNK], 2))
-    exact = bends <= _ROUNDING * quantile(np.abs(np.diff(head)), 0.5) + _EPSILON * np.abs(head[:, 1:-1])
-    quanta = np.minimum(quanta, np.where(exact, np.inf, bends).min(axis=1, keepdims=True))
+    bends = np.abs(differences(moves := differences(head := rows[:, :CHUNK])))
+    bends[bends <= ROUNDING * quantile(np.abs(moves), 0.5) + _EPSILON * np.abs(head[:, 1:-1])] = np.inf
+    quanta = np.minimum(quanta, bends.min(axis=1, keepdims=True))
     exact_moves = min(max(rows.shape[1] // _EXACT_RUN, _FEW_MOVES), _MANY_MOVES)
     return np.where(counts > exact_moves, quanta**2 / 12, 0.0), counts
 
@@ -132,75 +147,42 @@ def rounding_variance(rows: Floats) -> tuple[Floats, Floats]:
 def despike(rows: Floats, floor: Floats | float) -> Floats:
     """Pulls each value towards the running median of five, which keeps steps sharp, and replaces a spike by
     that median (Hampel's filter). Works in place, and returns the noise's standard deviation."""
-    n, at = rows.shape[1], sampled(rows.shape[1] - 1)
-    moves = rows[:, at + 1] - rows[:, at]
+    n, moves = rows.shape[1], _sampled_moves(rows)
     slope = quantile(moves, 0.5)
     noise = np.sqrt((quantile(np.abs(moves - slope), _UPPER_SHARE) / _UPPER_DIFFERENCE) ** 2 + floor)
-
-    def pull_in(values: Floats, middle: Floats) -> None:
-        offset = values - middle
-        far = np.flatnonzero(np.abs(offset) > CLIP * noise)
-        where = np.divmod(far, offset.shape[1])
-        reach, own = noise[where[0], 0], offset.ravel()[far]
-        values[where] = middle[where] + np.sign(own) * CLIP * reach * (np.abs(own) <= SPIKE * reach)
-
     # A chunk is changed only once the next has read its last values.
-    middles: list[tuple[Floats, Floats]] = []
-    for part in chunks(n - 4):
-        x = rows[:, part.start : part.stop + 4]
-        a, b, c, d = x[:, :-4] + 2 * slope, x[:, 1:-3] + slope, x[:, 3:-1] - slope, x[:, 4:] - 2 * slope
-        low, high = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.maximum(a, b, out=a)
-        np.minimum(high, np.maximum(c, d, out=c), out=high)
-        middle = np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), x[:, 2:-2]))
-        while middles:
-            pull_in(*middles.pop())
-        middles.append((x[:, 2:-2], middle))
+    changes, rises = list[tuple[Array, Array, Floats]](), slope * np.arange(min(n, _DESPIKED + 4))
+    for part in chunks(n - 4, _DESPIKED):
+        x = rows[:, part.start : part.stop + 4] - rises[:, : part.stop - part.start + 4]
+        lower, higher = np.minimum(x[:, :-1], x[:, 1:]), np.maximum(x[:, :-1], x[:, 1:])
+        low, high = np.maximum(lower[:, :-3], lower[:, 3:]), np.minimum(higher[:, :-3], higher[:, 3:])
+        middle = x.copy()
+        inner = np.minimum(np.maximum(low, high), x[:, 2:-2], out=middle[:, 2:-2])
+        np.maximum(np.minimum(low, high, out=low), inner, out=inner)
         if part.start == 0:
-            middles.append((x[:, 1::-1], _extended(x[:, 1::-1], middle[:, 2::-1], -slope)))
+            middle[:, 1::-1] = _extended(x[:, 1::-1], inner[:, 2::-1])
         if part.stop == n - 4:
-            middles.append((x[:, -2:], _extended(x[:, -2:], middle[:, -3:], slope)))
-    for waiting in middles:
-        pull_in(*waiting)
+            middle[:, -2:] = _extended(x[:, -2:], inner[:, -3:])
+        if len(far := (np.abs(offsets := np.subtract(x, middle, out=x)) > CLIP * noise).ravel().nonzero()[0]):
+            row, column = np.divmod(far, x.shape[1])
+            reach, own = noise[row, 0], offsets.take(far)
+            pulled = middle.take(far) + np.copysign(CLIP * reach, own) * (np.abs(own) <= SPIKE * reach)
+            changes.append((row, column + part.start, pulled + rises[row, column]))
+        while len(changes) > (part.stop < n - 4):
+            row, column, values = changes.pop(0)
+            rows[row, column] = values
     return np.asarray(noise)
 
 
-def _extended(ends: Floats, medians: Floats, slope: Floats) -> Floats:
-    """The running median at the last two values: continued by the usual slope or its own, if that is far
-    nearer."""
-    own = (medians[:, -1:] - medians[:, :1]) / max(medians.shape[1] - 1, 1)
-    usual, local = (medians[:, -1:] + each * (1, 2) for each in (slope, own))
-    return np.where(np.abs(ends - local) * _CLEAR_CORNER < np.abs(ends - usual), local, usual)
+def _sampled_moves(rows: Floats) -> Floats:
+    if rows.shape[1] - 1 <= len(_SAMPLE):
+        return differences(rows)
+    at = sampled(rows.shape[1] - 1)
+    return np.asarray(rows[:, at + 1] - rows[:, at])
 
 
-def measured_values(values: Floats) -> tuple[Array, str] | None:
-    """Marks the values that were measured, in a series whose others were held or interpolated; and which.
-
-    Rounding and sparse counts repeat values too. But rounding also makes moves of one unit, and sparse counts
-    repeat the same value each time. A filled series does neither.
-    """
-    head = values[:CHUNK] if np.ptp(values[:CHUNK]) else values[-CHUNK:]
-    moves = np.diff(head)
-    bends = np.abs(np.diff(moves))
-    typical = float(quantile(bends, 1 - _LEAST_FILLED)[0]) or float(bends.max())
-    seldom_straight = not typical or _CLEAR_CORNER**2 * quantile(bends, _LEAST_FILLED)[0] > typical
-    if seldom_straight and np.count_nonzero(moves) > (1 - _LEAST_FILLED) * len(moves):
-        return None
-    error = _FINEST_RESOLUTION * float(quantile(np.abs(head), 0.5)[0])
-    spacings = np.diff(np.sort(np.r_[moves, 0.0]))
-    unit = float(spacings[spacings > _ROUNDING * typical].min(initial=np.inf))
-    for order, tolerance, name in (1, 0.0, "held"), (2, max(2.5 * unit, error), "interpolated"):
-        sizes = np.abs(moves) if order == 1 else bends
-        filled, beside = sizes <= tolerance, sizes <= _CLEAR_CORNER * max(tolerance, unit / 2)
-        count, near = np.count_nonzero(filled), np.count_nonzero(beside & ~filled)
-        if count < _LEAST_FILLED * len(sizes) or len(sizes) - count < MIN_LENGTH - 1:
-            continue
-        # Noise puts as many sizes just past the tolerance as within it, or more.
-        repeated = np.sort(head[1:][: len(filled)][filled])
-        usual = np.count_nonzero(repeated == repeated[count // 2])
-        if 2 * near > min(count, len(sizes) - count) or count - usual < max(count / 2, MIN_LENGTH):
-            continue
-        keep = np.ones(len(values), bool)
-        for part in chunks(len(values) - order):
-            keep[1:][part] = np.abs(np.diff(values[part.start : part.stop + order], order)) > tolerance
-        return keep, name
-    return None
+def _extended(ends: Floats, medians: Floats) -> Floats:
+    """The running median at the last two values: held, or continued by its slope if that is far nearer."""
+    last = medians[:, -1:]
+    local = last + (last - medians[:, :1]) * (_AHEAD / max(medians.shape[1] - 1, 1))
+    return np.where(np.abs(ends - local) * CLEAR_CORNER < np.abs(ends - last), local, last)

@@ -1,5 +1,6 @@
 """What the `robust` family expects of a series before seeing it. Sizes are in units of the innovations."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,7 @@ _RAMPS = (Ramp(1, 0, 0.93), Ramp(2, 1, 0.02), Ramp(5, 2, 0.02), Ramp(12, 2, 0.03
 WIDEST_RAMP = _RAMPS[-1].width
 
 
+@lru_cache
 def ramps(length: int) -> list[Ramp]:
     """The step, and the ramps that are too short to pass for a trend."""
     short = [ramp for ramp in _RAMPS if _TRENDS_IN_SERIES * ramp.width <= length]
@@ -67,18 +69,18 @@ def ramps(length: int) -> list[Ramp]:
     return [ramp._replace(weight=ramp.weight / total) for ramp in short]
 
 
-def first_deviations() -> tuple[Floats, Floats, Floats]:
-    """For each noise: its standard deviation, that of a value given one before it, and their correlation."""
+def _first_deviations() -> tuple[Floats, Floats, Floats]:
     first, second = COEFFICIENTS.T
     correlation, given_one = first / (1 - second), (1 - second**2) ** -0.5
     return given_one / np.sqrt(1 - correlation**2), given_one, correlation
 
 
-def step_sizes() -> Floats:
-    """For each noise, three standard deviations of it; up to a limit, since a random walk's has none."""
-    return np.asarray(_STEP_DEVIATIONS * np.minimum(first_deviations()[0], _MOST_VARIANCE**0.5))
+FIRST_DEVIATIONS = _first_deviations()
+"""For each noise: its standard deviation, that of a value given one before it, and their correlation."""
+STEP_SIZES = _STEP_DEVIATIONS * np.minimum(FIRST_DEVIATIONS[0], _MOST_VARIANCE**0.5)
+"""For each noise, three standard deviations of it; up to a limit, since a random walk's has none."""
 
 
 def slope_sizes(length: int) -> Floats:
     """A trend, or a change of it, that adds up to a step over a quarter of the series."""
-    return _TRENDS_IN_SERIES * step_sizes() / length
+    return np.asarray(_TRENDS_IN_SERIES * STEP_SIZES / length)

@@ -24,9 +24,10 @@ from jodest.changepoint.robust.preprocessing import (
     block_means,
     coefficient_bound,
     lag_coefficient,
+    mean_of,
     quantile,
 )
-from jodest.changepoint.series import CHUNK, chunks
+from jodest.changepoint.series import CHUNK, chunks, differences
 from jodest.core import Array, Floats
 
 _PAD = priors.WIDEST_RAMP
@@ -41,6 +42,7 @@ _CAP_SHARE, _CAP = 0.8, 1.5
 """An innovation's size counts up to this many times their 80% point, which is 1.9σ of Gaussian noise."""
 LOCATING_CAP = 3.0
 """The same once a change is taken to be there, when large innovations say the most about where."""
+_BOTH_CAPS = np.array([[[_CAP]], [[LOCATING_CAP]]])
 _SIZE_SHAPE = 1.6
 """Of the Gamma distribution with the mean and variance of a Gaussian's absolute value, rounded down."""
 _VARIANCE_EFFECT = 1.0
@@ -50,7 +52,7 @@ _LEAST_SIZE_SCATTER = 0.01
 
 
 class Design(NamedTuple):
-    """What depends on the length alone. The first axis is φ, and the last is time or τ.
+    """What depends on the length alone.
 
     The models are each ramp in a flat line and in a sloping one, then a slope change, then that with a step.
     """
@@ -60,7 +62,7 @@ class Design(NamedTuple):
     null_weights: Floats
     """log m without its S, for each line of H0."""
     loadings: Floats
-    """(2, φ, model, τ): what turns the two scores into the last coefficient, standardised."""
+    """(2, model, φ, τ): what turns the two scores into the last coefficient, standardised."""
     shrinkage: Floats
     """(φ, model, τ): 1/(1 + g·k)."""
     weights: Floats
@@ -68,7 +70,7 @@ class Design(NamedTuple):
 
 
 def _from_each_on(rows: Floats) -> Floats:
-    return np.cumsum(rows[..., ::-1], axis=-1)[..., ::-1]
+    return np.add.accumulate(rows[..., ::-1], -1)[..., ::-1]
 
 
 def _shifted(rows: Floats, by: int) -> Floats:
@@ -80,7 +82,7 @@ def _shifted(rows: Floats, by: int) -> Floats:
 
 def _whiten(rows: Floats) -> Floats:
     """(batch, φ, time): the innovations under each noise, the first two from their exact distributions."""
-    (first, second), (alone, given_one, correlation) = priors.COEFFICIENTS.T, priors.first_deviations()
+    (first, second), (alone, given_one, correlation) = priors.COEFFICIENTS.T, priors.FIRST_DEVIATIONS
     x, white = rows[:, None], np.empty((len(rows), len(first), rows.shape[1]))
     white[..., 2:] = x[..., 2:] - first[:, None] * x[..., 1:-1] - second[:, None] * x[..., :-2]
     white[..., 0], white[..., 1] = x[..., 0] / alone, (x[..., 1] - correlation * x[..., 0]) / given_one
@@ -101,10 +103,10 @@ def _occam(size: Floats, norm: Floats) -> Floats:
 
 @lru_cache(maxsize=4)
 def _design(n: int) -> Design:
-    time, (alone, given_one, _) = np.arange(n, dtype=np.float64), priors.first_deviations()
+    time, (alone, given_one, _) = np.arange(n, dtype=np.float64), priors.FIRST_DEVIATIONS
     basis, triangle = np.linalg.qr(_whiten(np.stack([np.ones(n), time])).transpose(1, 2, 0))
     basis, norms = np.ascontiguousarray(basis.transpose(2, 0, 1)), triangle.diagonal(axis1=1, axis2=2) ** 2
-    tall, steep = priors.step_sizes()[:, None], priors.slope_sizes(n)[:, None]
+    tall, steep = priors.STEP_SIZES[:, None], priors.slope_sizes(n)[:, None]
     level = -np.log(alone * given_one)[:, None] - 0.5 * np.log(norms[:, :1])
     lines = np.hstack([level, level + _occam(steep, norms[:, 1:])])
     null = np.c_[lines, level + _occam(np.array(priors.FAINT_SLOPE), np.ones(1))]
@@ -148,7 +150,7 @@ def _design(n: int) -> Design:
     return Design(
         basis,
         null,
-        np.ascontiguousarray(np.array(loadings).transpose(1, 2, 0, 3)),
+        np.ascontiguousarray(np.array(loadings).swapaxes(0, 1)),
         1 / (1 + np.stack(inflations, axis=1)),
         np.maximum(np.stack(weights, axis=1), _IMPOSSIBLE),
     )
@@ -160,6 +162,8 @@ def line_evidence(rows: Floats, floor: Floats) -> tuple[Floats, Floats]:
     `floor` is the least variance of the noise, as a column.
     """
     at_once = 2 * CHUNK // _design(rows.shape[1]).weights.size + 1
+    if len(rows) <= at_once:
+        return _line_evidence(rows, floor)
     parts = [_line_evidence(rows[part], floor[part]) for part in chunks(len(rows), at_once)]
     null, changes = map(np.concatenate, zip(*parts, strict=True))
     return null, changes
@@ -168,7 +172,7 @@ def line_evidence(rows: Floats, floor: Floats) -> tuple[Floats, Floats]:
 def _line_evidence(rows: Floats, floor: Floats) -> tuple[Floats, Floats]:
     count, n = rows.shape
     design, white, power = _design(n), _whiten(rows), (n - 1) / 2
-    level, tilt = (np.vecdot(white, vector)[..., None] for vector in design.basis)
+    level, tilt = np.vecdot(white, design.basis[:, None])[..., None]
     white -= level * design.basis[0] + tilt * design.basis[1]
     squares = np.vecdot(white, white)[..., None] + tilt**2 * (1, 0, 1 / (1 + priors.FAINT_SLOPE**2))
     explained = _explained(white, tilt, design.loadings)
@@ -197,29 +201,32 @@ def _explained(white: Floats, tilt: Floats, loadings: Floats) -> Floats:
     """(batch, φ, model, τ): the squares that each change explains."""
     n, steps = white.shape[2], _step_scores(white)
     bends = np.zeros((*white.shape[:2], n + 2 * _PAD))
-    bends[..., _PAD:-_PAD] = _from_each_on(steps)
-    scores = np.empty((len(white), *loadings.shape[1:]))
+    np.add.accumulate(steps[..., ::-1], -1, out=bends[..., -_PAD - 1 : _PAD - 1 : -1])
+    scores, (own, shared) = np.empty((loadings.shape[1], *white.shape)), loadings
     for i, (width, lead, _) in enumerate(priors.ramps(n)):
-        rise = bends[..., _PAD - lead :][..., :n] - bends[..., _PAD - lead + width :][..., :n]
-        scores[:, :, 2 * i] = loadings[0, :, 2 * i] * rise + loadings[1, :, 2 * i] * tilt
-        scores[:, :, 2 * i + 1] = loadings[0, :, 2 * i + 1] * rise
-    scores[:, :, -2:] = loadings[1, :, -2:] * bends[:, :, None, _PAD:-_PAD]
-    scores[:, :, -1] += loadings[0, :, -1] * steps
+        flat, rise, start = scores[2 * i], scores[2 * i + 1], _PAD - lead
+        np.subtract(bends[..., start : start + n], bends[..., start + width : start + width + n], out=rise)
+        np.multiply(own[2 * i], rise, out=flat)
+        flat += shared[2 * i] * tilt
+        rise *= own[2 * i + 1]
+    np.multiply(shared[-2:, None], bends[..., _PAD:-_PAD], out=scores[-2:])
+    scores[-1] += own[-1] * steps
     np.square(scores, out=scores)
-    scores[:, :, -1] += scores[:, :, 1]
-    return scores
+    scores[-1] += scores[1]
+    return scores.transpose(1, 2, 0, 3)
 
 
 def _shock_evidence(white: Floats, squares: Floats, splits: Array) -> Floats:
     """For each φ, what one outsized innovation next to `splits` multiplies m(H0) by, as a logarithm."""
     n = white.shape[2]
-    near = np.take_along_axis(white, np.clip(splits[:, None, None] + _SHOCK_REACH, 1, n - 1), axis=2)
+    at = np.minimum(np.maximum(splits[:, None] + _SHOCK_REACH, 1), n - 1)
+    near = white[np.arange(len(white))[:, None], :, at].mT
     gains = log_sum(-(n - 1) / 2 * np.log(np.maximum(1 - near**2 / squares, _LEAST_SHARE)))
-    gains += np.log(priors.SHOCK_WEIGHT / n / priors.step_sizes())
+    gains += np.log(priors.SHOCK_WEIGHT / n / priors.STEP_SIZES)
     return np.where(priors.PERSISTENCE < priors.FADING, gains, _IMPOSSIBLE)
 
 
-def innovation_sizes(innovations: Floats, floor: Floats | float, cap: float = _CAP) -> Floats:
+def innovation_sizes(innovations: Floats, floor: Floats | float, cap: Floats | float = _CAP) -> Floats:
     """Their distances from the median, capped so that neither spikes nor skew decide anything."""
     sizes = np.sqrt((innovations - quantile(innovations, 0.5)) ** 2 + floor)
     return np.asarray(np.minimum(sizes, cap * quantile(sizes, _CAP_SHARE)))
@@ -230,7 +237,7 @@ def variance_profile(sizes: Floats, counts: Array) -> Floats:
 
     `sizes` are the blocks' means, and `counts` the values in each.
     """
-    totals, seen = np.cumsum(sizes * counts, axis=-1), np.cumsum(counts)
+    totals, seen = (sizes * counts).cumsum(axis=-1), counts.cumsum()
     before, after = (totals[..., :-1], seen[:-1]), (totals[..., -1:] - totals[..., :-1], seen[-1] - seen[:-1])
     return np.asarray(-_SIZE_SHAPE * sum(m * np.log(np.maximum(s, TINY) / m) for s, m in (before, after)))
 
@@ -241,23 +248,24 @@ def variance_log_ratios(innovations: Floats, floor: Floats, edges: Array) -> Flo
     The evidence is that of a step in the mean of their sizes, which holds for noise of any distribution. The
     Gamma likelihood, which locates the change better, shares it out over τ.
     """
-    n, caps = len(edges) - 1, (_CAP, LOCATING_CAP)
-    means, fuller = (block_means(innovation_sizes(innovations, floor, cap), edges) for cap in caps)
+    n, (means, fuller) = len(edges) - 1, block_means(innovation_sizes(innovations, floor, _BOTH_CAPS), edges)
     splits = np.arange(priors.SHORTEST_SEGMENT, n - priors.SHORTEST_SEGMENT + 1)
-    centred, norms = means - means.mean(axis=1, keepdims=True), splits * (n - splits) / n
-    sums, effect = np.cumsum(centred, axis=1)[:, splits - 1], _VARIANCE_EFFECT * edges[-1] / n
+    inner = slice(priors.SHORTEST_SEGMENT - 1, n - priors.SHORTEST_SEGMENT)
+    centred, norms = means - (usual := mean_of(means)), splits * (n - splits) / n
+    sums, effect = centred.cumsum(axis=1)[:, inner], _VARIANCE_EFFECT * int(edges[-1]) / n
     gains = sums**2 / (norms + 1 / effect)
     # Volatility comes in clusters, so the sizes count as fewer values by their own autocorrelation.
-    best = np.take_along_axis(sums / norms, (at := gains.argmax(axis=1)[:, None]), axis=1)
-    rest = centred - best * ((np.arange(n) < splits[at]) - splits[at] / n)
-    phi = np.minimum(lag_coefficient(rest) - 1 / np.sqrt(n), coefficient_bound(means, 1))[:, None].clip(0.0)
-    floor = _LEAST_SIZE_SCATTER * means.mean(axis=1, keepdims=True) ** 2
+    at = gains.argmax(axis=1)
+    best, split = (sums[np.arange(len(at)), at] / norms[at])[:, None], splits[at, None]
+    rest = centred - best * ((np.arange(n) < split) - split / n)
+    phi = np.maximum(np.minimum(lag_coefficient(rest) - n**-0.5, coefficient_bound(means, 1)), 0.0)[:, None]
+    floor = _LEAST_SIZE_SCATTER * usual**2
     gains /= np.vecdot(centred, centred)[:, None] / (n - 1) + floor
     evidence = log_sum(gains / 2 * (1 - phi) / (1 + phi) - 0.5 * np.log1p(effect * norms))
 
     profile, log_ratios = (
-        variance_profile(fuller, np.diff(edges))[:, splits - 1],
+        variance_profile(fuller, differences(edges))[:, inner],
         np.full(means.shape, -np.inf),
     )
-    log_ratios[:, splits] = profile + (evidence - log_sum(profile))[:, None]
+    log_ratios[:, 1:][:, inner] = profile + (evidence - log_sum(profile))[:, None]
     return log_ratios

@@ -1,11 +1,13 @@
 """Finds cycles and takes them out: repeating patterns, the calendar's periods, and lines in the spectrum."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jodest.changepoint.robust.preprocessing import (
+    ROUNDING,
     TINY,
     block_edges,
     block_means,
@@ -13,13 +15,15 @@ from jodest.changepoint.robust.preprocessing import (
     despike,
     detrend,
     lag_coefficient,
+    mean_of,
     quantile,
+    range_of,
     sampled,
     whiten,
 )
-from jodest.changepoint.robust.timeaxis import TimeAxis
+from jodest.changepoint.robust.timeaxis import TimeAxis, autoregressions
 from jodest.changepoint.segmentation import threshold
-from jodest.changepoint.series import CHUNK, chunks
+from jodest.changepoint.series import CHUNK, chunks, differences
 from jodest.core import Array, Floats
 
 _SEARCHED = 8192
@@ -38,6 +42,8 @@ _MOST_AMPLITUDES = 16
 
 _FEWEST_WAVES, _SHORTEST_WAVY, _MOST_LINES = 2.8, 24, 12
 _PADDING, _BAND = 4, 8
+_BESIDE = np.array([[-2], [-1], [1], [2]])
+"""The bands that a peak's sharpness is measured against."""
 _NEAR, _WIDE = 3, 12
 """The frequencies on each side that a line's background is read from."""
 _LINE_PENALTY, _HARMONIC_POWER = 11.0, 7.0
@@ -55,16 +61,19 @@ class Cycle(NamedTuple):
     """In steps of time."""
     size: float
     """Its standard deviation."""
+    absorbed: float = 0.0
+    """The variance of the noise that its fit took with it, where no calibration allows for that."""
 
 
 def _tamed(moves: Floats, reach: float) -> Floats:
-    return clipped(moves, reach * quantile(np.abs(moves[..., sampled(moves.shape[-1])]), _CLIPPED_SHARE))
+    sample = moves.take(sampled(moves.shape[-1]), axis=-1)
+    return clipped(moves, reach * quantile(np.abs(sample), _CLIPPED_SHARE))
 
 
 def may_have_cycles(rows: Floats) -> Array:
     """The rows of an evenly spaced batch in which `remove_cycles` could find any without a calendar."""
     waves = _peaks(_whitened(_wave_blocks(rows))[0])[1] if rows.shape[1] >= _SHORTEST_WAVY else False
-    return np.flatnonzero((_periods(np.diff(rows[:, -_SEARCHED:])) > 0) | waves)
+    return np.flatnonzero((_periods(differences(rows[:, -_SEARCHED:])) > 0) | waves)
 
 
 def remove_cycles(values: Floats, axis: TimeAxis) -> list[Cycle]:
@@ -96,7 +105,7 @@ def _remove_pattern(values: Floats, axis: TimeAxis) -> Cycle | None:
     n = len(values)
     time = axis.at(tail := slice(max(n - _SEARCHED, 0), n))
     recent = np.interp(np.arange(max(time[0], time[-1] - _SEARCHED), time[-1] + 0.5), time, values[tail])
-    if not (period := int(_periods(np.diff(recent)[None])[0])):
+    if not (period := int(_periods(differences(recent)[None])[0])):
         return None
     squares, pieces = 0.0, -(-n // (2 * CHUNK))
     for piece in chunks(n, -(-n // pieces)):
@@ -113,7 +122,7 @@ def _pattern(series: Floats, period: int) -> Floats | None:
     """It is fitted to the moves from one value to the next, which a trend or a step hardly disturbs."""
     if len(series) < 2 * period:
         return None
-    moves = np.diff(series)
+    moves = differences(series)
     moves -= _tamed(moves, _SPIKE_REACH).mean()
     pattern, size = _phase_means(_tamed(moves, _SPIKE_REACH), period), np.ones(len(moves))
     for _ in range(3):
@@ -152,10 +161,12 @@ def _periods(moves: Floats) -> Array:
     if n < _FEWEST_MOVES:
         return periods
     moves = _tamed(moves - quantile(moves, 0.5), _SEARCH_REACH)
-    moves -= moves.mean(axis=1, keepdims=True)
+    moves -= mean_of(moves)
     moves /= np.sqrt(np.vecdot(moves, moves))[:, None] + TINY
     size = 1 << (n + n // _FEWEST_PATTERNS).bit_length()
     likeness = np.fft.irfft(_power(moves, size))[:, 2 : (n + 1) // _FEWEST_PATTERNS + 1]
+    if not np.count_nonzero(likeness > _LEAST_LIKENESS):
+        return periods
     for lags in 2 + np.argsort(-likeness, axis=1)[:, :_TRIED_LAGS].T:
         if not len(rows := np.flatnonzero(likeness[np.arange(count), lags - 2] > _LEAST_LIKENESS)):
             break
@@ -175,52 +186,57 @@ def _block_times(axis: TimeAxis, edges: Array) -> Floats:
 
 
 def _remove_calendar_cycle(values: Floats, axis: TimeAxis, period: float) -> Cycle | None:
-    """Harmonic regression at a known period. Two cycles of a step look much like a wave, so every fit holds
-    a line and the best step as well."""
+    """Harmonic regression at a known period. Two cycles of a step look much like a wave, so the fits hold a
+    line, and a step where that pays. The noise is AR(1), or a random walk would seem to have cycles."""
     edges = block_edges(len(values), _CALENDAR_BLOCKS)
     time, n = _block_times(axis, edges), len(edges) - 1
-    most = min(int(period / 2 / np.median(np.diff(time)) + 1e-6), _MOST_HARMONICS, (n - 8) // 2)
+    most = min(int(period / 2 / np.median(differences(time)) + 1e-6), _MOST_HARMONICS, (n - 8) // 2)
     if most < 1 or time[-1] - time[0] + edges[1] < _FEWEST_CALENDAR_CYCLES * period:
         return None
     blocks = block_means(values, edges)[None]
     if period > 8 * _MOST_HARMONICS * edges[1]:  # A fast cycle's peaks would pass for spikes.
         despike(blocks, 0.0)
-    y = (blocks[0] - blocks[0, 0]) / (scale := float(np.ptp(blocks)) or 1.0)
+    y, centred = blocks[0] - blocks.mean(), time - time.mean()
+    y -= centred * (centred @ y) / (centred @ centred)
+    if (scale := float(np.ptp(y))) <= ROUNDING * np.ptp(blocks):
+        return None
+    y /= scale
 
     def waves(at: Floats, harmonics: int) -> Floats:
-        phases = 2 * np.pi / period * np.outer(at, np.arange(1, harmonics + 1))
-        return np.hstack([np.cos(phases), np.sin(phases)])
+        """The cosine and the sine of each in turn, as rows."""
+        phases = 2 * np.pi / period * np.outer(np.arange(1, harmonics + 1), at)
+        return np.stack([np.cos(phases), np.sin(phases)], axis=1).reshape(-1, len(at))
 
-    line = np.c_[np.ones(n), time / time[-1]]
-    plain, best, amplitudes = _fit_with_step(y, line)[1], _PERIOD_PENALTY, np.empty(0)
-    for harmonics in range(1, most + 1):
-        coefficients, innovations = _fit_with_step(y, np.c_[waves(time, harmonics), line])
-        worth = (n - 2 * harmonics - 4) / 2 * np.log(plain / innovations) - _PHASE_PENALTY * 2 * harmonics
-        if worth > best:
-            best, amplitudes = worth, scale * coefficients[: 2 * harmonics]
-    if not len(amplitudes):
+    line, harmonics = np.array([np.ones(n), time / time[-1]]), np.arange(most + 1)
+    basis, degrees = waves(time, most), n - 2 * harmonics - 3
+    splits = {_best_step(y, line), _best_step(y, np.vstack([line, basis]))}
+    fits = [np.vstack([line, *step, basis, y]) for step in ([], *([np.arange(n) >= at] for at in splits))]
+    factors = [autoregressions(columns, time / np.median(np.diff(time))) for columns in fits]
+    # (fit, φ, harmonics): what is left of y is the rest of its row in the factor.
+    left = np.array([np.cumsum(each[:, -1, ::-1] ** 2, axis=1)[:, 2 * most :: -2] for each in factors])
+    squares = np.log(left.min(axis=1))
+    squares[1:] += 2 * threshold(n, _STEP_RATE) / degrees
+    # Bartlett's correction makes the gain of many coefficients in few values half a χ².
+    worth = (degrees + harmonics) / 2 * (squares[:, 0].min() - squares.min(axis=0))
+    worth -= _PHASE_PENALTY * 2 * harmonics
+    if worth[count := int(worth.argmax())] <= _PERIOD_PENALTY:
         return None
+    fit = int(squares[:, count].argmin())
+    factor, fitted = factors[fit][left[fit, :, count].argmin()], len(fits[fit]) - 1 - 2 * (most - count)
+    amplitudes = scale * np.linalg.solve(factor[:fitted, :fitted].T, factor[-1, :fitted])[-2 * count :]
     for part in chunks(len(values), CHUNK // _MOST_HARMONICS):
-        values[part] -= waves(axis.at(part), len(amplitudes) // 2) @ amplitudes
-    return Cycle(period, float(np.std(waves(time, len(amplitudes) // 2) @ amplitudes)))
+        values[part] -= amplitudes @ waves(axis.at(part), count)
+    absorbed = scale**2 * left[fit, :, count].min() / (n - fitted) * 2 * count / n
+    return Cycle(period, float(np.std(amplitudes @ basis[: 2 * count])), float(absorbed))
 
 
-def _fit_with_step(y: Floats, columns: Floats) -> tuple[Floats, float]:
-    """The coefficients of `columns` beside the best step if there is one, and the squares of the AR(1)
-    innovations left."""
-    basis, values, _ = np.linalg.svd(columns, full_matrices=False)
+def _best_step(y: Floats, rows: Floats) -> int:
+    """The split at which a step explains the most beside those regressors, by least squares."""
+    basis, values, _ = np.linalg.svd(rows.T, full_matrices=False)
     basis = basis[:, values > 1e-6 * values[0]]
     residuals, overlaps = y - basis @ (y @ basis), np.cumsum(basis, axis=0)[:-1]
     norms = np.arange(1, len(y)) - np.vecdot(overlaps, overlaps)
-    explained = np.cumsum(residuals)[:-1] ** 2 / np.maximum(norms, 1e-6)
-    if len(y) * explained.max() > 2 * threshold(len(y), _STEP_RATE) * (
-        residuals @ residuals - explained.max()
-    ):
-        columns = np.c_[columns, np.arange(len(y)) > explained.argmax()]
-    coefficients = np.linalg.lstsq(columns, y, rcond=1e-6)[0]
-    residuals = y - columns @ coefficients
-    innovations = whiten(residuals, np.maximum(lag_coefficient(residuals), 0.0))
-    return np.asarray(coefficients, np.float64), float(innovations @ innovations) + 1e-12 * len(y)
+    return 1 + int(np.argmax(np.cumsum(residuals)[:-1] ** 2 / np.maximum(norms, 1e-6)))
 
 
 def _wave_blocks(rows: Floats) -> Floats:
@@ -265,10 +281,10 @@ def _power(white: Floats, size: int) -> Floats:
 def _whitened(rows: Floats) -> tuple[Floats, Floats]:
     """The AR(1) innovations, clipped, and their coefficient. Rounding error alone gives zeros."""
     residuals = detrend(rows)
-    phi = np.clip(lag_coefficient(residuals), 0.0, 1.0)[:, None]
+    phi = np.minimum(np.maximum(lag_coefficient(residuals), 0.0), 1.0)[:, None]
     white = whiten(residuals, phi)
-    white = _tamed(white - white.mean(axis=1, keepdims=True), _SPIKE_REACH)
-    return white * (np.ptp(white, axis=1) > 1e-9 * np.ptp(rows, axis=1))[:, None], phi
+    white = _tamed(white - mean_of(white), _SPIKE_REACH)
+    return white * (range_of(white) > ROUNDING * range_of(rows)), phi
 
 
 def _peaks(white: Floats) -> tuple[Floats, Array]:
@@ -276,14 +292,22 @@ def _peaks(white: Floats) -> tuple[Floats, Array]:
     n = white.shape[1]
     size, band = 1 << (_PADDING * n // 2).bit_length(), _BAND * _PADDING
     power, first = _power(white, size), int(_FEWEST_WAVES * size / n)
-    starts = np.arange(0, power.shape[1] - 1, band)
-    bands = block_means(power, np.r_[starts, power.shape[1]])
-    beside = bands[:, np.clip(np.arange(len(starts)) + np.array([[-2], [-1], [1], [2]]), 0, len(starts) - 1)]
-    around = beside.mean(axis=1)[:, np.minimum(np.arange(first, power.shape[1]) // band, len(starts) - 1)]
-    sharpness, level = power[:, first:] / (around + TINY), quantile(power, 0.5)[:, 0] / np.log(2)
-    tallest = np.maximum(sharpness.max(axis=1), power[:, first:].max(axis=1) / (level + TINY))
-    peaks = first + np.stack([power[:, first:].argmax(axis=1), sharpness.argmax(axis=1)], axis=1)
-    return peaks / size, tallest > _SCREENED_SHARE * (2 * np.log(n) + _LINE_PENALTY)
+    edges = np.arange(0, power.shape[1], band)
+    edges[-1] = power.shape[1]
+    bands, counts = block_means(power, edges), differences(edges)
+    beside = bands.take(np.arange(len(counts)) + _BESIDE, axis=1, mode="clip")
+    around = (np.add.reduce(beside, 1) / len(_BESIDE) + TINY).repeat(counts, axis=1)
+    sharpness, level = (power / around)[:, first:], quantile(power, 0.5)[:, 0] / math.log(2)
+    both = np.array([power[:, first:] / (level[:, None] + TINY), sharpness])
+    promising = np.maximum.reduce(both, (0, 2)) > _SCREENED_SHARE * (2 * math.log(n) + _LINE_PENALTY)
+    return (first + both.argmax(axis=2).T) / size, promising
+
+
+def _turns(frequency: float, first: float, count: int) -> Array:
+    """exp(2πj·frequency·t) for that many t from `first` on, as products of two short tables."""
+    side = math.isqrt(count) + 1
+    phases = 2j * np.pi * frequency * np.arange(side)
+    return np.outer(np.exp(phases * side + 2j * np.pi * frequency * first), np.exp(phases)).ravel()[:count]
 
 
 def _strongest_line(series: Floats, period: float | None) -> tuple[float, Floats] | None:
@@ -296,7 +320,7 @@ def _strongest_line(series: Floats, period: float | None) -> tuple[float, Floats
         order = frequency * (period or 0)
         harmonic = period is not None and order > 0.5 and abs(order - round(order)) < 0.5 * period / n
         needed = _HARMONIC_POWER if harmonic else 2 * np.log(n) + _LINE_PENALTY
-        power = abs(white @ np.exp(-2j * np.pi * frequency * np.arange(n))) ** 2
+        power = abs(white @ _turns(-frequency, 0, n)) ** 2
         if frequency * n >= _FEWEST_WAVES and power > needed * _background(white - wave.real, frequency):
             return frequency, (wave / (1 - phi * np.exp(-2j * np.pi * frequency))).real
     return None
@@ -307,7 +331,7 @@ def _fit_wave(white: Floats, frequency: float) -> tuple[float, Array]:
     n = len(white)
     time = np.arange(n) - (n - 1) / 2
     for step in range(3):
-        turn = np.exp(2j * np.pi * frequency * time)
+        turn = _turns(frequency, time[0], n)
         columns = np.stack([turn.real, -turn.imag])
         amplitude = complex(*np.linalg.lstsq(columns @ columns.T, columns @ white, rcond=1e-3)[0])
         wave = amplitude * turn

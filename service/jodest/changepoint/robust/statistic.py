@@ -6,6 +6,7 @@ The first is the regression's, on at most 400 block means, as a plot would show 
 that view misses: many changes, brief ones, and those in the last few values.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ from jodest.changepoint.robust.steps import (
     typical_square,
 )
 from jodest.changepoint.robust.timeaxis import TimeAxis
-from jodest.changepoint.series import chunks
+from jodest.changepoint.series import chunks, differences
 from jodest.core import Array, Floats
 
 MOST_BLOCKS = 400
@@ -62,6 +63,8 @@ _NOT_GAUSSIAN = 5.0
 _TRENDING, _TIED_DIGITS = 0.6, 9
 _SQUARE_SHARE, _MOST_SWITCHES = 0.93, 4
 """Four steps to a period explain 90% of a sine. A cycle that they explain better is made of steps."""
+_ABRUPT, _BESIDE_STEP = 0.75, 4
+"""Three quarters of a true step show within a quarter of a segment on each side. A curve shows a quarter."""
 _FEW_CYCLES, _LONG_SEGMENT = 7, 16
 
 
@@ -91,8 +94,9 @@ class Analysis:
 
     log_ratio: Floats
     """log L(X)."""
-    kinds: Floats
-    """(batch, kind, block): log of the share of L(one change) for each kind and location."""
+    by_kind: Floats
+    by_block: Floats
+    """The log of the share of L(one change) for each kind of change, and for each location."""
     lines_ratio: Floats
     """log L(several lines)."""
     edges: Array
@@ -116,15 +120,18 @@ class Analysis:
 def analyse(rows: Floats, axis: TimeAxis = timeaxis.EVEN) -> Analysis:
     """Takes the cycles out of `rows` in place."""
     cycles: list[Cycle | None] = [None] * len(rows)
-    plain = axis.ticks is None and not axis.calendar
-    for row in seasonality.may_have_cycles(rows) if plain else range(len(rows)):
-        cycles[row] = _remove_true_cycles(rows[row], axis)
-    least_noise = np.array([[_UNEXPLAINED_CYCLE * cycle.size if cycle else 0.0] for cycle in cycles])
-    sums, scale, sample, moves, last_spikes = _cleaned(rows, axis, least_noise**2)
+    screened = axis.ticks is None and not axis.calendar and rows.shape[1] <= _MOST_PAIRS
+    sums = _room_for_sums(rows)
+    for row in seasonality.may_have_cycles(rows) if screened else range(len(rows)):
+        cycles[row] = _remove_true_cycles(rows[row], sums[row, 1:], axis)
+    least = np.array(
+        [[(_UNEXPLAINED_CYCLE * cycle.size) ** 2 + cycle.absorbed if cycle else 0.0] for cycle in cycles]
+    )
+    scale, sample, moves, last_spikes = _accumulate(sums, least, rows[0], axis)
 
     length = rows.shape[1]
     edges = preprocessing.block_edges(length, MOST_BLOCKS)
-    blocks, floor = np.diff(sums[:, edges]) / np.diff(edges), sample.floor
+    blocks, floor = differences(sums.take(edges, axis=1)) / differences(edges), sample.floor
     if edges[1] > 1:
         # Rounding errors average out only over blocks that outlast the runs of equal values.
         floor = np.maximum(floor * np.minimum(1.0, length / (moves + 1) / edges[1]), _LEAST_BLOCK_VARIANCE)
@@ -138,12 +145,15 @@ def analyse(rows: Floats, axis: TimeAxis = timeaxis.EVEN) -> Analysis:
 
     # In noise that is far from Gaussian, a change must show as well once the tails are taken off.
     heavy = _far_from_gaussian(fits.innovations)
-    if edges[1] == 1:  # A step that the search missed in a short series is itself an outsized innovation.
+    if edges[1] == 1 and heavy.any():
+        # A step that the search missed in a short series is itself an outsized innovation.
         heavy &= _far_from_gaussian(_beside_step(blocks, changes[:, 0].argmax(axis=1)))
     for tamed, doubted in (
         (_ranks, heavy),
         (_without_jumps, heavy & (sample.largest_coefficient > _PERSISTENT)),
     ):
+        if not doubted.any():
+            continue
         seen = log_sum(changes + prior[:-1], (1, 2))
         if len(at := np.flatnonzero(doubted & (np.maximum(seen, lines_ratio) > _WORTH_DOUBTING))):
             light, least = tamed(blocks[at]), np.full((len(at), 1), _LEAST_VARIANCE)
@@ -155,13 +165,16 @@ def analyse(rows: Floats, axis: TimeAxis = timeaxis.EVEN) -> Analysis:
                 )
 
     pairs = fits.innovations.shape[1]
-    bounds = np.r_[np.minimum(-(-edges[:-1] // sample.stride), pairs - 1), pairs]
+    bounds = np.minimum(-(-edges // sample.stride), pairs - 1)
+    bounds[-1] = pairs
     variance = regression.variance_log_ratios(fits.innovations, sample.floor, bounds)
     kinds = np.concatenate([changes, variance[:, None]], axis=1) + prior
-    log_ratio = np.logaddexp(log_sum(kinds, (1, 2)), np.logaddexp(fits.log_ratio, lines_ratio))
+    by_kind = log_sum(kinds)
+    log_ratio = np.logaddexp(log_sum(by_kind), np.logaddexp(fits.log_ratio, lines_ratio))
     return Analysis(
         log_ratio,
-        kinds,
+        by_kind,
+        log_sum(kinds, 1),
         lines_ratio,
         edges,
         sums,
@@ -187,7 +200,7 @@ def _beside_step(rows: Floats, splits: Array) -> Floats:
 
 def _far_from_gaussian(rows: Floats) -> Array:
     """Jarque and Bera's test of skewness and kurtosis."""
-    centred = rows - rows.mean(axis=1, keepdims=True)
+    centred = rows - preprocessing.mean_of(rows)
     centred /= np.sqrt(np.vecdot(centred, centred)[:, None] / rows.shape[1]) + preprocessing.TINY
     squares, n = centred * centred, rows.shape[1]
     skewness, kurtosis = np.vecdot(squares, centred) / n, np.vecdot(squares, squares) / n - 3
@@ -212,60 +225,66 @@ def _ranks(blocks: Floats) -> Floats:
     return np.asarray(ranks - np.arange(len(rows))[:, None])
 
 
-def _cleaned(
-    rows: Floats, axis: TimeAxis, least_variance: Floats
-) -> tuple[Floats, Floats, Sample, Floats, Floats]:
-    """The prefix sums of the values, made even, despiked and scaled to a range of 1; with that unit, a sample
-    of the spikes, the number of moves, and the last two values' spikes."""
-    count, length = rows.shape
-    sums, stride = np.empty((count, length + 1)), -(-length // _MOST_PAIRS) | 1
-    clean, (floor, moves) = sums[:, 1:], preprocessing.rounding_variance(rows)
+def _room_for_sums(rows: Floats) -> Floats:
+    """A copy of the rows, after a column of zeros."""
+    return np.concatenate([np.zeros((len(rows), 1)), rows], axis=1)
+
+
+def _accumulate(
+    sums: Floats, least_variance: Floats, first_row: Floats, axis: TimeAxis
+) -> tuple[Floats, Sample, Floats, Floats]:
+    """Turns the values in `sums` into their prefix sums, made even, despiked and scaled to a range of 1.
+    Returns that unit, a sample of the spikes, the number of moves, and the last two values' spikes."""
+    clean, length = sums[:, 1:], sums.shape[1] - 1
+    stride, (floor, moves) = -(-length // _MOST_PAIRS) | 1, preprocessing.rounding_variance(clean)
     floor += least_variance
-    if axis.ticks is None:
-        clean[:] = rows
-    else:
-        timeaxis.make_even(rows[0], axis, floor, clean[0])
+    if axis.ticks is not None:
+        timeaxis.make_even(first_row, axis, floor, clean[0])
 
     def pairs() -> Floats:
-        return np.stack([clean[:, :-1:stride], clean[:, 1::stride]])
+        return np.array([clean[:, :-1:stride], clean[:, 1::stride]])
 
     raw, last = pairs(), clean[:, -_RECENT:].copy()
     bound = preprocessing.coefficient_bound(clean, stride)
     noise = preprocessing.despike(clean, floor)
-    scale = np.ptp(clean, axis=1, keepdims=True)
+    scale = preprocessing.range_of(clean)
     scale[scale == 0] = 1.0
-    spikes = preprocessing.clipped(raw - pairs(), _FARTHEST * scale) / scale
-    recent = preprocessing.quantile(np.abs(np.diff(last[:, :-2])), 0.5)
+    spikes = preprocessing.clipped(raw - (kept := pairs()), _FARTHEST * scale) / scale
+    recent = preprocessing.quantile(np.abs(differences(last[:, :-2])), 0.5)
     last = (last[:, -2:] - clean[:, -2:]) / np.maximum(
         np.maximum(noise, recent), _LEAST_VARIANCE**0.5 * scale
     )
-    sums[:, 0], centre = 0.0, clean[:, ::stride].mean(axis=1, keepdims=True)
+    centre = preprocessing.mean_of(clean if stride == 1 else kept[0])
     for part in chunks(length):
-        piece = (clean[:, part] - centre) * (1 / scale)
+        piece = clean[:, part] - centre
+        piece *= 1 / scale
         piece[:, 0] += sums[:, part.start]
-        np.cumsum(piece, axis=1, out=clean[:, part])
-    return sums, scale, Sample(stride, spikes, floor / scale**2 + _LEAST_VARIANCE, bound), moves, last
+        np.add.accumulate(piece, 1, out=clean[:, part])
+    return scale, Sample(stride, spikes, floor / scale**2 + _LEAST_VARIANCE, bound), moves, last
 
 
-def _remove_true_cycles(values: Floats, axis: TimeAxis) -> Cycle | None:
-    """Evenly spaced steps make a cycle too, but a plot shows them as changes. Those are left in."""
-    edges = preprocessing.block_edges(len(values), _MOST_PAIRS)
-    before, kept = preprocessing.block_means(values, edges), values.copy()
+def _remove_true_cycles(values: Floats, copy: Floats, axis: TimeAxis) -> Cycle | None:
+    """Evenly spaced steps make a cycle too, but a plot shows them as changes. Those are left in. The
+    `copy` of the values ends up equal to them again."""
     if not (cycles := seasonality.remove_cycles(values, axis)):
         return None
+    edges = preprocessing.block_edges(len(values), _MOST_PAIRS)
     strongest = max(cycles, key=lambda cycle: cycle.size)
+    strongest = strongest._replace(absorbed=sum(cycle.absorbed for cycle in cycles))
     repeats = axis.at(edges[-1:] - 1)[0] / strongest.period
     of_calendar = any(abs(strongest.period / period - 1) < 1 / repeats for period in axis.calendar)
     if repeats > _FEW_CYCLES and (of_calendar or strongest.period < 2 * _LONG_SEGMENT):
+        copy[:] = values
         return strongest
+    before = preprocessing.block_means(copy, edges)
     cycle = before - preprocessing.block_means(values, edges)
-    sums, _, sample, *_ = _cleaned(before[None], timeaxis.EVEN, np.zeros((1, 1)))
+    sample = _accumulate(sums := _room_for_sums(before[None]), np.zeros((1, 1)), before, timeaxis.EVEN)[1]
     own = find_steps(sums, sample).edges
 
     def squares_left(y: Floats) -> float:
         """Between those steps. Steps that all go one way make a sawtooth, so the segments share a slope."""
         left, time = (
-            each - np.repeat(preprocessing.block_means(each, own), np.diff(own))
+            each - np.repeat(preprocessing.block_means(each, own), differences(own))
             for each in (y, np.arange(len(y), dtype=np.float64))
         )
         return float(left @ left - (left @ time) ** 2 / (time @ time))
@@ -274,10 +293,20 @@ def _remove_true_cycles(values: Floats, axis: TimeAxis) -> Cycle | None:
     if (
         0 < len(own) - 2 <= _MOST_SWITCHES * repeats
         and beyond_steps < (1 - _SQUARE_SHARE) * len(cycle) * cycle.var()
+        and _abruptness(sums[0], own) > _ABRUPT
     ):
-        values[:] = kept
+        values[:] = copy
         return None
+    copy[:] = values
     return strongest
+
+
+def _abruptness(sums: Floats, edges: Array) -> float:
+    """The usual share of a step that the values beside it show: 1 for true steps, and less on a curve."""
+    lengths, splits = differences(edges), edges[1:-1]
+    near = np.maximum(np.minimum(lengths[1:], lengths[:-1]) // _BESIDE_STEP, priors.SHORTEST_SEGMENT)
+    shown = (sums[splits + near] - 2 * sums[splits] + sums[splits - near]) / near
+    return float(np.median(shown / differences(differences(sums[edges]) / lengths)))
 
 
 class _Fits:
@@ -297,7 +326,7 @@ class _Fits:
         """log L(steps)."""
         self.innovations = np.zeros((count, sample.spikes.shape[2] + (sample.stride == 1)))
         self._fits: dict[int, Piecewise] = {}
-        self._try(np.arange(count), self.slopes, np.zeros(count))
+        self._keep_better(find_steps(sums, sample), np.arange(count), self.slopes, np.zeros(count))
 
     def best(self) -> list[Piecewise]:
         return [self._fits[row] for row in range(len(self.sums))]
@@ -345,12 +374,15 @@ class _Fits:
             self._keep_better(find_steps(sums, self.sample.of_rows(rows)), rows, slopes, breaks)
 
     def _keep_better(self, steps: Steps, rows: Array, slopes: Floats, breaks: Array) -> None:
-        numbers, gains = steps.per_row()
-        ratios = np.minimum(gains - self.least, steps.against_autoregression())
-        ratios = np.where(numbers > 0, ratios - breaks * self.least - self.steps_penalty, -np.inf)
-        costs = steps.noise.misfit(self.typical[rows]) + steps.penalty() + breaks * self.least
-        # The misfit makes light of one outsized innovation, so a step that is beyond doubt pays no penalty.
-        costs += slopes.any(axis=1) * np.log(self.edges[-1]) / 2 - np.clip(ratios, 0.0, 2 * self.least)
+        numbers, ratios = steps.numbers, np.full(len(rows), -np.inf)
+        costs = steps.noise.misfit(self.typical[rows]) + breaks * self.least
+        costs += slopes.any(axis=1) * (math.log(self.edges[-1]) / 2)
+        if np.count_nonzero(numbers):
+            penalty = steps.penalty()
+            ratios = np.minimum(steps.largest_gains() - self.least, steps.against_autoregression() - penalty)
+            ratios = np.where(numbers > 0, ratios - breaks * self.least - self.steps_penalty, -np.inf)
+            # The misfit makes light of one outsized innovation, so a step beyond doubt pays no penalty.
+            costs += penalty - np.minimum(np.maximum(ratios, 0.0), 2 * self.least)
         better = costs < self.costs[rows]
         chosen = rows[better]
         if better.any():
@@ -368,13 +400,14 @@ def _innovations(noise: Noise) -> Floats:
     innovations = late - noise.correlation[:, None] * preprocessing.clipped(
         early, preprocessing.SPIKE * noise.scale
     )
-    innovations = np.where(noise.within, innovations, np.roll(innovations, 1, axis=1))
-    return np.hstack([innovations[:, :1], innovations]) if noise.stride == 1 else innovations
+    row, across = (~noise.within).nonzero()
+    innovations[row, across] = innovations[row, across - 1]
+    return np.concatenate([innovations[:, :1], innovations], axis=1) if noise.stride == 1 else innovations
 
 
 def _usual_slope(blocks: Floats) -> Floats:
     """The mean move from block to block, without the moves that are steps."""
-    moves = np.diff(blocks)
+    moves = differences(blocks)
     offsets = np.abs(moves - preprocessing.quantile(moves, 0.5))
     usual = offsets <= preprocessing.SPIKE * preprocessing.quantile(offsets, 0.5)
     return np.asarray(np.mean(moves, axis=1, where=usual, keepdims=True))
@@ -387,21 +420,22 @@ def _slopes_remain(steps: Steps) -> Array:
     rows, scores = start // noise.size, 2 * noise.explained(start, middle, stop)
     segments = np.bincount(rows)
     excess = np.bincount(rows, scores / noise.variance(start, stop)) - segments
-    rises = np.diff(np.diff(noise.flat[steps.edges]) / np.diff(steps.edges))
-    at = segmentation.changes_of(steps.edges, noise.size - 1)
-    at = at[1:][np.diff(at) == 1]
+    sloped = (excess > _SLOPED_CHANCE * np.sqrt(2 * segments)) | (noise.phi > _SMOOTH)
+    if not np.count_nonzero(segments > 2):
+        return np.asarray(sloped)
+    rises, at = differences(noise.levels), segmentation.changes_of(steps.edges, noise.size - 1)
+    at = at[1:][differences(at) == 1]
     turns = np.bincount(steps.edges[at] // noise.size, rises[at - 1] * rises[at - 2] < 0, len(segments))
-    climbs = turns < (segments - 2) / 3
-    return np.asarray(climbs | (excess > _SLOPED_CHANCE * np.sqrt(2 * segments)) | (noise.phi > _SMOOTH))
+    return np.asarray(sloped | (turns < (segments - 2) / 3))
 
 
 def _tilt(sums: Floats, edges: Array, slopes: Floats) -> None:
     """Takes the continuous trend that has these slopes in the blocks off the values behind `sums`."""
     if not slopes.any():
         return
-    level, total = -(slopes @ np.diff(edges))[:, None] / 2, np.zeros((len(sums), 1))
+    level, total = -(slopes @ differences(edges))[:, None] / 2, np.zeros((len(sums), 1))
     for part in chunks(sums.shape[1] - 1):
-        counts = np.diff(np.clip(edges, part.start, part.stop))
+        counts = differences(np.clip(edges, part.start, part.stop))
         trend = level + np.cumsum(np.repeat(slopes, counts, axis=1), axis=1)
         totals = total + np.cumsum(trend, axis=1)
         sums[:, 1:][:, part] -= totals

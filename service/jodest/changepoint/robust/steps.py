@@ -12,6 +12,7 @@ that makes them smaller. A run of values that are no rarer than the usual bursts
 """
 
 import math
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -19,8 +20,8 @@ import numpy as np
 
 from jodest.changepoint import segmentation
 from jodest.changepoint.robust import priors
-from jodest.changepoint.robust.preprocessing import TINY, clipped, fit_line, quantile
-from jodest.changepoint.series import chunks
+from jodest.changepoint.robust.preprocessing import TINY, clipped, fit_line, mean_of, quantile
+from jodest.changepoint.series import CHUNK, chunks, differences
 from jodest.core import Array, Floats
 
 EXTRA_RATE = 0.01
@@ -66,6 +67,10 @@ it, with room to spare, in a way that an unlisted burst does not raise."""
 _OUTLYING = 4.0
 _SIZE_PENALTY = 3.0
 """What a step pays for its size, beside the log of the mean spacing for its location."""
+_LAGS, _IDENTITY = np.array([[0], [1]]), np.eye(3)
+_ACROSS = np.array([[-2, -1, 0], [-1, 0, 1]])
+"""From a split, the two runs of three values that span it."""
+_COMPARED = CHUNK // 2
 
 
 class Sample(NamedTuple):
@@ -112,13 +117,15 @@ class Noise:
     def __init__(self, sums: Floats, sample: Sample, edges: Array) -> None:
         self.flat, self.size = sums.ravel(), sums.shape[1]
         self.stride, self.floor, length = sample.stride, sample.floor, self.size - 1
-        starts = self.size * np.arange(len(sums))[:, None]
-        at = starts + np.arange(0, length - 1, self.stride)
-        lengths, self.pairs = np.diff(edges), at.shape[1]
-        levels = np.diff(self.flat[edges]) / lengths
-        shares = [np.diff(at.ravel().searchsorted(edges - lag)) for lag in (0, 1)]
-        fitted = [np.repeat(levels, share).reshape(at.shape) for share in shares]
-        early, late = (values - own for values, own in zip(_pairs(sums, self.stride), fitted, strict=True))
+        self.edges, self.starts = edges, self.size * np.arange(len(sums))[:, None]
+        at = self.starts + np.arange(0, length - 1, self.stride)
+        lengths, self.pairs, rows = differences(edges), at.shape[1], edges // self.size
+        self.levels = differences(self.flat[edges]) / lengths
+        """Of each segment, and of no meaning between two rows."""
+        shares = differences(firsts := at.ravel().searchsorted(edges - _LAGS))
+        fitted = [self.levels.repeat(share).reshape(at.shape) for share in shares]
+        early, late = _pairs(sums, self.stride)
+        early, late = early - fitted[0], late - fitted[1]
         self.within = fitted[0] == fitted[1]
         """The pairs that no step separates."""
         self.residuals = early + sample.spikes[0], late + sample.spikes[1]
@@ -129,34 +136,37 @@ class Noise:
         sizes = np.empty((*at.shape, 2))
         sizes[..., 0] = np.sqrt(((np.abs(early) + np.abs(late)) / 2) ** 2 + self.floor)
         sizes[..., 1] = np.sqrt(np.sqrt((late - early) ** 2 + 2 * self.floor))
-        self.sizes, self.usual = segmentation.prefix_sums(sizes).reshape(-1, 2), np.zeros((len(sums), 2))
+        self.sizes = segmentation.prefix_sums(sizes).reshape(-1, 2)
         self.per_move = _SCALE_PER_MOVE / np.sqrt(2 * (1 - np.maximum(sample.largest_coefficient, 0.0)))
-        rows, counted = edges[:-1] // self.size, np.maximum(shares[0], 1)[:, None]
-        own = np.diff(self.sizes[np.r_[0, np.cumsum(shares[0])] + edges // self.size], axis=0) / counted
-        logs = np.log(np.maximum(own, TINY)) * shares[0][:, None]
-        self.usual = np.exp(np.add.reduceat(logs, rows.searchsorted(np.arange(len(sums)))) / self.pairs)
-        scales, moves = self._scales(edges[:-1], np.where(lengths > 1, edges[1:], edges[:-1]))
-        scale, move = (np.repeat(each, shares[0]).reshape(at.shape) for each in (scales, moves))
+        totals, counts = self.sizes[firsts[0] + rows], shares[0][:, None]
+        logs = np.log(np.maximum((totals[1:] - totals[:-1]) / np.maximum(counts, 1), TINY)) * counts
+        self.prior = _PRIOR_VALUES * np.exp(
+            np.add.reduceat(logs, edges.searchsorted(self.starts[:, 0])) / self.pairs
+        )
+        self.scales, self.moves = self._scales(edges[:-1], np.where(lengths > 1, edges[1:], edges[:-1]))
+        self.shares, scale = shares[0], self.scales.repeat(shares[0]).reshape(at.shape)
         self.early, self.late = early, late
         early, late = clipped(early / scale, _MOST_SCALES), clipped(late / scale, _MOST_SCALES)
         squares = np.vecdot(early, early) + np.vecdot(late, late)
-        segments = np.bincount(edges // self.size) - 1
+        segments = np.bincount(rows) - 1
         self.degrees = np.maximum(length - segments, 1)
         self.to_deviation = np.sqrt(
-            np.clip(squares / (2 * self.pairs), 1.0, _MOST_SQUARES) * length / self.degrees
+            np.minimum(np.maximum(squares / (2 * self.pairs), 1.0), _MOST_SQUARES) * length / self.degrees
         )
         phi = 2 * np.vecdot(early, late) / np.maximum(squares, 2 * self.pairs)
         phi += (1 + phi) * segments / length  # Each mean that was fitted lowers it by about this.
-        self.correlation = np.clip(phi, 0.0, 1.0)
+        self.correlation = np.minimum(np.maximum(phi, 0.0), 1.0)
         """Of neighbouring residuals. It exceeds φ where they hold wander or bursts."""
         self.phi = np.maximum(np.minimum(phi, sample.largest_coefficient), 0.0)
 
-        scale *= self.to_deviation[:, None]
-        self.scale = scale
-        self.move_scale = np.sqrt(2 * (1 - self.phi))
-        self.value_ranks = _Ranks(self.residuals[0] / scale)
-        self.move_ranks = _Ranks((self.residuals[1] - self.residuals[0]) / move * self.within)
-        self.wander = self._wander(edges, starts, levels, scales)
+        self.scale = scale * self.to_deviation[:, None]
+
+    @cached_property
+    def _ranks(self) -> _Ranks:
+        """Of each row's residuals, and then of each row's moves."""
+        early, late = self.residuals
+        move = self.moves.repeat(self.shares).reshape(early.shape)
+        return _Ranks(np.concatenate([early / self.scale, (late - early) / move * self.within]))
 
     def misfit(self, typical: Floats) -> Floats:
         """Minus the log-likelihood of the innovations, with tails so heavy that bursts hardly count.
@@ -164,42 +174,41 @@ class Noise:
         `typical` is a column of squared innovations, and must be the same for the fits that are compared.
         """
         innovations = (self.late - self.phi[:, None] * self.early) ** 2 * self.within
-        return np.asarray((self.size - 1) * np.log(innovations + typical).mean(axis=1))
+        return np.asarray((self.size - 1) * mean_of(np.log(innovations + typical))[:, 0])
 
     def extremal_index(self, row: int) -> float:
         """The chance that an outlier is the last of its run: near 1, unless outliers come in bursts."""
         first, second = (np.abs(each[row]) > _OUTLYING * self.scale[row] for each in self.residuals)
         return 1 - np.count_nonzero(first & second) / (np.count_nonzero(first) + _PRIOR_VALUES)
 
-    def _wander(self, edges: Array, starts: Array, levels: Floats, scales: Floats) -> Floats:
+    @cached_property
+    def _wander(self) -> Floats:
         """(batch, width): the variance of the residuals' block means beyond what AR(1) noise gives them."""
-        wander, phi = np.zeros((len(starts), len(_WANDER_WIDTHS))), self.phi
-        for i, width in enumerate(_WANDER_WIDTHS):
-            if (count := (self.size - 1) // width) < _FEWEST_BLOCKS:
-                wander[:, i:] = wander[:, i - 1 : i] if i else 0.0
-                break
-            first = starts + np.arange(0, count, count // _MOST_BLOCKS + 1) * width
-            own, last = (edges.searchsorted(at, "right") - 1 for at in (first, first + width - 1))
-            fitted = [
-                self.flat[edges[j]] + levels[j] * (at - edges[j])
-                for j, at in ((own, first), (last, first + width))
-            ]
-            means = (self.flat[first + width] - fitted[1] - self.flat[first] + fitted[0]) / (
-                width * scales[own]
-            )
-            means = np.minimum(sizes := np.abs(means), _MOST_QUANTILES * quantile(sizes, _UPPER_SHARE))
-            expected = (1 + phi - 2 * phi * (1 - phi**width) / (width * (1 - phi))) / (width * (1 - phi))
-            margin = 1 + _WANDER_CHANCE * math.sqrt(2 / first.shape[1])
-            wander[:, i] = np.vecdot(means, means) / first.shape[1] / self.to_deviation**2 - margin * expected
-        return np.clip(wander, 0.0, _MOST_WANDER)
+        length, squares, counts = self.size - 1, list[Floats](), list[int]()
+        widths = _WANDER_WIDTHS[length >= _WANDER_WIDTHS * _FEWEST_BLOCKS]
+        if not len(widths):
+            return np.zeros((len(self.phi), 1))
+        for width in widths.tolist():
+            count = length // width
+            first = self.starts + np.arange(0, count * width, (count // _MOST_BLOCKS + 1) * width)
+            ends = np.array([first, first + width])
+            left = self.flat[ends] - np.interp(ends, self.edges, self.flat[self.edges])
+            sizes = np.abs(left[1] - left[0]) / self.scales[self.edges[1:].searchsorted(first, "right")]
+            sizes = np.minimum(sizes, _MOST_QUANTILES * quantile(sizes, _UPPER_SHARE))
+            squares.append(np.vecdot(sizes, sizes) / (first.shape[1] * width**2))
+            counts.append(first.shape[1])
+        phi, margins = self.phi[:, None], np.array([1 + _WANDER_CHANCE * math.sqrt(2 / m) for m in counts])
+        spans = widths * (1 - phi)
+        expected = (1 + phi - 2 * phi * (1 - phi**widths) / spans) / spans
+        wander = (np.array(squares) / self.to_deviation**2).T - margins * expected
+        return np.asarray(np.minimum(np.maximum(wander, 0.0), _MOST_WANDER))
 
     def _scales(self, start: Array, stop: Array) -> tuple[Floats, Floats]:
         """Between two edges: the mean absolute residual, and the standard deviation of a move."""
-        rows, first = np.divmod(start, self.size)
-        first, last = (np.minimum(-(-at // self.stride), self.pairs) for at in (first, first + stop - start))
-        base = rows * (self.pairs + 1)
-        means = self.sizes[base + last] - self.sizes[base + first] + _PRIOR_VALUES * self.usual[rows]
-        means /= (last - first + _PRIOR_VALUES)[..., None]
+        rows, ends = np.divmod(np.array([start, stop]), self.size)
+        ends, rows = np.minimum(ends if self.stride == 1 else -(-ends // self.stride), self.pairs), rows[0]
+        totals = self.sizes[ends + rows * (self.pairs + 1)]
+        means = (totals[1] - totals[0] + self.prior[rows]) / (ends[1] - ends[0] + _PRIOR_VALUES)[..., None]
         move = means[..., 1] ** 2 / _ROOT_MOMENT**2
         return np.minimum(means[..., 0], self.per_move[rows] * move), move
 
@@ -238,17 +247,18 @@ class Noise:
         before, after, around = scales.swapaxes(0, 1)
         least = np.maximum(np.where(share > 0.5, before, after), _NEAR_SHARE**2 * around)
         deviation, move = np.sqrt(np.maximum(before * (1 - share) + after * share, least))
-        deviation, move_scale = deviation * self.to_deviation[rows], self.move_scale[rows]
+        deviation, move_scale = deviation * self.to_deviation[rows], np.sqrt(2 * (1 - phi))
         difference, jump = difference / deviation, jump / move
 
-        size = self.value_ranks.gaussian(rows, np.where(share > 0.5, difference, -difference))
-        jump_size = self.move_ranks.gaussian(rows, jump) * np.sign(jump * difference)
-        gains = _gain(size, jump_size * move_scale, weight, phi)
-        if with_wander and self.wander.any():
+        size, jump_size = self._ranks.gaussian(
+            np.array([rows, rows + len(self.phi)]),
+            np.array([np.where(share > 0.5, difference, -difference), jump]),
+        )
+        gains = _gain(size, jump_size * np.sign(jump * difference) * move_scale, weight, phi)
+        if with_wander and np.count_nonzero(self._wander):
             # Wander does not average out over long segments, but an abrupt step shows beside itself.
-            wander = self.wander[
-                rows, np.maximum(_WANDER_WIDTHS.searchsorted(share * (stop - split) / 2) - 1, 0)
-            ]
+            widths = _WANDER_WIDTHS[1 : self._wander.shape[1]]
+            wander = self._wander[rows, widths.searchsorted(share * (stop - split) / 2)]
             weight = weight / (1 + _WANDER_WEIGHT * wander * weight / (1 - phi * phi))
             beside = self._parts(np.maximum(start, split - _ABRUPT), split, np.minimum(stop, split + _ABRUPT))
             abrupt = _gain(
@@ -260,8 +270,8 @@ class Noise:
 
 
 def _pairs(sums: Floats, stride: int) -> tuple[Floats, Floats]:
-    first, second, third = (sums[:, lag : lag + sums.shape[1] - 2 : stride] for lag in range(3))
-    return second - first, third - second
+    second = sums[:, 1:-1:stride]
+    return second - sums[:, :-2:stride], sums[:, 2::stride] - second
 
 
 def _gain(difference: Floats, jump: Floats, weight: Floats, phi: Floats) -> Floats:
@@ -274,48 +284,49 @@ class Steps(NamedTuple):
     edges: Array
     gains: Floats
     noise: Noise
+    numbers: Array
+    """Of the steps in each row."""
 
-    def per_row(self) -> tuple[Array, Floats]:
-        """The number of steps in each row, and the largest gain."""
-        rows, largest = self.edges // self.noise.size, np.zeros(len(self.noise.phi))
-        np.maximum.at(largest, rows, np.where(np.isinf(self.gains), 0.0, self.gains))
-        return np.bincount(rows) - 2, largest
+    def largest_gains(self) -> Floats:
+        """In each row."""
+        firsts = self.edges.searchsorted(self.noise.starts[:, 0])
+        return np.asarray(np.maximum.reduceat(np.where(self.gains < np.inf, self.gains, 0.0), firsts))
 
     def penalty(self) -> Floats:
         """What each row's steps pay for their sizes and locations."""
-        numbers = self.per_row()[0]
-        return np.asarray(numbers * (np.log((self.noise.size - 1) / np.maximum(numbers, 1)) + _SIZE_PENALTY))
+        spacing = (self.noise.size - 1) / np.maximum(self.numbers, 1)
+        return np.asarray(self.numbers * (np.log(spacing) + _SIZE_PENALTY))
 
     def against_autoregression(self) -> Floats:
-        """log L of all the steps together against AR(2) noise about a line, by Schwarz's criterion.
+        """The log-likelihood ratio of all the steps together against AR(2) noise about a line.
 
         Steps that follow a series' own wander leave residuals that look white, and each then seems large.
         """
-        sums, numbers = self.noise.flat.reshape(-1, self.noise.size), self.per_row()[0]
-        if not numbers.any():
-            return np.zeros(len(sums))
-        length, levels = sums.shape[1] - 1, np.diff(self.noise.flat[self.edges]) / np.diff(self.edges)
-        time = np.arange(0, length + 1, self.noise.stride)
-        slopes = fit_line(np.diff(sums[:, time]))[0][:, None] / self.noise.stride**2
-        products, starts = np.zeros((2, len(sums), 3, 3)), self.noise.size * np.arange(len(sums))[:, None]
-        for part in chunks(length - 2):
-            values, at = np.diff(sums[:, part.start : part.stop + 3]), np.arange(part.start, part.stop + 2)
-            shares = np.diff((starts + at).ravel().searchsorted(self.edges))
-            line = sums[:, -1:] / length + slopes * (at - (length - 1) / 2)
-            steps = np.repeat(levels, shares).reshape(values.shape)
-            for own, fitted in zip(products, (line, steps), strict=True):
-                residuals = values - fitted
-                lagged = [residuals[:, lag : lag + len(at) - 2] for lag in range(3)]
-                # In persistent noise a step's size is its jump, which these levels do not fit.
-                first = (
-                    [each * (steps[:, 2:] == steps[:, :-2]) for each in lagged] if fitted is steps else lagged
-                )
-                for i, j in combinations_with_replacement(range(3), 2):
-                    own[:, j, i] += np.vecdot(first[i], lagged[j])
-        products[1] *= ((length - 2) / np.maximum(length - 2 - 2 * numbers, 1))[:, None, None]
-        products += (length * self.noise.floor[..., None] + 1e-9 * products[..., :1, :1]) * np.eye(3)
-        without, with_steps = np.log(np.linalg.cholesky(products)[..., 2, 2])
-        return np.asarray((length - 4) * (without - with_steps) - self.penalty())
+        noise, sums = self.noise, self.noise.flat.reshape(-1, self.noise.size)
+        length, products = noise.size - 1, np.zeros((2, len(sums), 3, 3))
+        slopes = fit_line(differences(sums[:, :: noise.stride]))[0][:, None] / noise.stride**2
+        rises = slopes * np.arange(min(length, _COMPARED + 2))
+        for part in chunks(length - 2, _COMPARED):
+            values, count = differences(sums[:, part.start : part.stop + 3]), part.stop - part.start
+            residuals = np.empty((2, *values.shape))
+            np.subtract(values, rises[:, : count + 2], out=residuals[0])
+            residuals[0] -= sums[:, -1:] / length + slopes * (part.start - (length - 1) / 2)
+            shares = differences(np.minimum(np.maximum(self.edges % noise.size, part.start), part.stop + 2))
+            steps = noise.levels.repeat(np.maximum(shares, 0)).reshape(values.shape)
+            np.subtract(values, steps, out=residuals[1])
+            for i, j in combinations_with_replacement(range(3), 2):
+                products[..., j, i] += np.vecdot(residuals[..., i : i + count], residuals[..., j : j + count])
+        # In persistent noise a step's size is its jump, which these levels do not fit.
+        at = segmentation.changes_of(self.edges, length)[:, None, None]
+        near = self.edges[at] + _ACROSS
+        across = noise.flat[near + 1] - noise.flat[near] - noise.levels[at - (_ACROSS < 0)]
+        np.subtract.at(products[1], self.edges[at.ravel()] // noise.size, across.mT @ across)
+        products[1] *= ((length - 2) / np.maximum(length - 2 - 2 * self.numbers, 1))[:, None, None]
+        products += (length * noise.floor[..., None] + 1e-9 * products[..., :1, :1]) * _IDENTITY
+        for _ in range(2):  # Gaussian elimination leaves the squares of the innovations.
+            column = products[..., 1:, :1]
+            products = products[..., 1:, 1:] - column * column.mT / products[..., :1, :1]
+        return np.asarray((length - 4) / 2 * np.log(products[0, :, 0, 0] / products[1, :, 0, 0]))
 
 
 def typical_square(sums: Floats, sample: Sample) -> Floats:
@@ -327,7 +338,7 @@ def typical_square(sums: Floats, sample: Sample) -> Floats:
 
 def halves(edges: Array) -> tuple[Array, Array, Array]:
     """The start, middle and stop of every segment."""
-    inside = np.diff(edges) > 1
+    inside = differences(edges) > 1
     start, stop = edges[:-1][inside], edges[1:][inside]
     return start, (start + stop) // 2, stop
 
@@ -364,7 +375,7 @@ def _candidates(sums: Floats, sample: Sample, share: float = _WHITE_SHARE) -> Ar
             moves = np.diff(sums[:, shortest - 1 + part.start : shortest + 1 + part.stop], 2)
             rows, at = np.nonzero(np.abs(moves) > limit)
             jumps.add(rows * (length + 1) + at + part.start + shortest, np.abs(moves[rows, at]))
-        edges = segmentation.with_ends(np.concatenate([edges, jumps.edges]), sums)
+        edges = segmentation.with_ends(np.concatenate([edges, jumps.edges()]), sums)
     return edges
 
 
@@ -383,4 +394,4 @@ def find_steps(sums: Floats, sample: Sample) -> Steps:
         return (noise := noise_of(edges)).gain, noise.explained
 
     edges, gains = segmentation.search(edges, length, fit, least, priors.SHORTEST_SEGMENT, located=True)
-    return Steps(edges, gains, noise_of(edges))
+    return Steps(edges, gains, noise_of(edges), np.bincount(edges // (length + 1)) - 2)

@@ -20,6 +20,16 @@ _TRADING_WEEK, _TRADING_YEAR = 5, 252
 _MOST_BLOCKS = 400
 _OWN_SLOPE, _BRIEF = 4.0, 10
 """Standard errors; and twice as many for a line of ten blocks, since noise offers many that short."""
+_COEFFICIENTS = 1 - np.r_[0.75 ** np.arange(17), 1e-4]
+"""The φ of noise in real time that are tried, from white noise to a random walk."""
+_LIKELY = 2.0
+"""The log-likelihood by which the largest φ that the data allow may fall short of the best."""
+_MOST_FITTED, _LONG_GAP, _MOST_LONG_GAPS = 2048, 10, 3
+"""φ is fitted to this many values, with a free step at the longest few gaps of this many steps or more."""
+_BRIDGED = 0.4
+"""The share of a line's span at which one gap decides its slope."""
+_RIDGE = 1e-10
+"""Keeps the products positive definite where a row repeats others, or is all zeros."""
 _PERSISTENT = 0.5
 """Below this coefficient a gap adds at most a third to the variance of the next innovation."""
 _REPEATED = Caveat(
@@ -99,6 +109,36 @@ def _in_calendar_units(seconds: Floats) -> tuple[Floats, Floats] | None:
     return ticks, np.array([week, _YEAR / _DAY * ticks[-1] / whole[-1]])
 
 
+def autoregressions(columns: Floats, time: Floats) -> Floats:
+    """For each φ, the Cholesky factor of the inner products of these rows in AR(1) noise at those times.
+
+    Its diagonal holds the norm of each row that the earlier ones leave. The innovations are scaled by the
+    geometric mean of their deviations, so that the likelihoods of different φ compare.
+    """
+    decay = _COEFFICIENTS[:, None] ** np.r_[np.inf, np.maximum(np.diff(time), _JITTER)]
+    white = columns - decay[:, None] * np.roll(columns, 1, axis=1)
+    logs = np.log1p(-decay * decay)
+    white *= np.exp((logs.mean(axis=1, keepdims=True) - logs) / 2)[:, None]
+    products, diagonal = white @ white.mT, np.arange(len(columns))
+    products[:, diagonal, diagonal] += _RIDGE * (products[:, diagonal, diagonal] + _RIDGE * len(time))
+    return np.asarray(np.linalg.cholesky(products))
+
+
+def _persistence(values: Floats, time: Floats) -> tuple[float, float]:
+    """The largest φ that the restricted likelihood allows about a line, and the variance of an innovation."""
+    gaps = np.diff(time)
+    longest = np.argsort(gaps)[-min(_MOST_LONG_GAPS, len(gaps) // _LONG_GAP + 1) :]
+    steps = time > time[longest[gaps[longest] >= _LONG_GAP], None]
+    scale = float(np.ptp(values)) or 1.0
+    columns = np.vstack([np.ones(len(time)), time / time[-1], steps, (values - values.mean()) / scale])
+    norms = np.log(autoregressions(columns, time).diagonal(axis1=1, axis2=2))
+    likelihood = -norms[:, :-1].sum(axis=1) - (len(time) - len(columns) + 1) * norms[:, -1]
+    at = np.flatnonzero(likelihood > likelihood.max() - _LIKELY)[-1]
+    phi = float(_COEFFICIENTS[at])
+    per_step = np.log((1 - phi**2) / (1 - phi ** (2 * np.maximum(gaps, _JITTER)))).mean()
+    return phi, float(scale**2 * np.exp(2 * norms[at, -1] + per_step) / len(time))
+
+
 def make_even(values: Floats, axis: TimeAxis, floor: Floats, out: Floats) -> None:
     """Writes the series that even spacing would have given: neither trend nor drift makes a step of a gap."""
     n, at = len(values), preprocessing.sampled(len(values) - 1)
@@ -111,18 +151,15 @@ def make_even(values: Floats, axis: TimeAxis, floor: Floats, out: Floats) -> Non
     blocks, times = preprocessing.block_means(out, edges), np.zeros(len(rough))
     for part in chunks(n):
         times += np.bincount(_block_of(edges, part), axis.at(part), len(times)) / np.diff(edges)
+    phi, variance = _persistence(out[:_MOST_FITTED], axis.at(slice(0, min(n, _MOST_FITTED))))
+    phi = max(min(phi, preprocessing.coefficient_bound(out[None], n // len(at))[0]), 0.0)
     scale = float(np.ptp(blocks)) or 1.0
     lines = fit_lines((blocks - blocks[0])[None] / scale, floor / scale**2 + 1e-12, times)
-    slopes = rough + scale * _pooled_slopes(lines, times)
+    slopes, information = _pooled_slopes(lines, times, int(edges[1]), phi, variance / scale**2)
+    slopes = rough + scale * slopes
 
-    _subtract_trend(values, axis, edges, slopes, 0.0, out)
-    move = preprocessing.quantile(np.abs(out[at + 1] - out[at]), 0.5)[0]
-    spread = preprocessing.quantile(np.abs(out[at] - np.median(out[at])), 0.5)[0]
-    bound = preprocessing.coefficient_bound(out[None], n // len(at))[0]
-    phi = min(
-        1 - (move / (spread + preprocessing.TINY)) ** 2 / 2 if move < 2 * spread else 0.0, bound, 1 - 1 / n
-    )
     _subtract_trend(values, axis, edges, slopes, 1.0, out)
+    move = preprocessing.quantile(np.abs(out[at + 1] - out[at] - slopes[_block_at(edges, at)]), 0.5)[0]
     if phi <= _PERSISTENT:
         return
     # A move across a gap is shrunk to the variance of any other, and the correction fades as the noise does.
@@ -131,25 +168,38 @@ def make_even(values: Floats, axis: TimeAxis, floor: Floats, out: Floats) -> Non
         gaps = np.maximum(np.diff(axis.at(both := slice(part.start, part.stop + 1))), 1.0)
         moves = np.diff(out[both]) - slopes[_block_of(edges, part)]
         moves[0] += drift[-1]
-        widening = np.sqrt((1 - phi**gaps) / (1 - phi))
+        widening = np.sqrt((1 - phi**gaps) / (1 - phi) + (gaps - 1) ** 2 / information)
         moves = preprocessing.clipped(moves, preprocessing.SPIKE * move * widening)  # The rest is no drift.
         drift = np.r_[drift[-1], moves * (1 / widening - 1)]
         preprocessing.accumulate(drift, np.array([phi]))
         out[1:][part] += drift[1:]
 
 
-def _pooled_slopes(lines: Lines, times: Floats) -> Floats:
-    """The lines' common slope, but for those that clearly have their own. A gap magnifies a slope's error."""
-    counts, residuals = np.diff(lines.edges), lines.residuals[0]
+def _pooled_slopes(
+    lines: Lines, times: Floats, width: int, phi: float, variance: float
+) -> tuple[Floats, float]:
+    """The lines' common slope, but for those that clearly have their own, since a gap magnifies a slope's
+    error; and the common slope's information, for innovations of variance 1."""
+    counts, firsts = np.diff(lines.edges), lines.edges[:-1]
     offsets = times - np.repeat(preprocessing.block_means(times, lines.edges), counts)
-    spreads, slopes = np.add.reduceat(offsets**2, lines.edges[:-1]), lines.slopes[0, lines.edges[:-1]]
-    common = slopes @ spreads / spreads.sum()
-    own = (slopes - common) ** 2 * spreads > _OWN_SLOPE**2 * (1 + _BRIEF / counts) ** 2 * residuals.var()
-    return np.repeat(np.where(own, slopes, common), counts)
+    information = (1 - phi) ** 2 * width * np.add.reduceat(offsets**2, firsts) + phi * width * counts
+    gaps = np.diff(times, prepend=0.0)
+    gaps[firsts] = 0.0
+    # A lesser line that is mostly one gap only joins the levels on its two sides.
+    bridges = np.maximum.reduceat(gaps, firsts) > _BRIDGED * np.add.reduceat(gaps, firsts)
+    information[bridges & (2 * counts < counts.sum()) & (counts < counts.max())] = 0.0
+    slopes = lines.slopes[0, firsts]
+    common = slopes @ information / information.sum()
+    own = (slopes - common) ** 2 * information > _OWN_SLOPE**2 * (1 + _BRIEF / counts) ** 2 * variance
+    return np.repeat(np.where(own, slopes, common), counts), float(information.sum())
+
+
+def _block_at(edges: Array, at: Array) -> Array:
+    return np.asarray(np.minimum(at // edges[1], len(edges) - 2))
 
 
 def _block_of(edges: Array, part: slice) -> Array:
-    return np.asarray(np.minimum(np.arange(part.start, part.stop) // edges[1], len(edges) - 2))
+    return _block_at(edges, np.arange(part.start, part.stop))
 
 
 def _subtract_trend(
