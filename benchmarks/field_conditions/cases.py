@@ -17,6 +17,8 @@ class Case:
     max_detections: int | None = None
     seed: int | None = None
     """Rows with one seed see the same frames. Left out, it comes from the name."""
+    repeats: int = 1
+    """How many times the usual number of frames with targets a figure near its limit needs."""
 
 
 ADAPTIVE = stating(noise_model="adaptive")
@@ -37,8 +39,8 @@ def _adapted(name, limits=_ADAPTED, **conditions):
     return Case(name, conditions, ADAPTIVE, limits, counts_false_alarms=True)
 
 
-def _noisy(name, limits=_UNWARNED_ALARMS, **conditions):
-    return Case(name, conditions, limits=limits, counts_false_alarms=True)
+def _noisy(name, limits=_UNWARNED_ALARMS, repeats=1, **conditions):
+    return Case(name, conditions, limits=limits, counts_false_alarms=True, repeats=repeats)
 
 
 def _wrong(share):
@@ -46,10 +48,10 @@ def _wrong(share):
 
 
 STATED = [
-    Case("Clocks off by 50 ns", {"delay_std_s": 50e-9}, CLOCKS, _TRUE_COST),
+    Case("Clocks off by 50 ns", {"delay_std_s": 50e-9}, CLOCKS, _TRUE_COST, repeats=5),
     Case("Sites off by 3 m, at 5 dB", {"position_std_m": 3}, SURVEYED, _TRUE_COST),
-    Case("A target 5 m in size, of 8 scatterers", {"target_size_m": 5}, SIZED, _TRUE_COST),
-    Case("The same, of one scatterer", {"target_size_m": 5, "scatterers": 1}, SIZED, _TRUE_COST),
+    Case("A target 5 m in size, of 8 scatterers", {"target_size_m": 5}, SIZED, _TRUE_COST, repeats=10),
+    Case("The same, of one scatterer", {"target_size_m": 5, "scatterers": 1}, SIZED, _TRUE_COST, repeats=10),
     Case(
         "Clocks off by 200 ns, a direct pulse 40 dB over the echo",
         {"delay_std_s": 200e-9, "direct_db": 40},
@@ -79,17 +81,25 @@ STATED = [
         _ADAPTED,
         counts_false_alarms=True,
     ),
+    Case(
+        "The same, with clocks off by 200 ns",
+        {"passband": 0.8, "direct_db": 40, "delay_std_s": 200e-9},
+        DIRECT | {"noise_model": "adaptive"},
+        _ADAPTED,
+        counts_false_alarms=True,
+    ),
     _adapted("Adaptive: spiky sea clutter as strong as the noise", {}, sea_clutter_db=0),
 ]
 
 UNSTATED = [
-    _noisy("Nothing amiss", _TRUE_COST | _ALPHA_HOLDS | {"warned": (0, 0.01)}),
-    Case("Clocks off by 50 ns", {"delay_std_s": 50e-9}, limits=_wrong(0.25)),
-    Case("Clocks off by 200 ns", {"delay_std_s": 200e-9}, limits=_wrong(0.08)),
+    _noisy("Nothing amiss", _TRUE_COST | _ALPHA_HOLDS | {"warned": (0, 0.01)}, repeats=50),
+    Case("Clocks off by 50 ns", {"delay_std_s": 50e-9}, limits=_wrong(0.25), repeats=10),
+    Case("Clocks off by 200 ns", {"delay_std_s": 200e-9}, limits=_wrong(0.08), repeats=5),
     Case(
         "Sites off by 3 m, the target 10 dB stronger",
         {"position_std_m": 3, "gain_db": 10},
         limits=_wrong(0.3),
+        repeats=10,
     ),
     Case("A target at 250 m/s, at 10 GHz", {"speed_m_s": 250}, limits=_wrong(0.25)),
     Case("A target 5 to 100 m outside the region", {"outside_m": (5, 100)}, limits=_wrong(0.01)),
@@ -115,8 +125,8 @@ UNSTATED = [
 ]
 
 
-def _several(name, limits, model=HARBOUR, **conditions):
-    return Case(name, conditions, model, limits, max_detections=8)
+def _several(name, limits, model=HARBOUR, repeats=1, **conditions):
+    return Case(name, conditions, model, limits, max_detections=8, repeats=repeats)
 
 
 def _listed(found, ghosts):
@@ -124,8 +134,8 @@ def _listed(found, ghosts):
 
 
 SEVERAL = [
-    _several("One target", _listed(0.99, 0.02), targets=1),
-    _several("Two", _listed(0.97, 0.04), targets=2),
+    _several("One target", _listed(0.99, 0.02), repeats=10, targets=1),
+    _several("Two", _listed(0.97, 0.04), repeats=3, targets=2),
     _several("Three", _listed(0.96, 0.06), targets=3),
     _several("Five", _listed(0.94, 0.12), targets=5),
     _several("Three, one of them 30 dB stronger", _listed(0.96, 0.06), targets=3, first_gain_db=30),
@@ -150,6 +160,8 @@ SEVERAL = [
 MOST_TIME = 2.0
 TIMED = [
     Case("Clocks stated to 50 ns", {"delay_std_s": 50e-9}, CLOCKS),
+    Case("Sites stated to 3 m", {"position_std_m": 3}, SURVEYED | {"snr_db": HARBOUR["snr_db"]}),
+    Case("Clocks stated to 200 ns, with direct pulses", {"delay_std_s": 200e-9, "direct_db": 40}, DIRECT),
     Case("Adaptive: white noise", {}, ADAPTIVE),
     Case("Adaptive: DC, the tone and the impulses", INTERFERENCE, ADAPTIVE),
     Case("Adaptive: those and a filter that passes 70%", INTERFERENCE | {"passband": 0.7}, ADAPTIVE),

@@ -31,7 +31,7 @@ def calibrated(model):
 def measure(case, frames):
     """The case's figures by name. Shares are of all frames; errors are those of the H1r answers."""
     detector, seed = calibrated(case.model), case.seed or zlib.crc32(case.name.encode())
-    recording = record(frames, seed, case.model, **case.conditions)
+    recording = record(case.repeats * frames, seed, case.model, **case.conditions)
     results = detector.detect_batch(recording.frames, max_detections=case.max_detections)
     figures = _of_targets(results, recording.truth)
     if case.counts_false_alarms:
@@ -43,7 +43,7 @@ def measure(case, frames):
     return figures
 
 
-def time_ratios(case, frames=40, rounds=7):
+def time_ratios(case, frames=100, rounds=5):
     """The CPU time of the case's frames over that of plain ones: with no target, and with one. Frames are
     sent singly. Each counts at its best of several turns."""
     ratios = []

@@ -170,38 +170,30 @@ class RadarModel(BaseRadarModel):
         ]
 
         isolated: dict[int, Array | None] = {}
-        if query is not None:
-            detected = [index for index, finding in enumerate(findings) if query.detects(finding)]
-            for index in () if is_exact else detected:
-                peaks[index] = searched.peak(index)
-                findings[index] = self._finding(peaks[index], maximum_likelihood, findings[index].warnings)
-            for index in searched.doubtful(detected) if query.max_detections is None else detected:
-                finder, passes = searched.finder(index), partial(_passes, query)
-                targets = finder.find(
-                    frames[index],
-                    searched.peak(index) if is_exact else peaks[index],
-                    passes,
-                    query.max_detections,
-                )
-                if targets.residual is None and not targets.caveats:
-                    continue
-                peaks[index], isolated[index], left = (
-                    targets.peaks[0],
-                    targets.isolated,
-                    caveats.get(index, []),
-                )
-                if targets.residual is not None:
-                    left = self._inspect(targets.residual, whitened, levels, full_scales, index)
-                detections = [self._finding(peak, maximum_likelihood, []) for peak in targets.peaks]
-                warnings = self._caveats + targets.caveats + left
-                findings[index] = replace(findings[index], warnings=warnings, detections=detections)
+        if query is not None and (detected := [index for index in indices if query.detects(findings[index])]):
+            doubtful = set(searched.doubtful(detected) if query.max_detections is None else detected)
             for index in detected:
-                finding, peak, gains = findings[index], peaks[index], whitened.noise_gain
-                if not finding.warnings and len(finding.detections or ()) < 2:
-                    gain = 1.0 if gains is None else gains[index].mean()
-                    explained = sum(searched.integrals.explained[index].tolist())
-                    if spiky := self._spikes.caveats(frames[index], peak, explained, query.alpha, gain):
-                        findings[index] = replace(finding, warnings=spiky)
+                finding, peak = findings[index], searched.peak(index)
+                targets = None
+                if index in doubtful:
+                    passes = partial(_passes, query)
+                    targets = searched.finder(index).find(frames[index], peak, passes, query.max_detections)
+                if targets and (targets.residual is not None or targets.caveats):
+                    peak, isolated[index], left = targets.peaks[0], targets.isolated, caveats.get(index, [])
+                    peaks[index] = peak
+                    if targets.residual is not None:
+                        left = self._inspect(targets.residual, whitened, levels, full_scales, index)
+                    listed = [self._finding(each, maximum_likelihood, []) for each in targets.peaks]
+                    warnings = self._caveats + targets.caveats + left
+                    finding = replace(
+                        finding,
+                        estimate=finding.estimate or listed[0].estimate,
+                        warnings=warnings,
+                        detections=listed,
+                    )
+                elif not is_exact:
+                    finding = self._finding(peak, maximum_likelihood, finding.warnings)
+                findings[index] = self._with_spike_test(finding, searched, index, peak, query.alpha)
 
         for index in indices if with_posterior else ():
             peak = peaks.get(index) or searched.peak(index)
@@ -212,6 +204,17 @@ class RadarModel(BaseRadarModel):
                 findings[index], posterior=posterior_map(cloud, self.scene.region.centre)
             )
         return findings
+
+    def _with_spike_test(
+        self, finding: Finding, searched: Searched, index: int, peak: Peak, alpha: float
+    ) -> Finding:
+        """A lone detection that nothing else warns of may still be a spike of clutter."""
+        if finding.warnings or len(finding.detections or ()) > 1 or not self._spikes.applies:
+            return finding
+        whitened, explained = searched.whitened, sum(searched.integrals.explained[index].tolist())
+        gain = 1.0 if whitened.noise_gain is None else whitened.noise_gain[index].mean()
+        spiky = self._spikes.caveats(whitened.frames[index], peak, explained, alpha, gain)
+        return replace(finding, warnings=spiky) if spiky else finding
 
     def _inspect(
         self, residual: Array, whitened: Whitened, levels: Floats, full_scales: list[float | None], index: int

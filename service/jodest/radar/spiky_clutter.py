@@ -65,6 +65,11 @@ class SpikeTest:
             self._filter = LagFilter(scene, 0, lags - 1, wrap=True)
             self._weights = self._inverse_noise(self._filter, removed, error_m)
 
+    @property
+    def applies(self) -> bool:
+        """Whether the scene's frames can be tested."""
+        return self._filter is not None
+
     def _inverse_noise(self, lags: LagFilter, removed: Array, error_m: float) -> Floats:
         """One over each output's power in noise, and 0 where little of an echo would be left."""
         scene, delays = self._scene, lags.delays()
