@@ -303,8 +303,8 @@ def is_overdetermined(layout: Layout, found: Array, ample: float = _AMPLE) -> bo
 
 
 def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Floats:
-    """Each target's mean squared error about its estimate, given errors of unknown size at the sites or on
-    the paths.
+    """Each target's mean squared error about its estimate, given errors of unknown size at the sites, on
+    the paths, or in the scale of all the ranges, as from a wrong sample rate or propagation speed.
 
     `fit` has each echo where it really is. The errors' standard deviation has a prior uniform in its
     logarithm, from what could just be seen up to several times what was.
@@ -312,10 +312,15 @@ def widened_covariances(fit: Fit, errors: RangeErrors, estimates: Floats) -> Flo
     layout = fit.model.layout
     largest = FREE * max(np.abs(fit.placement.offsets_m - errors.mean).max(), layout.resolution_m)
     least = layout.resolution_m / math.sqrt(max(fit.strengths.max(), 1.0))
+    shares = fit.echoes.coordinates[..., 0] / max(np.abs(fit.echoes.coordinates[..., 0]).mean(), least)
     solutions = [
         fit.solve(wider)
         for std_m in np.geomspace(least, largest, _SCALES).tolist()
-        for wider in (errors.with_clock_errors(layout, std_m), errors.with_path_errors(std_m))
+        for wider in (
+            errors.with_clock_errors(layout, std_m),
+            errors.with_path_errors(std_m),
+            errors.with_shared_error(std_m * shares),
+        )
     ]
     log_evidence = np.array([solution.log_evidence for solution in solutions])
     weights = np.exp(log_evidence - log_evidence.max())

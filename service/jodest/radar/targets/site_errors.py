@@ -42,6 +42,12 @@ class RangeErrors(NamedTuple):
         """These errors, and a further independent one on each path."""
         return self._replace(variance=self.variance + std_m**2)
 
+    def with_shared_error(self, loadings: Floats) -> "RangeErrors":
+        """These errors, and one further that moves each range by so much."""
+        return RangeErrors(
+            self.mean, np.concatenate([self.loadings, loadings[..., None]], axis=-1), self.variance
+        )
+
     def with_clock_errors(self, layout: Layout, std_m: float) -> "RangeErrors":
         """These errors, and a further independent one at each site."""
         loadings = clock_loadings(
