@@ -177,7 +177,7 @@ def search(
 
 def changes_of(edges: Array, length: int) -> Array:
     """The indices in `edges` of the changes, as against the ends."""
-    return np.remainder(edges % (length + 1), length).nonzero()[0]
+    return np.asarray(edges % (length + 1) % length).nonzero()[0]
 
 
 def _eliminate(edges: Array, length: int, gain: Gain, least: float, shortest: int) -> tuple[Array, Floats]:
