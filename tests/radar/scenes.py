@@ -3,7 +3,7 @@
 import numpy as np
 
 from jodest.core import Cost
-from jodest.radar import signal_model
+from jodest.radar import simulation
 from jodest.radar.builtin import paper_scene
 from jodest.radar.spec import RadarSpec
 
@@ -61,7 +61,7 @@ def direct_paths(model, rng, count, above_echo_db):
     frames = np.zeros((count, *model.shape), complex)
     delays = np.broadcast_to(scene.delays(scene.baselines), (count, *scene.offsets.shape))
     amplitude = np.sqrt(scene.energies[0] * 10 ** (above_echo_db / 10))
-    scene.add_echoes(frames, delays, amplitude * signal_model.complex_normal(rng, delays.shape))
+    simulation.add_echoes(scene, frames, delays, amplitude * simulation.complex_normal(rng, delays.shape))
     return frames
 
 

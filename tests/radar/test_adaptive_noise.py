@@ -14,7 +14,7 @@ from jodest.radar.noise import excision, spectrum
 from jodest.radar.noise.adaptive import AdaptiveNoise
 from jodest.radar.noise.censoring import _fit
 from jodest.radar.noise.weighting import weigh_bands
-from jodest.radar.signal_model import complex_normal
+from jodest.radar.simulation import add_echoes, complex_normal
 from jodest.radar.spec import RadarSpec
 from jodest.radar.waveforms import Chirp
 from tests.radar.scenes import CHIRPS, PAPER, build, lfm, sending, tone
@@ -265,7 +265,7 @@ def test_shaped_waveforms_explain_a_strong_filtered_echo_down_to_the_noise(adapt
     for index, (position,) in enumerate(truth):
         delays = scene.delays(scene.path_lengths(np.append(position, 0) - scene.region.centre))
         echoes = np.zeros((2, 3, 256), complex)
-        scene.add_echoes(echoes, np.array([delays, delays]), np.eye(2)[:, None])
+        add_echoes(scene, echoes, np.array([delays, delays]), np.eye(2)[:, None])
         shaped = cleaned.shape_echoes(index, echoes.swapaxes(0, 1)[:, :, None])[:, :, 0]
         for columns, (row,) in zip(shaped, cleaned.frames[index], strict=True):
             assert np.linalg.lstsq(columns.T, row)[1] < 2 * 256

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.field_conditions.simulator import HARBOUR, record
 from jodest.core import InvalidInputError, Observation
 from jodest.radar.frame_checks import _texture, checked_frames, lacks_band_edge
-from jodest.radar.signal_model import complex_normal
+from jodest.radar.simulation import complex_normal
 from tests.radar.scenes import CHIRPS, PAPER, WIDEBAND, build, direct_paths
 
 

@@ -10,6 +10,7 @@ from jodest.radar.integration.cells import Cells
 from jodest.radar.integration.resampling import COUNT_TOLERANCE, resample, threshold_keeping
 from jodest.radar.integration.tones import _distinct_rows
 from jodest.radar.likelihood import Likelihood
+from jodest.radar.simulation import add_echoes
 from tests.radar import plain
 from tests.radar.scenes import CHIRPS, CODES, TONES, box, build, raised, sending, sites
 
@@ -104,7 +105,7 @@ def test_simulated_echoes(scene):
     model, rng = build(scene, grid_step_m=4.0), np.random.default_rng(4)
     points, frames = model.scene.region.sample(rng, 5), np.zeros((5, *model.shape), complex)
     delays, amplitudes = model.scene.delays(model.scene.path_lengths(points)), rng.normal(size=(5, 3, 2))
-    model.scene.add_echoes(frames, delays, amplitudes)
+    add_echoes(model.scene, frames, delays, amplitudes)
     a = plain.arrivals(scene, plain.path_lengths(scene, points[:, :2]))
     np.testing.assert_allclose(frames, np.matvec(a, amplitudes), atol=1e-2 if scene is CODES else 1e-9)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jodest.core import Array, Floats, InvalidInputError
 from jodest.radar.signal_model import Scene
+from jodest.radar.simulation import add_echoes
 
 MIN_BACKGROUND_FRAMES = 16
 _MAX_LEARNING_FRAMES = 256
@@ -101,7 +102,7 @@ def _direct_paths(scene: Scene) -> Array:
     shifted = delays + np.repeat([-_SLOPE_STEP, _SLOPE_STEP], transmitters)[:, None, None]
     alone = np.tile(np.eye(transmitters), (2, 1))[:, None, :]
     paths = np.zeros((2 * transmitters, receivers, scene.frame_samples), np.complex128)
-    scene.add_echoes(paths, shifted, alone)
+    add_echoes(scene, paths, shifted, alone)
     return paths.swapaxes(0, 1)
 
 

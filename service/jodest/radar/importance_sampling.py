@@ -20,7 +20,7 @@ import numpy as np
 from jodest.core import Array, Evidence, Floats, Trials
 from jodest.radar.integration.base import Integrator
 from jodest.radar.preprocessing import FrontEnd, Whitened
-from jodest.radar.signal_model import complex_normal, noise
+from jodest.radar.simulation import add_echoes, complex_normal, correlate, noise
 
 # The first component is untilted. The shares are largest at the levels that false alarms usually have.
 _COMPONENT_SHARES = np.array([0.08, 0.08, 0.14, 0.2, 0.2, 0.18, 0.12])
@@ -102,18 +102,18 @@ class TailSampler:
         extra = 1 / (1 - mixture.tilts[component, pick, None, None] * shrinkage) - 1
         push = np.sqrt(extra) / root * complex_normal(rng, shrinkage.shape)
         frames = noise(scene, rng, count)
-        scene.add_echoes(frames, delays, gains * np.matvec(vectors, push))
+        add_echoes(scene, frames, delays, gains * np.matvec(vectors, push))
         recorded = self._front.as_recorded(rng, frames.astype(np.complex128))
         whitened = self._front.whiten_in_place(np.ascontiguousarray(recorded))
         evidence = self._score(whitened)
 
-        outputs = np.abs(np.vecmat(gains * scene.correlate(whitened.frames, delays), vectors)) ** 2
+        outputs = np.abs(np.vecmat(gains * correlate(scene, whitened.frames, delays), vectors)) ** 2
         drawn, scale = outputs, whitened.scale * self._front.noise_std
         if self._front.adaptive:
             # The proposal's density is that of the frames as drawn, which adaptation may have changed.
             plain = self._front.rescale(frames.astype(np.complex128))
             drawn, scale = (
-                np.abs(np.vecmat(gains * scene.correlate(plain.frames, delays), vectors)) ** 2,
+                np.abs(np.vecmat(gains * correlate(scene, plain.frames, delays), vectors)) ** 2,
                 plain.scale,
             )
         tilted = (shrinkage * drawn / (scale[..., None] * root) ** 2).sum(axis=(1, 2))

@@ -19,7 +19,7 @@ from jodest.core import (
     Trials,
 )
 from jodest.core.rules import Query
-from jodest.radar import signal_model
+from jodest.radar import simulation
 from jodest.radar.base import BaseRadarModel, estimate_of
 from jodest.radar.coverage import Coverage, network_of
 from jodest.radar.frame_checks import FrameInspector, checked_frames
@@ -82,7 +82,7 @@ class RadarModel(BaseRadarModel):
     def simulate(self, rng: np.random.Generator, count: int, present: bool) -> Simulation:
         """Targets come from the continuous region, even where the detector uses a fixed grid."""
         if not present:
-            return Simulation(self.front.as_recorded(rng, signal_model.noise(self.scene, rng, count)), None)
+            return Simulation(self.front.as_recorded(rng, simulation.noise(self.scene, rng, count)), None)
         points = self.scene.region.sample(rng, count)
         return Simulation(self._with_targets(rng, points[:, None]), self._positions(points))
 
@@ -136,10 +136,10 @@ class RadarModel(BaseRadarModel):
 
     def _with_targets(self, rng: np.random.Generator, points: Floats) -> Array:
         """A frame for each row of `points`, which has the shape (frames, targets, 3)."""
-        frames = signal_model.noise(self.scene, rng, len(points))
+        frames = simulation.noise(self.scene, rng, len(points))
         errors = draw_range_errors(self._search.layout, rng, points) if self._search.has_errors else None
         for k in range(points.shape[1]):
-            signal_model.add_targets(
+            simulation.add_targets(
                 self.scene, rng, frames, points[:, k], 0.0 if errors is None else errors[:, :, k]
             )
         return self.front.as_recorded(rng, frames)

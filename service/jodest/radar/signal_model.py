@@ -12,8 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jodest._jit import kernel
-from jodest.core import Array, Caveat, Floats, InvalidInputError
+from jodest.core import Caveat, Floats, InvalidInputError
 from jodest.radar.geometry import Geodetic, Region
 from jodest.radar.waveforms import Waveform
 
@@ -172,25 +171,6 @@ class Scene(BaseScene):
     def tolerable_range_error(self, loss: float) -> float:
         return self.tolerable_shift(loss) / self.samples_per_metre
 
-    def add_echoes(self, frames: Array, delays: Floats, amplitudes: Array) -> None:
-        """frames[b, n, k] += Σ_m amplitudes[b, n, m] · s_m(k − delays[b, n, m]), cut to the frame."""
-        amplitudes = np.broadcast_to(amplitudes, delays.shape)
-        for m in range(len(self.waveforms)):
-            factors = amplitudes[..., m].astype(np.complex128, order="C")
-            _add_pulses(frames, *self._placed(m, delays[..., m]), factors)
-
-    def correlate(self, frames: Array, delays: Floats) -> Array:
-        """Σ_k s_m(k − delays[b, n, m])* · frames[b, n, k]."""
-        sums = np.empty((len(self.waveforms), *delays.shape[:2]), np.complex128)
-        for m in range(len(self.waveforms)):
-            _correlate_pulses(frames, *self._placed(m, delays[..., m]), sums[m])
-        return sums.transpose(1, 2, 0)
-
-    def _placed(self, m: int, delays: Floats) -> tuple[Array, Array]:
-        """Transmitter m's echoes, and the index of each one's first sample."""
-        first, fractions = self.waveforms[m].place(np.clip(delays, -LONGEST_DELAY, LONGEST_DELAY))
-        return np.ascontiguousarray(self.waveforms[m].at(fractions)), np.ascontiguousarray(first)
-
     def _check_echoes_reach_frame(self) -> None:
         earliest, latest = self.delay_range()
         starts, ends = earliest - self.leads, latest - self.leads + self.lengths
@@ -200,55 +180,3 @@ class Scene(BaseScene):
                 f"{ends.max():.6g}, and the frame 0 to {self.frame_samples - 1}. Check frame_start_s, "
                 "frame_samples, propagation_speed_m_s, and that positions are in metres."
             )
-
-
-@kernel
-def _add_pulses(frames: Array, pulses: Array, first: Array, amplitudes: Array) -> None:
-    for b in range(len(pulses)):
-        for n in range(pulses.shape[1]):
-            for j in range(max(-first[b, n], 0), min(pulses.shape[2], frames.shape[2] - first[b, n])):
-                frames[b, n, np.uint64(first[b, n] + j)] += amplitudes[b, n] * pulses[b, n, np.uint64(j)]
-
-
-@kernel
-def _correlate_pulses(frames: Array, pulses: Array, first: Array, sums: Array) -> None:
-    for b in range(len(pulses)):
-        for n in range(pulses.shape[1]):
-            total = 0j
-            for j in range(max(-first[b, n], 0), min(pulses.shape[2], frames.shape[2] - first[b, n])):
-                total += pulses[b, n, np.uint64(j)].conjugate() * frames[b, n, np.uint64(first[b, n] + j)]
-            sums[b, n] = total
-
-
-def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Independent CN(0, 1)."""
-    pairs = rng.standard_normal((*shape, 2), np.float32)
-    pairs *= np.float32(0.5**0.5)
-    return pairs.view(np.complex64)[..., 0]
-
-
-def noise(scene: Scene, rng: np.random.Generator, count: int) -> Array:
-    """Frames under H0, with σ = 1."""
-    return complex_normal(rng, (count, len(scene.receivers), scene.frame_samples))
-
-
-def with_targets(scene: Scene, rng: np.random.Generator, points: Floats) -> Array:
-    """Frames under H1, with σ = 1 and one target at each of `points`."""
-    frames = noise(scene, rng, len(points))
-    add_targets(scene, rng, frames, points)
-    return frames
-
-
-def add_targets(
-    scene: Scene,
-    rng: np.random.Generator,
-    frames: Array,
-    points: Floats,
-    range_errors_m: Floats | float = 0.0,
-) -> None:
-    """Adds to each frame a target at one of `points`, whose paths are longer by `range_errors_m`."""
-    delays = scene.delays(scene.path_lengths(points) + range_errors_m)
-    energy = scene.energy(rng.uniform(*scene.snr_db, (len(points), 1, 1)))
-    scene.add_echoes(
-        frames, delays, np.sqrt(energy) * scene.gains(delays) * complex_normal(rng, delays.shape)
-    )

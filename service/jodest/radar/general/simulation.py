@@ -7,7 +7,7 @@ import numpy as np
 from jodest.core import Array, Floats
 from jodest.radar.general.scene import GeneralScene, Paths
 from jodest.radar.general.signals import phasors
-from jodest.radar.signal_model import complex_normal
+from jodest.radar.simulation import complex_normal
 
 
 def steering_vectors(scene: GeneralScene, paths: Paths, index: int, migrates: bool = True) -> Array:

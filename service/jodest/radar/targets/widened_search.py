@@ -23,7 +23,8 @@ from jodest._jit import finite_kernel
 from jodest.core import Array, Caveat, Evidence, Floats, Trials
 from jodest.radar.integration.base import Cloud, Integrals, Posterior
 from jodest.radar.preprocessing import FrontEnd, Whitened
-from jodest.radar.signal_model import Scene, complex_normal, noise
+from jodest.radar.signal_model import Scene
+from jodest.radar.simulation import add_echoes, complex_normal, noise
 from jodest.radar.targets.lag_filter import LagFilter
 from jodest.radar.targets.pulse_echoes import PulseEchoes
 
@@ -199,7 +200,7 @@ class WidenedSearch:
         delays = (self._first_delays + lags[pick] / self._filter.phases).reshape(shape)
         frames = noise(scene, rng, count).astype(np.complex128)
         amplitudes = np.sqrt(added[component, np.arange(count)]).reshape(shape) * complex_normal(rng, shape)
-        scene.add_echoes(frames, delays, amplitudes)
+        add_echoes(scene, frames, delays, amplitudes)
         ranges = ((delays - scene.offsets) / scene.samples_per_metre)[:, :, None, :, None]
         products = np.array([echoes.products(*trial) for trial in zip(frames, ranges, strict=True)])
         log_proposals = _gaussian_log_ratios(products, added.reshape(-1, *shape))
