@@ -7,7 +7,7 @@ from benchmarks.radar import CASES, detecting, frames_of
 from jodest.radar.builtin import paper_scene
 from tests.radar.scenes import PAPER, WIDEBAND, box, build, disc, ring
 
-_FRAMES = 20
+_FRAMES = 50
 _LARGER_AREA = "10 times the area"
 # SNR is an average over the frame, so a longer frame takes a lower one for the same echo.
 _PAPER_CHANGES = {
