@@ -1,20 +1,50 @@
-"""uvicorn's HTTP/1.1, corrected in three ways.
+"""uvicorn's HTTP/1.1, corrected in four ways.
 
 It loses the body of a request that offers an upgrade, as every one from Java's client does; it buffers
-headers without a limit; and it refuses a malformed request in plain text. The corrections override
-private methods, so pyproject.toml holds uvicorn to one minor version.
+headers without a limit; it refuses a malformed request in plain text; and it sends a reply's head apart
+from its body. The corrections override private methods, so pyproject.toml holds uvicorn to one minor version.
 """
 
+import asyncio
 import secrets
+from typing import Any, cast
 
 import httptools
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol, RequestResponseCycle
 
 from jodest.api.errors import ProblemError
 
 MAX_HEAD_BYTES = 2**16
 _TOO_LONG = f"The URL and headers may have at most {MAX_HEAD_BYTES:,} bytes. Shorten them."
 _NOT_HTTP = "The request is not valid HTTP/1.1. Check its headers, and use http://, not https://."
+
+
+class _CorkedTransport:
+    """Holds back one reply's head until its body begins.
+
+    A gateway that has passed a head on can no longer ask another replica, should this one die.
+    """
+
+    __slots__ = ("_head", "_transport")
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head: bytes | None = b""
+        """Empty until it is written, and None once it is sent."""
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            data, self._head = self._head + data, None
+        elif self._head is not None and not data.startswith(STATUS_LINE[100]):
+            self._head = data
+            return
+        self._transport.write(data)
+
+    def is_closing(self) -> bool:
+        return self._transport.is_closing()
+
+    def close(self) -> None:
+        self._transport.close()
 
 
 class Protocol(HttpToolsProtocol):
@@ -45,6 +75,11 @@ class Protocol(HttpToolsProtocol):
             self._head_bytes = size
             raise ValueError(_TOO_LONG)  # Which stops the parser.
         super().on_headers_complete()
+
+    def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
+        if cycle.scope["method"] != "HEAD":
+            cycle.transport = cast(asyncio.Transport, _CorkedTransport(cycle.transport))
+        super()._start_asgi_task(cycle, app)
 
     def _in_head(self) -> bool:
         return self.scope is not None and (self.cycle is None or self.cycle.scope is not self.scope)
