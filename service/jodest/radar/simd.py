@@ -94,6 +94,10 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
+def _features(context: Any) -> list[str]:
+    return str(context.codegen().magic_tuple()[2]).split(",")
+
+
 def _suffix(value: Any) -> str:
     kind = value.type
     return f"v{kind.count}{kind.element.intrinsic_name}" if hasattr(kind, "count") else kind.intrinsic_name
@@ -321,8 +325,17 @@ def store(context: Any, array: Any, index: Any, value: Any) -> Any:
         parts = _parts(context, builder, value, values[2], value)
         order = [i // len(parts) + i % len(parts) * value.count for i in range(vector.count)]
         items = _convert(builder, _shuffle(builder, parts[0], parts[-1], order), vector.element)
-        name = f"llvm.masked.store.{_suffix(items)}.p0"
-        _call(builder, name, ir.VoidType(), items, address, _INDEX(1), inside)
+        masked = f"llvm.masked.store.{_suffix(items)}.p0", ir.VoidType(), items, address, _INDEX(1), inside
+        if "+avx512f" in _features(context):
+            _call(builder, *masked)
+            return
+        # Without AVX-512, a masked store takes tens of cycles on AMD's processors. Only a row's end needs one.
+        _, left = _element(context, builder, signature.args, values)
+        with builder.if_else(builder.icmp_signed(">=", left, left.type(value.count)), True) as (fits, is_cut):
+            with fits:
+                builder.store(items, address, align=1)
+            with is_cut:
+                _call(builder, *masked)
 
     return types.none(array, index, value), generate
 
@@ -433,7 +446,7 @@ def add_looked_up(context: Any, sums: Any, table: Any, start: Any, patterns: Any
             builder.load(builder.bitcast(address, vector), align=1)
             for address, _ in (_element(context, builder, signature.args[i:], values[i:]) for i in (1, 3))
         )
-        found = _permute(builder, context.codegen().magic_tuple()[2].split(","), window, order)
+        found = _permute(builder, _features(context), window, order)
         # Widening bytes takes shuffles. Instead add them as 32 words, and beside those the high bytes alone.
         words = builder.bitcast(found, ir.VectorType(values[0].type.element, BYTES // 2))
         high = builder.lshr(words, words.type([_BYTE_BITS] * words.type.count))
