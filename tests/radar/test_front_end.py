@@ -263,3 +263,16 @@ def test_a_cut_band_edge_shows_in_several_pulses_of_either_kind_of_sample(part):
     frames = [part(record(8, 2, targets=0, passband=passband).frames[:, 0]) for passband in (1, 0.95)]
     powers = (np.abs(frames) ** 2).mean(axis=(1, 2))
     assert lacks_band_edge(np.array(frames), powers).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    "kinds", [["c8"], ["c8", "c8"], ["c16", "c16"], [">c8", ">c8"], ["c8", "c16"], ["c8", ">c8"]], ids=str
+)
+@pytest.mark.parametrize("order", "CF")
+def test_a_batch_is_copied_whatever_its_types_and_layout(kinds, order):
+    expected = np.arange(len(kinds) * 6).reshape(-1, 2, 3) * (1 + 2j)
+    given = [frame.astype(kind, order=order) for frame, kind in zip(expected, kinds, strict=True)]
+    frames, _ = checked_frames(given, (2, 3))
+    np.testing.assert_array_equal(frames, expected, strict=True)
+    frames[:] = 0
+    np.testing.assert_array_equal(given, expected)

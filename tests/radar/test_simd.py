@@ -34,6 +34,21 @@ def test_a_complex_formula_stays_within_its_rows(count):
     assert (room[count:] == 7).all()
 
 
+@pytest.mark.parametrize("features", [["+avx512f"], []], ids=str)
+def test_a_store_stops_at_the_end_of_its_row_on_every_processor(monkeypatch, features):
+    monkeypatch.setattr(simd, "_features", lambda context: features)
+
+    @numba.njit
+    def fill(row):
+        for i in range(0, len(row), simd.DOUBLES):
+            simd.store(row, i, simd.broadcast(1j))
+
+    for count in range(2 * simd.DOUBLES + 2):
+        room = np.zeros(4 * simd.DOUBLES, complex)
+        fill(room[:count])
+        np.testing.assert_array_equal(room, 1j * (np.arange(len(room)) < count))
+
+
 @pytest.mark.parametrize("hidden", [(), ("+avx512vbmi",), ("+avx512vbmi", "+avx2")], ids=str)
 def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden):
     permute = simd._permute

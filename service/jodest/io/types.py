@@ -52,7 +52,7 @@ class Labels(Sequence[_Label]):
         return self._label(self._rows[index])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Not frozen, which would slow a batch by a microsecond for each item.
 class Item:
     """An observation with the caller's own names for it, which results echo unchanged."""
 

@@ -80,8 +80,7 @@ _WARNINGS = {
 
 def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Array, Floats]:
     """The frames as one fresh complex128 batch, and each receiver's levels for `FrameInspector`."""
-    frames = np.empty((len(values), *shape), np.complex128)
-    for index, frame in enumerate(values):
+    for frame in values:
         if frame.shape != shape:
             raise InvalidInputError(
                 f"Expected a frame of shape {shape}, that is {shape[0]} receivers × {shape[1]} samples; "
@@ -91,7 +90,7 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
             raise InvalidInputError(
                 f"Expected complex (I and Q) samples, got real-valued ones ({frame.dtype})."
             )
-        frames[index] = frame
+    frames = _stacked(values, shape)
     levels = np.empty((len(values), shape[0], 4))
     most = _measure(frames.view(np.float64), frames.view(np.int64), levels, levels.view(np.int64))
     if most < 0:
@@ -104,6 +103,17 @@ def checked_frames(values: Sequence[Array], shape: tuple[int, int]) -> tuple[Arr
         for b, n in np.argwhere(levels[..., _AT_PEAK] >= _FEWEST_PILED):
             levels[b, n, _PILED] = is_clipped(frames[b, n].view(np.float64))
     return frames, levels
+
+
+def _stacked(values: Sequence[Array], shape: tuple[int, int]) -> Array:
+    """NumPy gives up the GIL for each frame that it copies, and then waits for it behind other threads. A
+    batch would gain nothing from a second core. Joining the bytes keeps the GIL."""
+    if len(values) > 1 and all(
+        frame.dtype == values[0].dtype and frame.flags.c_contiguous for frame in values
+    ):
+        joined = np.frombuffer(b"".join([frame.data for frame in values]), values[0].dtype)
+        return joined.astype(np.complex128).reshape(len(values), *shape)
+    return np.array(values, np.complex128, order="C").reshape(len(values), *shape)
 
 
 def is_clipped(values: Floats) -> bool:

@@ -329,7 +329,7 @@ def store(context: Any, array: Any, index: Any, value: Any) -> Any:
         if "+avx512f" in _features(context):
             _call(builder, *masked)
             return
-        # Without AVX-512, a masked store takes tens of cycles on AMD's processors. Only a row's end needs one.
+        # Without AVX-512, AMD's processors are slow to mask a store, and only a row's end needs it.
         _, left = _element(context, builder, signature.args, values)
         with builder.if_else(builder.icmp_signed(">=", left, left.type(value.count)), True) as (fits, is_cut):
             with fits:

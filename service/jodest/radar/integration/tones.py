@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jodest._fastmath import LEAST_EXPONENT, LOWEST, exp, exp_bounded, unknown_noise_term
-from jodest._jit import finite_kernel, inlined
+from jodest._jit import finite_kernel, inlined, step
 from jodest.core import Array, Floats
 from jodest.radar.integration.base import (
     COVARIANCE,
@@ -76,7 +76,8 @@ class _Tables(NamedTuple):
     term_windows: Array
     """[vector, m, lane]: each echo's window. One vector of terms lies together, to be streamed."""
     factors: Array
-    """[energy, vector, :, lane]: W's lower triangle by rows, real and imaginary in turn, then log|Q + I|."""
+    """[energy, vector, :, lane]: each row of W as its real diagonal entry and then the real and imaginary
+    parts of those before it. Last comes log|Q + I|."""
     degrees: Floats
     """Of each block's receiver where its noise is unknown, else 0."""
     spans: Array
@@ -223,9 +224,11 @@ def _factors(gram: Array, gains: Floats, energy: float) -> Array:
     """W = √E·C⁻¹·diag(gains), where CCᴴ = Q + I, and log|Q + I|; packed as the kernel reads them."""
     size = gram.shape[-1]
     cholesky = np.linalg.cholesky(energy * gram + np.eye(size))
-    whitening = (np.linalg.inv(cholesky) * (energy**0.5 * gains[:, None, :]))[:, *np.tril_indices(size)]
+    whitening = np.linalg.inv(cholesky) * (energy**0.5 * gains[:, None, :])
+    parts = np.ascontiguousarray(whitening).view(np.float64)
+    rows = [parts[:, i, [2 * i, *range(2 * i)]] for i in range(size)]
     log_determinant = 2 * np.log(np.diagonal(cholesky, axis1=1, axis2=2).real).sum(axis=1, keepdims=True)
-    return np.hstack([np.ascontiguousarray(whitening).view(np.float64), log_determinant]).astype(np.float32)
+    return np.hstack([*rows, log_determinant]).astype(np.float32)
 
 
 def _distinct_rows(rows: Array) -> tuple[Array, Array]:
@@ -306,17 +309,23 @@ def _integrate(
             results[b, EXPLAINED + n] = free * (1 - exp(-value / free)) if free > 0 else value
 
 
+@step
+def running_correlation(phasor: Array, samples: Array, sums: Array) -> None:
+    """sums[j] = Σ_{k<j} phasor[k]* samples[k], for j up to the number of samples."""
+    sums[0] = so_far = 0j
+    # Apart from the sum, the products vectorise.
+    for k in range(len(samples)):
+        sums[k + 1] = phasor[k].conjugate() * samples[k]
+    for k in range(len(samples)):
+        sums[k + 1] = so_far = so_far + sums[k + 1]
+
+
 @inlined
 def _correlate(phasors: Array, windows: Array, frames: Array, b: int, running: Array, outputs: Array) -> None:
     """R = Σ_k s_m(k)* x_n[k] for each window (path, first, stop), as a difference of running sums."""
-    transmitters, samples = phasors.shape
+    transmitters = len(phasors)
     for path in range(len(running)):
-        running[path, 0] = so_far = 0j
-        n, m = path // transmitters, path % transmitters
-        for k in range(samples):
-            phasor, sample = phasors[m, k], frames[b, n, k]
-            so_far += complex(phasor.real, -phasor.imag) * sample
-            running[path, k + 1] = so_far
+        running_correlation(phasors[path % transmitters], frames[b, path // transmitters], running[path])
     for w in range(len(windows)):
         outputs[w] = running[windows[w, 0], windows[w, 2]] - running[windows[w, 0], windows[w, 1]]
 
@@ -332,9 +341,9 @@ def _receiver_terms(
         for first in range(block * TERM_BLOCK, (block + 1) * TERM_BLOCK, SINGLES):
             explained, vector, row = broadcast(np.float32(0)), first // SINGLES, 0
             for i in range(transmitters):
-                matched[i] = look_up(outputs, 0, tables.term_windows, (vector, i, 0))
-                whitened = matched[i] * 0
-                for m in range(i + 1):
+                matched[i] = output = look_up(outputs, 0, tables.term_windows, (vector, i, 0))
+                whitened, row = load(factors, (e, vector, row, 0)) * output, row + 1
+                for m in range(i):
                     weight = load(factors, (e, vector, row, 0)) + load(factors, (e, vector, row + 1, 0)) * 1j
                     whitened += weight * matched[m]
                     row += 2
@@ -353,16 +362,23 @@ def _receiver_terms(
 @inlined
 def _block_bounds(spans: Array, tops: Array, bounds: Array) -> int:
     """Bounds log L(X|θ) on each block of pieces by its receivers' largest terms. Returns the highest."""
-    best = 0
+    best, highest = 0, LOWEST
     for block in range(len(spans)):
         bound = np.float32(0)
         for n in range(spans.shape[1]):
-            top, stop = broadcast(LOWEST), spans[block, n, 1]
-            for first in range(np.int64(spans[block, n, 0]), np.int64(stop), SINGLES):
-                top = where(lane_numbers(top) < stop - first, maximum(top, load(tops, first)), top)
-            bound += largest(top)
+            first, last = spans[block, n, 0], spans[block, n, 1] - np.uint32(1)
+            top = max(tops[first], tops[last])
+            if last > first + np.uint32(1):
+                inner = broadcast(top)
+                for start in range(np.int64(first) + 1, np.int64(last), SINGLES):
+                    inner = where(
+                        lane_numbers(inner) < last - start, maximum(inner, load(tops, start)), inner
+                    )
+                top = largest(inner)
+            bound += top
         bounds[block] = bound
-        best = block if bound > bounds[best] else best
+        if bound > highest:
+            best, highest = block, bound
     return best
 
 

@@ -14,7 +14,7 @@ from jodest.core import Array, Floats
 from jodest.radar.geometry import Region
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Peak:
     """The posterior of one target's state in one frame."""
 

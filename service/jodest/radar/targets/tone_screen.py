@@ -12,6 +12,7 @@ from scipy.special import gammainccinv
 
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
+from jodest.radar.integration.tones import running_correlation
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
 from jodest.radar.targets.consistency import CERTAIN_STRENGTH, NEIGHBOUR_SHIFTS, second_look_limits
@@ -127,10 +128,8 @@ def _screen(
                 for k in range(edges[m, 0], edges[m, 1]):
                     residual[np.uint64(k)] -= amplitude * phasors[m, np.uint64(k)]
             for m in range(tones):
-                length, strongest, running = min(int(np.ceil(durations[m])), samples), 0.0, 0j
-                for k in range(samples):
-                    running += phasors[m, k].conjugate() * residual[k]
-                    sums[k + 1] = running
+                length, strongest = min(int(np.ceil(durations[m])), samples), 0.0
+                running_correlation(phasors[m], residual, sums)
                 later = sums[length:]
                 for k in range(len(later)):
                     output = later[k] - sums[k]
