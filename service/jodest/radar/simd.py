@@ -441,12 +441,8 @@ def add_looked_up(context: Any, sums: Any, table: Any, start: Any, patterns: Any
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(8), BYTES).as_pointer()
-        window, order = (
-            builder.load(builder.bitcast(address, vector), align=1)
-            for address, _ in (_element(context, builder, signature.args[i:], values[i:]) for i in (1, 3))
-        )
-        found = _permute(builder, _features(context), window, order)
+        window, order = (_element(context, builder, signature.args[i:], values[i:])[0] for i in (1, 3))
+        found = _permute(builder, _features(context), window, _bytes_at(builder, order, BYTES))
         # Widening bytes takes shuffles. Instead add them as 32 words, and beside those the high bytes alone.
         words = builder.bitcast(found, ir.VectorType(values[0].type.element, BYTES // 2))
         high = builder.lshr(words, words.type([_BYTE_BITS] * words.type.count))
@@ -455,24 +451,31 @@ def add_looked_up(context: Any, sums: Any, table: Any, start: Any, patterns: Any
     return sums(sums, table, start, patterns, pattern), generate
 
 
+def _bytes_at(builder: Any, address: Any, count: int) -> Any:
+    return builder.load(builder.bitcast(address, ir.VectorType(ir.IntType(8), count).as_pointer()), align=1)
+
+
 def _permute(builder: Any, features: list[str], window: Any, order: Any) -> Any:
     """window[order]: one instruction with AVX-512 VBMI, four shuffles of 16 entries with AVX2, else loads."""
     if "+avx512vbmi" in features:
-        return _call(builder, "llvm.x86.avx512.permvar.qi.512", window.type, window, order)
+        whole = _bytes_at(builder, window, BYTES)
+        return _call(builder, "llvm.x86.avx512.permvar.qi.512", order.type, whole, order)
     if "+avx2" not in features:
-        found = window
+        found = order
         for i in map(_INDEX, range(BYTES)):
-            found = builder.insert_element(
-                found, builder.extract_element(window, builder.extract_element(order, i)), i
-            )
+            entry = builder.load(builder.gep(window, [builder.extract_element(order, i)]))
+            found = builder.insert_element(found, entry, i)
         return found
     halves, run, half = [], 16, BYTES // 2
     for start in (0, half):
-        part = found = _shuffle(builder, order, order, range(start, start + half))
+        part = _shuffle(builder, order, order, range(start, start + half))
         for first in range(0, BYTES, run):
-            entries = _shuffle(builder, window, window, [*range(first, first + run)] * 2)
+            # Loaded by itself, a run reaches both halves of a register with no shuffle.
+            entries = _bytes_at(builder, builder.gep(window, [_INDEX(first)]), run)
+            entries = _shuffle(builder, entries, entries, [*range(run)] * 2)
             picked = _call(builder, "llvm.x86.avx2.pshuf.b", part.type, entries, part)
-            found = builder.select(builder.icmp_signed(">=", part, part.type([first] * half)), picked, found)
+            is_here = builder.icmp_signed(">=", part, part.type([first] * half))
+            found = builder.select(is_here, picked, found) if first else picked
         halves.append(found)
     return _shuffle(builder, halves[0], halves[1], range(BYTES))
 
