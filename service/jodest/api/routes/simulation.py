@@ -128,5 +128,9 @@ def _simulate(model: Model, asked: SimulationRequest, as_npy: bool, patience_s: 
 def _as_json(model: Model, values: Array) -> Iterator[bytes]:
     is_frame = model.data_kind == "iq"
     yield b'{"iq":' if is_frame else b'{"values":'
-    yield from json_array(np.stack([values.real, values.imag], axis=-1) if is_frame else values)
+    if is_frame:
+        # A view. A copy of each frame would drop and retake the GIL so often that no other thread got it.
+        values = np.ascontiguousarray(values, np.result_type(values, np.complex64))
+        values = values[..., None].view(values.real.dtype)
+    yield from json_array(values)
     yield b"}"
