@@ -162,7 +162,11 @@ class ToneTable(Integrator):
         )
         running_bytes = 16 * scene.paths * (scene.frame_samples + 1)
         self.working_bytes = running_bytes + 8 * len(windows.bounds) + 2 * factors[:, :, -1].nbytes
-        self.work = _FRAME_WORK + _VALUE_WORK * (factors.size + len(factors) * self._piece_terms.size)
+        # A term counts as W's complex triangle and log|Q + I|, however they are stored: `work` sets the size
+        # of a calibration's chunks, and so which trials a seed draws.
+        tones = len(scene.waveforms)
+        values = len(term_windows) * (tones * (tones + 1) + 1) + self._piece_terms.size
+        self.work = _FRAME_WORK + _VALUE_WORK * (len(factors) * values)
 
     def integrate(self, frames: Array) -> Integrals:
         return self._run(frames)[0]
