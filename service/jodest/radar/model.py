@@ -235,7 +235,7 @@ class RadarModel(BaseRadarModel):
 
     def _finding(self, peak: Peak, maximum_likelihood: bool, warnings: list[Caveat]) -> Finding:
         point, covariance = estimate_of(peak, maximum_likelihood)
-        estimate = self.label(point + self._centre[: self._dimensions])
+        estimate = self.label(self._positions(point))
         estimate["covariance_m2"] = rows = covariance.tolist()
         cost = sum([rows[axis][axis] for axis in range(self._dimensions)])
         return Finding(peak.log_ratio, peak.peak_log_ratio, cost, estimate, None, warnings)

@@ -126,11 +126,12 @@ def _simulate(model: Model, asked: SimulationRequest, as_npy: bool, patience_s: 
 
 
 def _as_json(model: Model, values: Array) -> Iterator[bytes]:
-    is_frame = model.data_kind == "iq"
-    yield b'{"iq":' if is_frame else b'{"values":'
-    if is_frame:
+    if model.data_kind == "iq":
+        yield b'{"iq":'
         # A view. A copy of each frame would drop and retake the GIL so often that no other thread got it.
         values = np.ascontiguousarray(values, np.result_type(values, np.complex64))
         values = values[..., None].view(values.real.dtype)
+    else:
+        yield b'{"values":'
     yield from json_array(values)
     yield b"}"

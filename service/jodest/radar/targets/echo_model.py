@@ -14,7 +14,7 @@ from jodest.core import Array, Floats
 from jodest.radar.geometry import Region
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False)  # Not frozen, which would slow every frame of a batch.
 class Peak:
     """The posterior of one target's state in one frame."""
 
