@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,18 @@ from jodest.io import Item, ItemError
 from jodest.plot.series_view import series_view
 from jodest.summary import summarize
 
-# What one call scores: enough to share its overhead, and little enough to stay in the processor's cache.
-_RUN_ITEMS = 64
-_RUN_VALUES = 2**16
+# What one call scores. A long run shares the call's overhead, and threads that take long runs seldom wait for
+# one another. These bounds keep it in the processor's cache, and let other batches have their turn.
+_RUN_VALUES, _RUN_S = 2**18, 0.03
+_LOG_RATIO = itemgetter("log_likelihood_ratio")
 
 
-def runs(items: Sequence[Item], threads: int = 1) -> list[range]:
-    """Cuts a batch into runs that are each scored in one call, and at least one for each thread."""
+def runs(items: Sequence[Item], model: Model, threads: int = 1) -> list[range]:
+    """Cuts a batch into even runs that are each scored in one call, and as many for each thread."""
     largest = max((item.observation.values.size for item in items), default=1)
-    size = max(min(_RUN_ITEMS, _RUN_VALUES // max(largest, 1), math.ceil(len(items) / threads)), 1)
-    return [range(start, min(start + size, len(items))) for start in range(0, len(items), size)]
+    longest = max(min(_RUN_VALUES // max(largest, 1), _RUN_S // model.trial_cost), 1)
+    count = min(threads * math.ceil(len(items) / (threads * longest)), len(items))
+    return [range(len(items) * k // count, len(items) * (k + 1) // count) for k in range(count)]
 
 
 def as_json(warnings: Sequence[Caveat]) -> list[dict[str, str]]:
@@ -98,7 +101,7 @@ class Decider:
 
         p_value = query.p_value(finding) if finding.p_value is None else finding.p_value
         if entries:
-            reply = dict(max(entries, key=lambda entry: entry["log_likelihood_ratio"]))
+            reply = dict(max(entries, key=_LOG_RATIO))
         else:
             reply = {"decision": "H0", "estimate": None, "posterior_cost": None}
             reply["log_likelihood_ratio"] = finding.log_likelihood_ratio

@@ -140,7 +140,7 @@ class Detector:
         answer = partial(decider.answer_run, read, max_detections=max_detections, posterior=posterior)
         return [
             Result.of(reply, partial(self.figure, read[index], max_detections))
-            for run in runs(read)
+            for run in runs(read, self.model)
             for index, reply in zip(run, answer(run), strict=True)
         ]
 

@@ -24,7 +24,7 @@ DETECT_ROUTE = "/v1/detectors/{name}/detect"
 
 _FRAME_VALUES = 2**17  # A larger observation is bulk work, and must not hold up the detector's small ones.
 _UNCOUNTED_WORK_BYTES = 8 * 2**20  # Up to this, the number of threads is bound enough.
-_RUN_BYTES = 4 * 2**20  # Besides one item's working memory, for the others that are scored with it.
+_RUN_BYTES = 16 * 2**20  # Besides one item's working memory, for the others that are scored with it.
 _DETECTION_BYTES = 2048  # A detection in an encoded reply.
 _USUAL_DETECTIONS = 16  # Each costs milliseconds to find, so a batch of long lists is seldom a large one.
 _POSTERIOR_BYTES = 2**19  # A map and a range-Doppler picture in an encoded reply.
@@ -149,7 +149,7 @@ async def detect_batch(request: Request, name: AnyName) -> Response:
         # Large items get fewer threads, which leaves at least half of the memory to other requests.
         threads = max(min(pool.threads, len(items), (memory.room // 2 - reply_bytes) // thread_bytes), 1)
         await memory.add(reply_bytes + threads * thread_bytes)
-        decided = await pool.map(name, decide, runs(items, threads), threads)
+        decided = await pool.map(name, decide, runs(items, detector.model, threads), threads)
         memory.add_now(-threads * thread_bytes)
     runtime.metrics.count_results(name, [outcome for _, outcomes in decided for outcome in outcomes])
     pieces = [b'{"results":', *json_list([text] for text, _ in decided), b"}"]
