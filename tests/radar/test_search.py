@@ -11,10 +11,12 @@ from jodest.radar.integration import scan
 from jodest.radar.integration.adaptive import AdaptiveIntegrator
 from jodest.radar.integration.quadrature import BEAM
 from jodest.radar.integration.resampling import resample_to
+from jodest.radar.likelihood import _distinct_windows
 from tests.radar import plain
 from tests.radar.scenes import (
     CHIRPS,
     PAPER,
+    TONES,
     WIDEBAND,
     box,
     build,
@@ -101,7 +103,7 @@ def test_the_scan_adds_up_each_paths_score_at_every_cell(definition):
     quantised = np.empty((12, paths.bins + 128), np.uint8)
     unit = scan._quantise(scores, paths.lowest, 1, quantised)
     tiles = scanner._tiles
-    sums = scanner._scan(tiles, quantised, unit, 64)
+    tops, sums = scanner._sums(tiles, quantised, unit)
 
     cells = scanner._cells_of(tiles, np.arange(len(sums)), np.zeros(len(sums), np.float32))
     points = search.lattices.coordinates(cells).T
@@ -114,10 +116,45 @@ def test_the_scan_adds_up_each_paths_score_at_every_cell(definition):
     # Each of 12 paths is off by about half a bin, at random, and the sums spread over 5.
     assert abs(errors.mean()) < 0.05
     assert errors.std() < 0.25 < 3 < expected.std()
-    np.testing.assert_allclose(
-        scanner._scan(tiles, quantised, unit, 1), sums.reshape(-1, 64).max(axis=1), 1e-5
-    )
+    np.testing.assert_allclose(tops, sums.reshape(-1, 64).max(axis=1), 1e-5)
     assert np.mean(np.abs(scanner._summed(cells, scores)[inside] - expected) < 1e-3) > 0.99
+
+
+@pytest.mark.parametrize("is_held", [True, False], ids=["places held", "places worked out"])
+@pytest.mark.parametrize(
+    "definition", [SMALL, IN_SPACE, SMALL | {"sample_rate_hz": 7e6}], ids=["plane", "space", "wider bins"]
+)
+def test_a_tiles_bound_pools_the_neighbouring_bins_of_each_path(monkeypatch, definition, is_held):
+    if not is_held:
+        monkeypatch.setattr(scan, "_MOST_PLACES", 0)
+        monkeypatch.setattr(scan, "_SLAB_PLACES", 12 * 37)
+    scanner = build(definition).integrator.scan
+    table = np.random.default_rng(0).integers(256, size=(12, scanner._width), dtype=np.uint8)
+    tiles, pool = scanner._tiles, len(scanner._runs)
+    windows, patterns = scanner._placed(tiles.index, 1).astype(int).transpose(2, 0, 1)[..., None]
+    steps = scanner._patterns[patterns + np.arange(64)]
+    pooled = table.ravel()[(windows + steps // pool * pool)[..., None] + np.arange(pool)].max(axis=-1)
+
+    bounds = scanner._bounds(table, 1.0)
+    assert pool > 1
+    np.testing.assert_allclose(bounds, scanner._base + pooled.sum(axis=1).max(axis=1), 1e-6)
+    assert (bounds >= scanner._sums(tiles, table, 1.0)[0]).all()
+
+
+@pytest.mark.parametrize("variant", ["plain", "cut at both ends", "unknown noise", "unknown strength"])
+def test_points_that_share_their_tones_windows_get_what_each_would_alone(variant):
+    model = build(TONES | VARIANTS[variant], grid_step_m=4.0)
+    likelihood, rng = model.integrator.likelihood, np.random.default_rng(0)
+    outputs = likelihood.bank.outputs(whitened(model, 1, True)[0])
+    delays = likelihood.delays_at(model.scene.region.sample(rng, 500))
+    swings = rng.random(delays.shape)
+    shared = likelihood.score(outputs, delays, swings)
+    edges = np.ceil(np.concatenate([delays, delays + np.array([[20], [16.4]])], axis=1))
+    distinct = max(len(np.unique(own.T, axis=0)) for own in edges)
+    assert _distinct_windows(delays, likelihood._tables.pulses)[0].shape[2] == distinct < 500
+    likelihood._is_piecewise_constant = False
+    for found, expected in zip(shared, likelihood.score(outputs, delays, swings), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jodest._jit import finite_kernel
 from jodest.radar import simd
 from jodest.radar.fast_convolution import ColumnFilters
+from jodest.radar.four_step_fft import Correlator
 
 
 @finite_kernel
@@ -50,7 +51,8 @@ def test_a_store_stops_at_the_end_of_its_row_on_every_processor(monkeypatch, fea
 
 
 @pytest.mark.parametrize("hidden", [(), ("+avx512vbmi",), ("+avx512vbmi", "+avx2")], ids=str)
-def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden):
+@pytest.mark.parametrize("runs", [1, 3, 4])
+def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden, runs):
     permute = simd._permute
     monkeypatch.setattr(
         simd,
@@ -59,18 +61,19 @@ def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden):
     )
 
     @numba.njit
-    def add_up(table, starts, patterns, out):
+    def add_up(table, starts, patterns, runs, out):
         sums = simd.no_sums()
         for row in range(len(starts)):
-            sums = simd.add_looked_up(sums, table, starts[row], patterns, row * simd.BYTES)
+            sums = simd.add_looked_up(sums, table, starts[row], patterns, row * simd.BYTES, runs)
         simd.store(out, 0, simd.finished_sums(sums))
-        return simd.largest_sum(simd.finished_sums(sums))
+        return simd.largest_sum(sums)
 
     rng, out = np.random.default_rng(0), np.empty(64, np.float32)
-    table, patterns = rng.integers(200, 256, 500, np.uint8), rng.integers(64, size=(257, 64), dtype=np.uint8)
+    table = rng.integers(200, 256, 500, np.uint8)
+    patterns = rng.integers(runs * simd.RUN, size=(257, 64), dtype=np.uint8)
     starts = rng.integers(500 - 63, size=257)
     expected = table[starts[:, None] + patterns].sum(axis=0)
-    assert add_up(table, starts, patterns.ravel(), out) == expected.max()
+    assert add_up(table, starts, patterns.ravel(), (0,) * runs, out) == expected.max()
     np.testing.assert_array_equal(out, expected)
 
 
@@ -92,6 +95,22 @@ def test_column_filters_against_numpys_transforms(size, columns, takes_spectra, 
     expected = size * np.fft.ifft(products, axis=1)
     assert filters.is_vectorised == (size != 7 and columns > 1)
     np.testing.assert_allclose(filters(inputs, rows), expected[:, :rows], atol=2e-6 * np.abs(expected).max())
+
+
+@given(st.sampled_from([9, 16, 70, 333, 1440]), st.integers(1, 3), st.booleans(), st.integers(0, 2**16))
+def test_the_correlator_against_sums_over_the_samples(length, stretches, compiled, seed):
+    rng, longest = np.random.default_rng(seed), 1 + seed % 9
+    frame = rng.normal(size=(2, 1 + seed % (2 * length), 2)) @ [1, 1j]
+    pulses = rng.normal(size=(stretches, 2, longest, 2)) @ [1, 1j]
+    starts = rng.integers(-length - 20, frame.shape[1] + 20, (2, stretches))
+    correlator, lags = Correlator(pulses, starts, length, compiled), length - longest + 1
+
+    places = starts[:, :, None, None] + np.arange(lags)[:, None] + np.arange(longest)
+    samples = np.array([row.take(own, mode="clip") for row, own in zip(frame, places, strict=True)])
+    samples *= (places >= 0) & (places < frame.shape[1])
+    expected = np.einsum("sfj,nsij->nsfi", pulses.conj(), samples)
+    np.testing.assert_allclose(correlator.outputs(frame, lags), expected, atol=2e-5)
+    np.testing.assert_allclose(correlator.powers(frame)[..., :lags] ** 0.5, np.abs(expected), atol=2e-5)
 
 
 @finite_kernel

@@ -113,6 +113,8 @@ def _stacked(values: Sequence[Array], shape: tuple[int, int]) -> Array:
     ):
         joined = np.frombuffer(b"".join([frame.data for frame in values]), values[0].dtype)
         return joined.astype(np.complex128).reshape(len(values), *shape)
+    if len(values) == 1:
+        return values[0].astype(np.complex128, order="C")[None]
     return np.array(values, np.complex128, order="C").reshape(len(values), *shape)
 
 
@@ -218,7 +220,9 @@ class FrameInspector:
             log_noise,
             flags,
         )
-        flagged = np.flatnonzero(flags.any(axis=1)).tolist() if any_flagged else []
+        if not any_flagged:
+            return {}
+        flagged = np.flatnonzero(flags.any(axis=1)).tolist()
         return {index: self._worded(flags[index].tolist(), log_noise[index].tolist()) for index in flagged}
 
     def _worded(self, flags: list[int], log_noise: list[float]) -> list[Caveat]:

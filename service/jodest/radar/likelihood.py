@@ -15,11 +15,11 @@ import numpy as np
 import scipy.fft
 
 from jodest._fastmath import LEAST_UNEXPLAINED, exp, log, unknown_noise_term
-from jodest._jit import finite_kernel, inlined, step
+from jodest._jit import allocating_kernel, finite_kernel, inlined, step
 from jodest.core import Array, Floats
 from jodest.radar.matched_filter import PHASES, FilterBank, check_table_size
 from jodest.radar.preprocessing import FrontEnd
-from jodest.radar.signal_model import Scene
+from jodest.radar.signal_model import LONGEST_DELAY, Scene
 from jodest.radar.simd import (
     DOUBLES,
     Lanes,
@@ -50,11 +50,13 @@ _SPARE_SHIFTS = 2
 # The arrays of one call then stay in the processor's cache.
 _CHUNK_VALUES = 2**15
 # How many such arrays a call has, and how many values an integrator keeps for each point, generously.
-_CHUNK_ARRAYS, _VALUES_PER_POINT = 8, 64
+_CHUNK_ARRAYS, _VALUES_PER_POINT = 12, 64
 # No product of this many pivots overflows: the strongest echo that a definition allows has E·Q below 1e38.
 _PIVOTS_PER_PRODUCT = 8
 # A weight is interpolated between two nodes of its table.
 _TWO_NODES = 0, 1
+# 2⁶⁴ over the golden ratio, which spreads neighbouring keys evenly over a hash table (Fibonacci hashing).
+_GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _NO_VALUES = np.empty((0, 0, 0))
 _NO_STATISTICS = np.empty((0, 0, 0, 0), np.complex128)
 
@@ -120,6 +122,8 @@ class Likelihood:
         )
         self.chunk = DOUBLES * max(1, _CHUNK_VALUES // (DOUBLES * scene.paths * len(scene.energies)))
         """How many points to take at once."""
+        # Less than a sample's delay only turns a tone's phase, which the unknown reflectivity absorbs.
+        self._is_piecewise_constant = bool(scene.tones) and not scene.path_loss_exponent
 
     def working_bytes(self, points: int) -> int:
         """For one frame's outputs, one chunk's arrays, and the scores and posterior of so many points."""
@@ -133,26 +137,36 @@ class Likelihood:
 
     def score(self, outputs: Array, delays: Floats, swings: Floats = _NO_VALUES) -> Scores:
         """From the filter bank's outputs. `swings` say how far each delay moves within the point's cell."""
+        receivers, _, points = delays.shape
+        if not self._is_piecewise_constant:
+            terms, strengths = self._terms(outputs, delays)
+        else:
+            distinct, index = _distinct_windows(delays, self._tables.pulses)
+            terms, strengths = (_spread(each, index) for each in self._terms(outputs, distinct))
+        rows = np.zeros((3 + receivers, points))
+        scores = Scores(rows[0], rows[1], rows[3:], rows[2])
+        _add_receivers(terms, self._degrees, scores.log_ratio, scores.max_log_ratio, scores.explained)
+        if len(swings):
+            _add_straddle_losses(self._tables.pulses, delays, swings, strengths, scores.straddle_loss)
+        return scores
+
+    def _terms(self, outputs: Array, delays: Floats) -> tuple[Floats, Floats]:
+        """See `_receiver_terms`."""
         receivers, transmitters, points = delays.shape
         energies, products = self.scene.energies, -(-transmitters // _PIVOTS_PER_PRODUCT)
         terms = np.empty((len(energies), receivers, 1 + products, points))
-        rows = np.zeros((3 + receivers, points))
-        scores = Scores(rows[0], rows[1], rows[3:], rows[2])
-        gains, degrees = self._gains(delays), self._degrees
+        strengths, gains = np.empty((2, receivers, transmitters, points)), self._gains(delays)
         _receiver_terms(
-            self._tables, outputs, delays, gains, swings, energies, degrees, terms, rows[2], _NO_STATISTICS
+            self._tables, outputs, delays, gains, energies, self._degrees, terms, strengths, _NO_STATISTICS
         )
-        _add_receivers(terms, degrees, scores.log_ratio, scores.max_log_ratio, scores.explained)
-        return scores
+        return terms, strengths
 
     def statistics(self, outputs: Array, delays: Floats) -> tuple[Array, Array]:
         """R and Q for E = 1, with the shapes (points, receivers, M) and (points, receivers, M, M)."""
         receivers, transmitters, points = delays.shape
         found = np.zeros((receivers, transmitters, transmitters + 1, points), np.complex128)
         nothing, gains, terms = np.empty(0), self._gains(delays), np.empty(_NO_STATISTICS.shape)
-        _receiver_terms(
-            self._tables, outputs, delays, gains, _NO_VALUES, nothing, nothing, terms, nothing, found
-        )
+        _receiver_terms(self._tables, outputs, delays, gains, nothing, nothing, terms, terms, found)
         found = found.transpose(3, 0, 1, 2)
         return found[..., -1], found[..., :-1]
 
@@ -216,15 +230,15 @@ def _receiver_terms(
     outputs: Array,
     delays: Floats,
     gains: Floats,
-    swings: Floats,
     energies: Floats,
     degrees: Floats,
     terms: Floats,
-    straddle_loss: Floats,
+    strengths: Floats,
     statistics: Array,
 ) -> None:
-    """terms[energy, n] takes Rᴴ(Q + I)⁻¹R, then the factors of |Q + I|; statistics[n, m], if it has room,
-    takes row m of Q and then R. Echoes are held as their first samples and their weights on the basis."""
+    """terms[energy, n] takes Rᴴ(Q + I)⁻¹R, then the factors of |Q + I|; strengths[:, n, m] takes E·|R|² and
+    E·Q at the greatest energy; statistics[n, m], if it has room, takes row m of Q and then R. Echoes are held
+    as their first samples and their weights on the basis."""
     receivers, size, points = delays.shape
     rank, removed = len(tables.ranks), tables.projections.shape[4]
     first, pivots = scratch(0.0, size), scratch(0.0, size)
@@ -265,16 +279,13 @@ def _receiver_terms(
                         product *= pivots[other]
                     store(terms, (e, n, 1 + m // _PIVOTS_PER_PRODUCT, p), product)
 
-            if len(swings):
+            if len(energies):
                 # Unknown noise makes log L steeper in the explained energy, by the inverse of this share.
                 left = maximum(1 - explained * (1 / degrees[n] if degrees[n] > 0 else 0.0), LEAST_UNEXPLAINED)
-                loss, energy = load(straddle_loss, p), energies[len(energies) - 1]
+                energy = energies[len(energies) - 1]
                 for m in range(size):
-                    own = energy * maximum(gram[m * size + m].real, 0.0)
-                    echo = energy * power(matched[m]) / left
-                    delay, swing = load(delays, (n, m, p)), load(swings, (n, m, p))
-                    loss += _straddle_loss(tables.pulses, m, delay, swing, echo, own)
-                store(straddle_loss, p, loss)
+                    store(strengths, (0, n, m, p), power(matched[m]) * (energy / left))
+                    store(strengths, (1, n, m, p), energy * maximum(gram[m * size + m].real, 0.0))
 
 
 @inlined
@@ -384,17 +395,71 @@ def _factorise_and_solve(
     return explained
 
 
-@inlined
-def _straddle_loss(pulses: Floats, m: int, delay: Lanes, swing: Lanes, echo: Lanes, own: Lanes) -> Lanes:
-    """What one path may lose when its delay moves by `swing`, given echo = E·|R|² and own = E·Q.
+@finite_kernel
+def _add_straddle_losses(
+    pulses: Floats, delays: Floats, swings: Floats, strengths: Floats, losses: Floats
+) -> None:
+    """What the paths may lose when their delays move by `swings`, given echo = E·|R|² and own = E·Q.
 
     The main lobe takes curvature·swing² of what stands above the noise. Each time that an edge of the pulse
     crosses a sample, it takes that sample's share of both terms of log L.
     """
-    end = delay + pulses[m, _LAST_FRACTION]
-    crossings = ceil(delay + swing) - ceil(delay - swing) + ceil(end + swing) - ceil(end - swing)
-    lobe = pulses[m, _CURVATURE] * swing * swing * maximum(echo - own, 0.0)
-    return minimum(lobe + pulses[m, _EDGE_ENERGY] * crossings * (echo + own), echo + own) / (1 + own)
+    receivers, transmitters, points = delays.shape
+    for n in range(receivers):
+        for m in range(transmitters):
+            last, curvature, edge = pulses[m, _LAST_FRACTION], pulses[m, _CURVATURE], pulses[m, _EDGE_ENERGY]
+            for p in range(0, points, DOUBLES):
+                start, swing = load(delays, (n, m, p)), load(swings, (n, m, p))
+                echo, own, end = load(strengths, (0, n, m, p)), load(strengths, (1, n, m, p)), start + last
+                crossings = ceil(start + swing) - ceil(start - swing) + ceil(end + swing) - ceil(end - swing)
+                lobe = curvature * swing * swing * maximum(echo - own, 0.0)
+                loss = minimum(lobe + edge * crossings * (echo + own), echo + own) / (1 + own)
+                store(losses, p, load(losses, p) + loss)
+
+
+@allocating_kernel
+def _distinct_windows(delays: Floats, pulses: Floats) -> tuple[Floats, Array]:
+    """At each receiver, one point's delays for each distinct set of samples that the echoes cover, and which
+    of those sets each point has. Small cells share so many that most of a frame's terms are repeats."""
+    (receivers, transmitters, points), most, bits = delays.shape, 0, 1
+    while 1 << bits < 2 * points:
+        bits += 1
+    index, firsts = np.empty((receivers, points), np.uint32), np.zeros((receivers, points), np.uint32)
+    keys, slots = np.empty(points, np.uint64), np.empty(1 << bits, np.int32)
+    for n in range(receivers):
+        keys[:], slots[:], count = 0, -1, 0
+        for m in range(transmitters):
+            for p in range(points):
+                first = np.ceil(min(max(delays[n, m, p], -LONGEST_DELAY), LONGEST_DELAY))
+                window = 2 * np.int64(first) + (first - delays[n, m, p] >= pulses[m, _LAST_FRACTION])
+                keys[p] = (keys[p] + np.uint64(window)) * _GOLDEN_MULTIPLIER
+        for p in range(points):
+            slot = np.int64(keys[p] >> np.uint64(64 - bits))
+            while slots[slot] >= 0 and keys[firsts[n, slots[slot]]] != keys[p]:
+                slot = (slot + 1) & (len(slots) - 1)
+            if slots[slot] < 0:
+                slots[slot], firsts[n, count], count = count, p, count + 1
+            index[n, p] = slots[slot]
+        most = max(most, count)
+    distinct = np.empty((receivers, transmitters, most))
+    for n in range(receivers):
+        for m in range(transmitters):
+            for k in range(most):
+                distinct[n, m, k] = delays[n, m, firsts[n, k]]
+    return distinct, index
+
+
+@allocating_kernel
+def _spread(values: Floats, index: Array) -> Floats:
+    """[a, n, b, p] = values[a, n, b, index[n, p]]."""
+    outer, receivers, inner, _ = values.shape
+    spread = np.empty((outer, receivers, inner, index.shape[1]))
+    for a in range(outer):
+        for n in range(receivers):
+            for b in range(inner):
+                for p in range(index.shape[1]):
+                    spread[a, n, b, p] = values[a, n, b, index[n, p]]
+    return spread
 
 
 @finite_kernel

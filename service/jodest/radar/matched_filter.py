@@ -6,14 +6,11 @@ short sum of those outputs.
 """
 
 import numpy as np
-import scipy.fft
 
-from jodest._jit import finite_kernel
 from jodest.core import Array, Floats, LimitError
 from jodest.radar.clutter import Interference
-from jodest.radar.fast_convolution import ColumnFilters
+from jodest.radar.four_step_fft import Correlator
 from jodest.radar.signal_model import Scene
-from jodest.radar.simd import SINGLES, gather, lane_numbers, minimum, store
 from jodest.radar.waveforms import Waveform
 
 PHASES = 256
@@ -24,12 +21,8 @@ _TRAINING_PHASES = 17
 _MISSED_ENERGY = 2e-4
 # As a share of the echo, that is held above the precision of the arithmetic, and below this for faint echoes.
 _MISSED_SHARES = 1e-12, 1e-5
-# The FFT is quickest on sizes with several factors of 2.
-_FFT_MULTIPLE = 32
 # Shifted pulses are built in batches of about this many values.
 _BATCH_VALUES = 2**19
-# So many rows of every path's segment stay in the cache while their columns are filled.
-_ROWS_AT_ONCE = 32
 _MAX_TABLE_BYTES = 256e6
 
 
@@ -60,13 +53,11 @@ class FilterBank:
         )
         self.first_lag: Array = earliest
         self.lags = int((latest - earliest).max()) + 1
-        blocks = -(-(self.lags + longest - 1) // _FFT_MULTIPLE)
-        self.size: int = _FFT_MULTIPLE * scipy.fft.next_fast_len(blocks, real=True)
-        check_table_size(8 * scene.paths * self.size * self.rank * (2 + interference.basis.shape[1]))
-        self.working_bytes = 8 * scene.paths * self.size * (2 + 3 * self.rank)
-        """One frame's segments and their spectra, and the outputs in up to three forms."""
-        spectra = scipy.fft.fft(self.basis, self.size, norm="forward").conj()
-        self._filters = ColumnFilters(np.tile(spectra.T, len(scene.receivers)))
+        length = self.lags + longest - 1
+        check_table_size(8 * scene.paths * length * self.rank * (2 + interference.basis.shape[1]))
+        self._correlator = Correlator(self.basis, earliest, length)
+        self.working_bytes = 8 * scene.paths * self._correlator.size * (2 + 3 * self.rank)
+        """One frame's stretches and their spectra, and the outputs in up to three forms."""
 
         self.projections: Array = np.zeros(
             (*earliest.shape, self.lags, self.rank, interference.basis.shape[1]), np.complex64
@@ -77,36 +68,7 @@ class FilterBank:
 
     def outputs(self, frame: Array) -> Array:
         """[n, m, a, i] = Σ_j b_a[j]* · frame[n, first_lag + i + j], for i < lags."""
-        segments = np.empty((1, self.size, self.first_lag.size), np.complex64)
-        _cut_segments(np.ascontiguousarray(frame, np.complex128), self.first_lag, segments[0])
-        outputs = np.empty((*self.first_lag.shape, self.rank, self.lags), np.complex64)
-        _by_path(np.ascontiguousarray(self._filters(segments, self.lags)[0]), outputs)
-        return outputs
-
-
-@finite_kernel
-def _cut_segments(frame: Array, first_lag: Array, segments: Array) -> None:
-    """Each path's stretch of its receiver's samples as a column, with zeros outside the frame."""
-    (receivers, transmitters), size = first_lag.shape, len(segments)
-    for start in range(0, size, _ROWS_AT_ONCE):
-        for n in range(receivers):
-            for m in range(transmitters):
-                first, column = first_lag[n, m], n * transmitters + m
-                for i in range(start, min(start + _ROWS_AT_ONCE, size)):
-                    k = np.uint64(first + i)  # A sample before the frame wraps round to a huge index.
-                    segments[np.uint64(i), column] = frame[n, k] if k < np.uint64(frame.shape[1]) else 0j
-
-
-@finite_kernel
-def _by_path(filtered: Array, outputs: Array) -> None:
-    """From (lags, rank, paths), so that each path's outputs lie in rows."""
-    receivers, transmitters, rank, lags = outputs.shape
-    for i in range(0, lags, SINGLES):
-        steps = minimum(lane_numbers(np.float32(0)), lags - 1 - i) * (rank * receivers * transmitters)
-        for n in range(receivers):
-            for m in range(transmitters):
-                for a in range(rank):
-                    store(outputs, (n, m, a, i), gather(filtered, (i, a, n * transmitters + m), steps))
+        return self._correlator.outputs(frame, self.lags)
 
 
 def check_table_size(size_bytes: float) -> None:

@@ -50,6 +50,7 @@ class RadarModel(BaseRadarModel):
         self.scene = scene
         self.shape = len(scene.receivers), scene.frame_samples
         self.sample_rate_hz = scene.sample_rate_hz
+        self._offset = self._centre[: self._dimensions]
 
         learning = self._learning_frames(background)
         self.front = FrontEnd(scene, learning)
@@ -160,14 +161,14 @@ class RadarModel(BaseRadarModel):
         # Stated errors change C_o alone, so only a rule that tests C_o needs them before it decides.
         is_exact = query is None or (self._search.has_errors and query.rule == "single_step")
         indices = range(len(frames))
-        peaks = {index: searched.with_stated_errors(index) for index in indices if is_exact}
-        # Most frames are empty, and their reply holds no estimate.
-        findings = [
-            self._finding(peaks[index], maximum_likelihood, self._caveats + caveats.get(index, []))
-            if is_exact
-            else Finding(*statistics, {}, None, self._caveats + caveats.get(index, []))
-            for index, statistics in enumerate(searched.statistics())
-        ]
+        if is_exact:
+            peaks = {index: searched.with_stated_errors(index) for index in indices}
+            findings = [
+                self._finding(peak, maximum_likelihood, self._caveats + caveats.get(index, []))
+                for index, peak in peaks.items()
+            ]
+        else:  # Most frames are empty, and their reply holds no estimate.
+            peaks, findings = {}, searched.bare_findings(self._caveats, caveats)
 
         isolated: dict[int, Array | None] = {}
         if query is not None and (detected := [index for index in indices if query.detects(findings[index])]):
@@ -235,9 +236,11 @@ class RadarModel(BaseRadarModel):
 
     def _finding(self, peak: Peak, maximum_likelihood: bool, warnings: list[Caveat]) -> Finding:
         point, covariance = estimate_of(peak, maximum_likelihood)
-        estimate = self.label(self._positions(point))
+        estimate = self.label(point + self._offset)
         estimate["covariance_m2"] = rows = covariance.tolist()
-        cost = sum([rows[axis][axis] for axis in range(self._dimensions)])
+        cost = 0.0
+        for axis, row in enumerate(rows):
+            cost += row[axis]
         return Finding(peak.log_ratio, peak.peak_log_ratio, cost, estimate, None, warnings)
 
     def _score(self, whitened: Whitened) -> Evidence:
@@ -254,7 +257,7 @@ class RadarModel(BaseRadarModel):
         return self._evidence_of(*log_ratios, integrals.mean[:, :size], integrals.peak[:, :size], cost)
 
     def _positions(self, points: Floats) -> Floats:
-        return np.asarray(points[..., : self._dimensions] + self._centre[: self._dimensions])
+        return np.asarray(points[..., : self._dimensions] + self._offset)
 
 
 def _passes(query: Query, peak: Peak) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jodest.core import Caveat, Floats, InvalidInputError
 from jodest.radar.geometry import Geodetic, Region
-from jodest.radar.waveforms import Waveform
+from jodest.radar.waveforms import Chirp, Waveform
 
 _AVERAGING_POINTS = 200_000
 LONGEST_DELAY = 1e15
@@ -139,6 +139,12 @@ class Scene(BaseScene):
         outward = np.linalg.norm(points[..., None, :] - self.transmitters, axis=-1)
         back = np.linalg.norm(points[..., None, :] - self.receivers, axis=-1)
         return np.asarray(back[..., :, None] + outward[..., None, :])
+
+    @property
+    def tones(self) -> list[Chirp]:
+        """The waveforms if all are tones, and else none."""
+        tones = [each for each in self.waveforms if isinstance(each, Chirp) and each.start == each.stop]
+        return tones if len(tones) == len(self.waveforms) else []
 
     @property
     def baselines(self) -> Floats:

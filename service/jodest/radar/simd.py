@@ -20,6 +20,8 @@ from numba.extending import lower_builtin, lower_getattr, models, register_model
 Lanes: TypeAlias = Any
 DOUBLES, SINGLES, BYTES = 8, 16, 64
 """How many of each kind of value a vector holds."""
+RUN = 16
+"""How many bytes of a table one shuffle can choose from with AVX2."""
 
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 _INDEX = ir.IntType(32)
@@ -434,29 +436,32 @@ def no_sums(context: Any) -> Any:
 
 
 @intrinsic
-def add_looked_up(context: Any, sums: Any, table: Any, start: Any, patterns: Any, pattern: Any) -> Any:
-    """sums[i] + table[start + patterns[pattern + i]], for flat arrays of bytes and patterns below 64.
+def add_looked_up(
+    context: Any, sums: Any, table: Any, start: Any, patterns: Any, pattern: Any, runs: Any
+) -> Any:
+    """sums[i] + table[start + patterns[pattern + i]], for flat arrays of bytes.
 
-    The sums are in a form of their own until `finished_sums`.
+    The patterns are below `RUN`·len(runs), which is at most 64. The tuple gives only its length, which the
+    compiler knows. The sums are in a form of their own until `finished_sums`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         window, order = (_element(context, builder, signature.args[i:], values[i:])[0] for i in (1, 3))
-        found = _permute(builder, _features(context), window, _bytes_at(builder, order, BYTES))
+        found = _permute(builder, _features(context), window, _bytes_at(builder, order, BYTES), len(runs))
         # Widening bytes takes shuffles. Instead add them as 32 words, and beside those the high bytes alone.
         words = builder.bitcast(found, ir.VectorType(values[0].type.element, BYTES // 2))
         high = builder.lshr(words, words.type([_BYTE_BITS] * words.type.count))
         return builder.add(values[0], _shuffle(builder, words, high, range(BYTES)))
 
-    return sums(sums, table, start, patterns, pattern), generate
+    return sums(sums, table, start, patterns, pattern, runs), generate
 
 
 def _bytes_at(builder: Any, address: Any, count: int) -> Any:
     return builder.load(builder.bitcast(address, ir.VectorType(ir.IntType(8), count).as_pointer()), align=1)
 
 
-def _permute(builder: Any, features: list[str], window: Any, order: Any) -> Any:
-    """window[order]: one instruction with AVX-512 VBMI, four shuffles of 16 entries with AVX2, else loads."""
+def _permute(builder: Any, features: list[str], window: Any, order: Any, runs: int) -> Any:
+    """window[order]: one instruction with AVX-512 VBMI, a shuffle for each run with AVX2, else loads."""
     if "+avx512vbmi" in features:
         whole = _bytes_at(builder, window, BYTES)
         return _call(builder, "llvm.x86.avx512.permvar.qi.512", order.type, whole, order)
@@ -466,13 +471,13 @@ def _permute(builder: Any, features: list[str], window: Any, order: Any) -> Any:
             entry = builder.load(builder.gep(window, [builder.extract_element(order, i)]))
             found = builder.insert_element(found, entry, i)
         return found
-    halves, run, half = [], 16, BYTES // 2
+    halves, half = [], BYTES // 2
     for start in (0, half):
         part = _shuffle(builder, order, order, range(start, start + half))
-        for first in range(0, BYTES, run):
+        for first in range(0, runs * RUN, RUN):
             # Loaded by itself, a run reaches both halves of a register with no shuffle.
-            entries = _bytes_at(builder, builder.gep(window, [_INDEX(first)]), run)
-            entries = _shuffle(builder, entries, entries, [*range(run)] * 2)
+            entries = _bytes_at(builder, builder.gep(window, [_INDEX(first)]), RUN)
+            entries = _shuffle(builder, entries, entries, [*range(RUN)] * 2)
             picked = _call(builder, "llvm.x86.avx2.pshuf.b", part.type, entries, part)
             is_here = builder.icmp_signed(">=", part, part.type([first] * half))
             found = builder.select(is_here, picked, found) if first else picked
@@ -480,14 +485,23 @@ def _permute(builder: Any, features: list[str], window: Any, order: Any) -> Any:
     return _shuffle(builder, halves[0], halves[1], range(BYTES))
 
 
-def _finish(builder: Any, sums: Any) -> Any:
+def _even_and_odd(builder: Any, sums: Any) -> tuple[Any, Any]:
     half = BYTES // 2
     words, high = (_shuffle(builder, sums, sums, range(start, start + half)) for start in (0, half))
-    low = builder.sub(words, builder.shl(high, high.type([_BYTE_BITS] * half)))
-    return _shuffle(builder, low, high, [i // 2 + i % 2 * half for i in range(BYTES)])
+    return builder.sub(words, builder.shl(high, high.type([_BYTE_BITS] * half))), high
+
+
+def _finish(builder: Any, sums: Any) -> Any:
+    return _shuffle(
+        builder, *_even_and_odd(builder, sums), [i // 2 + i % 2 * BYTES // 2 for i in range(BYTES)]
+    )
+
+
+def _largest_sum(builder: Any, sums: Any) -> Any:
+    return _reduce(builder, "umax", _shuffle(builder, *_even_and_odd(builder, sums), range(BYTES)))
 
 
 finished_sums = _unary(_finish)
 """The 64 sums of `add_looked_up`, in order."""
-largest_sum = _unary(lambda builder, sums: _reduce(builder, "umax", sums), lambda kind: kind.dtype)
-"""The greatest of the 64 sums."""
+largest_sum = _unary(_largest_sum, lambda kind: kind.dtype)
+"""The greatest of the 64 sums of `add_looked_up`."""

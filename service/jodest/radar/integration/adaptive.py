@@ -44,7 +44,7 @@ class AdaptiveIntegrator(PointwiseIntegrator):
     """Resolves the posterior at whatever scale the frame needs."""
 
     method = "coarse_to_fine"
-    statistic_version = 2
+    statistic_version = 3
 
     def __init__(self, scene: Scene, front: FrontEnd) -> None:
         self.scene, region, shift = scene, scene.region, scene.tolerable_shift(_MAIN_LOBE_LOSS)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jodest._fastmath import exp
+from jodest._fastmath import HUGE, exp
 from jodest._jit import finite_kernel
 from jodest.core import Array, Caveat, Floats
 from jodest.radar.likelihood import Likelihood, Scores
@@ -24,16 +24,40 @@ class Integrals:
     A row ends with `spare` columns that are the integrator's own.
     """
 
+    __slots__ = "_receivers", "rows"
+
     def __init__(self, batch: int, receivers: int, spare: int = 0) -> None:
-        self.rows = rows = np.zeros((batch, EXPLAINED + receivers + spare))
-        self.log_ratio = rows[:, LOG_RATIO]
-        self.mean = rows[:, MEAN:COVARIANCE]
-        self.covariance = rows[:, COVARIANCE:PEAK_LOG_RATIO].reshape(batch, 3, 3)
-        self.peak_log_ratio = rows[:, PEAK_LOG_RATIO]
-        """The largest log L(X|θ), which is at `peak`."""
-        self.peak = rows[:, PEAK:EXPLAINED]
-        self.explained = rows[:, EXPLAINED : EXPLAINED + receivers]
+        self.rows, self._receivers = np.zeros((batch, EXPLAINED + receivers + spare)), receivers
+
+    @property
+    def log_ratio(self) -> Floats:
+        """log L(X)."""
+        return self.rows[:, LOG_RATIO]
+
+    @property
+    def mean(self) -> Floats:
+        """The posterior mean."""
+        return self.rows[:, MEAN:COVARIANCE]
+
+    @property
+    def covariance(self) -> Floats:
+        """The posterior's, with shape (batch, 3, 3)."""
+        return self.rows[:, COVARIANCE:PEAK_LOG_RATIO].reshape(-1, 3, 3)
+
+    @property
+    def peak_log_ratio(self) -> Floats:
+        """The largest log L(X|θ)."""
+        return self.rows[:, PEAK_LOG_RATIO]
+
+    @property
+    def peak(self) -> Floats:
+        """Where log L(X|θ) is largest."""
+        return self.rows[:, PEAK:EXPLAINED]
+
+    @property
+    def explained(self) -> Floats:
         """R_nᴴ(Q_n + I)⁻¹R_n at the peak, for each receiver."""
+        return self.rows[:, EXPLAINED : EXPLAINED + self._receivers]
 
 
 @dataclass(slots=True)
@@ -114,14 +138,23 @@ class PointwiseIntegrator(Integrator):
 
     def integrate(self, frames: Array) -> Integrals:
         integrals = Integrals(*frames.shape[:2])
-        for b, frame in enumerate(frames):
+        for row, frame in zip(integrals.rows, frames, strict=True):
             cloud, scores = self.evaluate(frame)
-            integrals.log_ratio[b], integrals.mean[b] = cloud.log_ratio, cloud.mean
-            integrals.covariance[b] = cloud.covariance
-            best = np.where(cloud.probability > 0, scores.max_log_ratio, -np.inf).argmax()  # In the region.
-            integrals.peak[b], integrals.peak_log_ratio[b] = cloud.points[best], scores.max_log_ratio[best]
-            integrals.explained[b] = scores.explained[:, best]
+            best = _highest(scores.max_log_ratio, cloud.probability)
+            row[LOG_RATIO], row[PEAK_LOG_RATIO] = cloud.log_ratio, scores.max_log_ratio[best]
+            row[MEAN:COVARIANCE], row[COVARIANCE:PEAK_LOG_RATIO] = cloud.mean, cloud.covariance.ravel()
+            row[PEAK:EXPLAINED], row[EXPLAINED:] = cloud.points[best], scores.explained[:, best]
         return integrals
+
+
+@finite_kernel
+def _highest(log_ratios: Floats, probability: Floats) -> int:
+    """The place of the largest ratio among the points that lie in the region."""
+    best, top = 0, -HUGE
+    for p in range(len(log_ratios)):
+        if log_ratios[p] > top and probability[p] > 0:
+            best, top = p, log_ratios[p]
+    return best
 
 
 @finite_kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jodest._jit import finite_kernel
+from jodest._jit import finite_kernel, inlined
 from jodest.core import Array, Floats
 from jodest.radar.geometry import Region
 from jodest.radar.simd import DOUBLES
@@ -27,6 +27,7 @@ _MAX_RANGE_SPLITS = 4
 # With the region's middle this many typical arms away, arcs are that much longer than they are thick.
 _FAR_ARMS = 6
 _TINY = 1e-150
+_WHOLE, _NO_OFFSET, _NO_WEIGHTS = np.ones(3, np.int32), np.zeros((1, 3), np.int32), np.empty(0, np.float32)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +43,7 @@ class Level:
     """Each part's place among its siblings, shape (children, 3)."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Not frozen, which would triple the time that it takes to make one.
 class Cells:
     """Some cells of one level."""
 
@@ -55,9 +56,20 @@ class Cells:
     def __len__(self) -> int:
         return len(self.log_weight)
 
-    def take(self, which: Array, extra_log_weight: Array | float = 0.0) -> "Cells":
+    def take(self, which: Array, extra_log_weight: Array | None = None) -> "Cells":
         """The cells at these places."""
-        return Cells(self.depth, self.index.take(which, axis=1), self.log_weight[which] + extra_log_weight)
+        return self.parts(self.depth, _WHOLE, _NO_OFFSET, which, extra_log_weight)
+
+    def parts(
+        self, depth: int, factors: Array, offsets: Array, which: Array | None, extra_log_weight: Array | None
+    ) -> "Cells":
+        """Cuts each cell by these factors, into parts at `offsets`, and takes those at the places `which` in
+        the list of them all. None stands for every part, and for no further weight."""
+        which = np.arange(len(self.log_weight) * len(offsets)) if which is None else which
+        index, log_weight = np.empty((3, len(which)), np.int32), np.empty(len(which), np.float32)
+        extra = _NO_WEIGHTS if extra_log_weight is None else extra_log_weight
+        _place_parts(self.index, self.log_weight, factors, offsets, which, extra, index, log_weight)
+        return Cells(depth, index, log_weight)
 
     @staticmethod
     def joined(parts: "list[Cells]") -> "Cells":
@@ -82,7 +94,7 @@ class Shapes(NamedTuple):
     """About how far a cell extends along x, y and z."""
     log_prior: Floats
     """Of a cell that lies wholly in the region, times the cell's weight; nothing for one wholly outside."""
-    log_inside: Floats | float
+    log_inside: Floats
     """The log of the share of the cell that does."""
 
 
@@ -108,22 +120,22 @@ class Lattices(ABC):
 
     def coordinates(self, cells: Cells) -> Floats:
         """Of the cells' centres, with shape (3, cells)."""
-        level = self.levels[cells.depth]
-        return np.asarray(cells.index * level.size[:, None] + level.first_centre[:, None])
+        level, centres = self.levels[cells.depth], np.empty(cells.index.shape)
+        _coordinates(cells.index, level.first_centre, level.size, centres)
+        return centres
 
     def children(
         self, cells: Cells, which: Array | None = None, extra_log_weight: Array | None = None
     ) -> Cells:
         """All the cells' children, or those at the given places in the list of them all."""
         level = self.levels[cells.depth]
-        if which is None:
-            which = np.arange(len(cells) * len(level.child_offsets))
-        index = np.empty((3, len(which)), np.int32)
-        log_weight = np.zeros(len(which), np.float32) if extra_log_weight is None else extra_log_weight.copy()
-        place_parts(
-            cells.index, cells.log_weight, level.factors, level.child_offsets, which, index, log_weight
-        )
-        return Cells(cells.depth + 1, index, log_weight)
+        return cells.parts(cells.depth + 1, level.factors, level.child_offsets, which, extra_log_weight)
+
+    def _clip(self, shapes: Shapes, reach: Floats) -> None:
+        """Allows for the region's boundary, in place."""
+        region = self.region
+        ball = region.half_extent, float(region.radius * region.is_round)
+        _clip_to_region(shapes.centres, shapes.half_edges, reach, *ball, shapes.log_prior, shapes.log_inside)
 
 
 class CartesianLattices(Lattices):
@@ -141,14 +153,12 @@ class CartesianLattices(Lattices):
         self._half_edges = [np.diag(size / 2)[..., None].repeat(DOUBLES, axis=2) for size in sizes]
 
     def shapes(self, cells: Cells) -> Shapes:
-        centres, half_edges = self.coordinates(cells), self._half_edges[cells.depth]
+        size, half_edges = self.levels[cells.depth].size, self._half_edges[cells.depth]
         log_prior = np.add(cells.log_weight, self.log_priors[cells.depth], dtype=np.float64)
-        log_inside: Floats | float = 0.0
+        shapes = Shapes(self.coordinates(cells), half_edges, size, log_prior, np.zeros(len(log_prior)))
         if self.region.is_round:
-            log_inside = _log_inside(self.region, centres, half_edges[..., :1])
-            reach = np.linalg.norm(half_edges[..., 0])
-            log_prior[self.region.distance_range(centres.T)[0] > reach] = LOG_NOTHING
-        return Shapes(centres, half_edges, self.levels[cells.depth].size, log_prior, log_inside)
+            self._clip(shapes, np.full(len(cells), math.sqrt(size @ size) / 2))
+        return shapes
 
 
 class PolarLattices(Lattices):
@@ -162,7 +172,7 @@ class PolarLattices(Lattices):
     main_lobe_depth = 0
 
     def __init__(self, region: Region, pole: Floats, counts: Array, width: float, arm: float) -> None:
-        self._pole, self._per_unit = pole, np.array([1, arm, arm])
+        self._pole, self._per_unit, self._volume = pole, np.array([1, arm, arm]), region.volume
         low, extent = _polar_box(region, pole)
         super().__init__(region, low * self._per_unit, extent * self._per_unit, counts, width)
         self.top = self.top.take(np.flatnonzero(self.shapes(self.top).log_prior > LOG_NOTHING))
@@ -187,25 +197,21 @@ class PolarLattices(Lattices):
         return cls(region, pole, counts, width, max(typical_arm, least_arm / _MAX_RANGE_SPLITS))
 
     def shapes(self, cells: Cells) -> Shapes:
-        region, steps = self.region, self.levels[cells.depth].size / self._per_unit
-        distance, azimuth, elevation = self.coordinates(cells) / self._per_unit[:, None]
-        cos_az, sin_az, cos_el, sin_el = (
-            np.cos(azimuth),
-            np.sin(azimuth),
-            np.cos(elevation),
-            np.sin(elevation),
+        region, count = self.region, len(cells)
+        steps, places = self.levels[cells.depth].size / self._per_unit, self.coordinates(cells)
+        centres, half_edges, (volumes, reach) = (
+            np.empty((3, count)),
+            np.empty((3, 3, count)),
+            np.empty((2, count)),
         )
-        outward = np.array([cos_az * cos_el, sin_az * cos_el, sin_el])
-        around = np.array([-sin_az, cos_az, np.zeros_like(distance)]) * (distance * cos_el)
-        upward = np.array([-cos_az * sin_el, -sin_az * sin_el, cos_el]) * distance
-        centres = self._pole[:, None] + distance * outward
-        half_edges = np.array([outward, around, upward]) * (steps / 2)[:, None, None]
-        volumes = steps[: region.dimensions].prod() * distance ** (region.dimensions - 1) * cos_el
-        log_prior = cells.log_weight + np.log(volumes / region.volume)
-        reach = (steps[0] + (distance + steps[0]) * steps[1:].sum()) / 2
-        log_prior[region.distance_range(centres.T)[0] > reach] = LOG_NOTHING
-        widths = np.where(region.half_extent > 0, max(steps[0], distance.mean() * steps[1:].max()), 0.0)
-        return Shapes(centres, half_edges, widths, log_prior, _log_inside(region, centres, half_edges))
+        _polar_cells(
+            places, self._per_unit, steps, self._pole, region.dimensions, centres, half_edges, volumes, reach
+        )
+        width = max(steps[0], places[0].sum() / max(count, 1) * max(steps[1], steps[2]))
+        log_prior = cells.log_weight + np.log(volumes / self._volume)
+        shapes = Shapes(centres, half_edges, (region.half_extent > 0) * width, log_prior, np.zeros(count))
+        self._clip(shapes, reach)
+        return shapes
 
 
 def _counts(extent: Floats, width: float) -> Array:
@@ -225,34 +231,102 @@ def _polar_box(region: Region, pole: Floats) -> tuple[Floats, Floats]:
     return low, extent
 
 
-def _log_inside(region: Region, centres: Floats, half_edges: Floats) -> Floats:
-    """The log of the share of each cell that lies in the region, taking the boundary as flat across it."""
-    if region.is_round:
-        distance = np.linalg.norm(centres, axis=0) + _TINY
-        depth = 2 * np.linalg.norm((half_edges * centres).sum(axis=1), axis=0) / distance + _TINY
-        share = np.clip(0.5 + (region.radius - distance) / depth, 0, 1)
-    else:
-        used = region.dimensions
-        depth, half = (
-            2 * np.linalg.norm(half_edges[:, :used], axis=0) + _TINY,
-            region.half_extent[:used, None],
-        )
-        below = [np.clip(0.5 + (side - centres[:used]) / depth, 0, 1) for side in (half, -half)]
-        share = (below[0] - below[1]).prod(axis=0)
-    return np.where(share > 0, np.log(np.maximum(share, _TINY)), LOG_NOTHING)
+@finite_kernel
+def _coordinates(index: Array, first_centre: Floats, size: Floats, centres: Floats) -> None:
+    for axis in range(3):
+        for p in range(index.shape[1]):
+            centres[axis, p] = index[axis, p] * size[axis] + first_centre[axis]
 
 
 @finite_kernel
-def place_parts(
+def _polar_cells(
+    places: Floats,
+    per_unit: Floats,
+    steps: Floats,
+    pole: Floats,
+    dimensions: int,
+    centres: Floats,
+    half_edges: Floats,
+    volumes: Floats,
+    reach: Floats,
+) -> None:
+    """For cells of `steps` in range, azimuth and elevation. Each lies within `reach` of its centre."""
+    for p in range(len(volumes)):
+        distance, azimuth, elevation = places[0, p], places[1, p] / per_unit[1], places[2, p] / per_unit[2]
+        cos_az, sin_az = math.cos(azimuth), math.sin(azimuth)
+        cos_el, sin_el = (math.cos(elevation), math.sin(elevation)) if elevation else (1.0, 0.0)
+        outward = cos_az * cos_el, sin_az * cos_el, sin_el
+        around, upward = (
+            (-sin_az * cos_el, cos_az * cos_el, 0.0),
+            (-cos_az * sin_el, -sin_az * sin_el, cos_el),
+        )
+        volumes[p] = cos_el
+        for axis in range(3):
+            centres[axis, p] = pole[axis] + distance * outward[axis]
+            half_edges[0, axis, p] = outward[axis] * steps[0] / 2
+            half_edges[1, axis, p] = around[axis] * distance * steps[1] / 2
+            half_edges[2, axis, p] = upward[axis] * distance * steps[2] / 2
+            if axis < dimensions:
+                volumes[p] *= steps[axis] * (distance if axis else 1.0)
+        reach[p] = (steps[0] + (distance + steps[0]) * (steps[1] + steps[2])) / 2
+
+
+@finite_kernel
+def _clip_to_region(
+    centres: Floats,
+    half_edges: Floats,
+    reach: Floats,
+    half_extent: Floats,
+    radius: float,
+    log_prior: Floats,
+    log_inside: Floats,
+) -> None:
+    """Finds the share of each cell that lies in a ball of this radius, or in the box if that is 0, taking the
+    boundary as flat across the cell. One that is further outside than its `reach` loses its prior."""
+    for p in range(len(reach)):
+        own = p if half_edges.shape[2] == len(reach) else 0
+        share, outside = 1.0, 0.0
+        if radius:
+            distance = math.sqrt(centres[0, p] ** 2 + centres[1, p] ** 2 + centres[2, p] ** 2) + _TINY
+            depth = 0.0
+            for e in range(3):
+                along = 0.0
+                for axis in range(3):
+                    along += half_edges[e, axis, own] * centres[axis, p]
+                depth += along * along
+            share = _share_below(radius - distance, 2 * math.sqrt(depth) / distance)
+            outside = max(distance - radius, 0.0) ** 2
+        for axis in range(0 if radius else 3):
+            x, half, depth = centres[axis, p], half_extent[axis], 0.0
+            if half > 0:
+                for e in range(3):
+                    depth += 4 * half_edges[e, axis, own] ** 2
+                share *= _share_below(half - x, math.sqrt(depth)) - _share_below(-half - x, math.sqrt(depth))
+                outside += max(abs(x) - half, 0.0) ** 2
+        if share < 1:
+            log_inside[p] = math.log(max(share, _TINY)) if share > 0 else LOG_NOTHING
+        if outside > reach[p] ** 2:
+            log_prior[p] = LOG_NOTHING
+
+
+@inlined
+def _share_below(offset: float, depth: float) -> float:
+    """Of a cell of this depth, for a plane at `offset` from its centre."""
+    return min(max(0.5 + offset / (depth + _TINY), 0.0), 1.0)
+
+
+@finite_kernel
+def _place_parts(
     index: Array,
     log_weight: Array,
     factors: Array,
     offsets: Array,
     which: Array,
+    extra: Array,
     new_index: Array,
     new_weight: Array,
 ) -> None:
-    """Cuts cells into 2^k parts each, and gives the indices of the parts at the places `which`."""
+    """See `Cells.parts`. The number of parts is a power of 2."""
     bits = 0
     while 1 << bits < len(offsets):
         bits += 1
@@ -260,4 +334,4 @@ def place_parts(
         parent, part = np.uint64(which[i] >> bits), np.uint64(which[i] & (len(offsets) - 1))
         for axis in range(3):
             new_index[axis, i] = index[axis, parent] * factors[axis] + offsets[part, axis]
-        new_weight[i] += log_weight[parent]
+        new_weight[i] = log_weight[parent] + (extra[i] if len(extra) else np.float32(0))

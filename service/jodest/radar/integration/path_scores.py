@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jodest._fastmath import unknown_noise_term
-from jodest._jit import finite_kernel
+from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import sites_of
 from jodest.radar.likelihood import Likelihood
@@ -90,27 +90,26 @@ class PathScores:
 
     def table(self, outputs: Array) -> ScoreTable:
         """From the filter bank's outputs."""
-        _, transmitters, _, per_sample, lags = self._constants.shape
         scores = np.empty((self.offsets.size, self.bins), np.float32)
-        powers = np.empty((transmitters, per_sample, lags), np.float32)
-        constants, degrees = self._constants, self._degrees
-        strongest = _scores(outputs, self._weights, constants, degrees, self._energy_range, powers, scores)
+        constants, degrees, phases = self._constants, self._degrees, (0,) * self._weights.shape[1]
+        strongest = _scores(outputs, self._weights, constants, degrees, self._energy_range, phases, scores)
         return ScoreTable(scores, strongest)
 
 
-@finite_kernel
+@allocating_kernel
 def _scores(
     outputs: Array,
     weights: Array,
     constants: Array,
     degrees: Floats,
     energy_range: float,
-    powers: Array,
+    phases: tuple[int, ...],
     scores: Array,
 ) -> float:
-    """Where the energy is unknown, each score takes the best v that the prior allows."""
-    receivers, transmitters, _, per_sample, lags = constants.shape
-    strongest = 0.0
+    """Where the energy is unknown, each score takes the best v that the prior allows. `phases` is
+    as long as a sample has bins, which the compiler then knows."""
+    (receivers, transmitters, _, _, lags), per_sample, strongest = constants.shape, len(phases), 0.0
+    powers = np.empty((transmitters, per_sample, lags), np.float32)
     for n in range(receivers):
         explained = 0.0
         for m in range(transmitters):
@@ -143,6 +142,7 @@ def _scores(
                     weakest = load(constants, (n, m, _WEAKEST, i, lag))
                     quadratic = slope * load(powers, (m, i, lag)) * (weakest / (1 + weakest))
                     store(powers, (m, i, lag), quadratic - load(constants, (n, m, _LOG_WEAKEST, i, lag)))
-                for lag in range(lags):
-                    row[np.uint64(lag * per_sample + i)] = powers[m, i, lag]
+            for lag in range(lags):
+                for i in range(per_sample):
+                    row[lag * per_sample + i] = powers[m, i, lag]
     return strongest

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from jodest._fastmath import exp, log
+from jodest._fastmath import LOWEST, exp, log
 from jodest._jit import finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import delays_in_cells, sites_of
@@ -47,6 +47,8 @@ class Quadrature:
     def __init__(self, likelihood: Likelihood, lattices: Lattices, beam: int = BEAM) -> None:
         self.lattices, self.beam = lattices, beam
         self._is_cartesian = isinstance(lattices, CartesianLattices)
+        on_arc = not self._is_cartesian and lattices.region.dimensions == 2
+        self._possible_share = _POSSIBLE_SHARE_ON_ARC if on_arc else _POSSIBLE_SHARE
         self._likelihood, self._sites = likelihood, sites_of(likelihood.scene)
 
     def score(self, centres: Floats, half_edges: Floats, outputs: Array) -> Scores:
@@ -58,7 +60,8 @@ class Quadrature:
             edges = [half_edges[..., part].copy() if differ else half_edges for part in parts]
             scores = [self.score(centres[:, p].copy(), e, outputs) for p, e in zip(parts, edges, strict=True)]
             return Scores.joined(scores)
-        delays, swings = np.empty((2, *scene.offsets.shape, count))
+        shape = (*scene.offsets.shape, count)
+        delays, swings = np.empty(shape), np.empty(shape)
         delays_in_cells(
             centres, half_edges, self._sites, scene.samples_per_metre, scene.offsets, delays, swings
         )
@@ -70,20 +73,20 @@ class Quadrature:
         while True:
             shapes, levels_left = lattices.shapes(cells), len(lattices.levels) - 1 - cells.depth
             scores = self.score(shapes.centres, shapes.half_edges, outputs)
-            log_mass = scores.log_ratio + shapes.log_prior + shapes.log_inside
-            cloud = Posterior(shapes.centres.T, log_mass, shapes.widths)
+            cloud = Posterior(
+                shapes.centres.T, scores.log_ratio + shapes.log_prior + shapes.log_inside, shapes.widths
+            )
 
-            loss, aliasing = _roughness(cloud.probability, scores.straddle_loss)
+            loss, aliasing, squares = _roughness(cloud.probability, scores.straddle_loss)
             resolved = loss <= _RESOLVED_LOSS
             if resolved and aliasing <= _TOLERABLE_ALIASING and self._is_smooth(cloud):
                 return cloud, scores
-            plenty = (resolved or crowded) and _ENOUGH_CELLS * (cloud.probability @ cloud.probability) <= 1
-            if plenty or not levels_left:
+            if ((resolved or crowded) and _ENOUGH_CELLS * squares <= 1) or not levels_left:
                 cloud.covariance += _spread_within(shapes, cloud.probability)
                 return cloud, scores
 
-            held, possible = self._claims(shapes, scores, cloud, margin)
-            which, log_weight = resample(np.maximum(held, possible), 0.0)
+            held, possible, either = self._claims(shapes, scores, cloud, margin)
+            which, log_weight = resample(either, 0.0)
             if len(which) > self.beam:
                 which, log_weight = _resample_crowd(held, possible, cells.log_weight, self.beam)
                 crowded = True
@@ -95,17 +98,17 @@ class Quadrature:
 
     def _claims(
         self, shapes: Shapes, scores: Scores, cloud: Posterior, margin: float
-    ) -> tuple[Floats, Floats]:
-        """The logs of what each cell holds and could hold, over the shares that are sure to be split."""
-        held, possible = scores.log_ratio - cloud.log_ratio, np.empty(len(cloud.probability))
-        cost, margins = (
-            cloud.covariance.trace() + shapes.widths @ shapes.widths / 12,
-            margin * scores.straddle_loss,
+    ) -> tuple[Floats, Floats, Array]:
+        """The logs of what each cell holds and could hold, over the shares that are sure to be split, and
+        the greater of the two."""
+        count = len(cloud.probability)
+        claims = np.empty(count), np.empty(count), np.empty(count, np.float32)
+        cells = shapes.centres, shapes.widths, shapes.log_prior, shapes.log_inside
+        posterior = cloud.log_ratio, cloud.mean, cloud.covariance
+        _log_shares(
+            *cells, *posterior, scores.log_ratio, scores.straddle_loss, margin, self._possible_share, *claims
         )
-        _log_shares(shapes.centres, cloud.mean, cost, shapes.log_prior, margins, held, possible)
-        on_arc = not self._is_cartesian and self.lattices.region.dimensions == 2
-        possible -= math.log(_POSSIBLE_SHARE_ON_ARC if on_arc else _POSSIBLE_SHARE)
-        return held + shapes.log_inside, possible
+        return claims
 
     def _is_smooth(self, cloud: Posterior) -> bool:
         """Whether the posterior's deviation is at least a cell in every direction. The sum over the centres
@@ -137,38 +140,51 @@ def _resample_crowd(held: Floats, possible: Floats, log_weight: Array, beam: int
 
 
 @finite_kernel
-def _roughness(probability: Floats, straddle_loss: Floats) -> tuple[float, float]:
-    """The posterior mean of the straddle loss, and the relative error that the trapezoid rule may leave."""
-    loss = squares = 0.0
+def _roughness(probability: Floats, straddle_loss: Floats) -> tuple[float, float, float]:
+    """The posterior mean of the straddle loss, the relative error that the trapezoid rule may leave, and the
+    sum of the squared probabilities, which is one over the effective number of cells."""
+    loss = errors = squares = 0.0
     for p in range(len(probability)):
         own = min(straddle_loss[p], _GREATEST_COUNTED_LOSS)
         error = 2 * probability[p] * exp(-2 * math.pi**2 * _VARIANCE_PER_LOSS / max(own, _NO_LOSS))
-        loss, squares = loss + probability[p] * own, squares + error * error
-    return loss, math.sqrt(squares)
+        loss, errors = loss + probability[p] * own, errors + error * error
+        squares += probability[p] * probability[p]
+    return loss, math.sqrt(errors), squares
 
 
 @finite_kernel
 def _log_shares(
     centres: Floats,
-    mean: Floats,
-    cost: float,
+    widths: Floats,
     log_prior: Floats,
-    margins: Floats,
+    log_inside: Floats,
+    log_total: float,
+    mean: Floats,
+    covariance: Floats,
+    log_ratios: Floats,
+    straddle_loss: Floats,
+    margin: float,
+    possible_share: float,
     held: Floats,
     possible: Floats,
+    either: Array,
 ) -> None:
-    """The share of L(X) plus that of C_o which each cell holds, over `_HELD_SHARE`, and which it could
-    hold, as logs. `held` comes in as log L(X|θ)/L(X).
+    """See `Quadrature._claims`. A cell's share is that of L(X) plus that of C_o.
 
     Under a bounded curvature, the root of the gap to the peak changes in a cell by at most the root of its
-    margin. That gives the most that log L can reach there.
+    straddle loss. That gives the most that log L can reach there.
     """
-    peak = held[0]
+    peak, cost = log_ratios[0], 0.0
+    for axis in range(3):
+        cost += covariance[axis, axis] + widths[axis] ** 2 / 12
     for p in range(len(held)):
-        peak = held[p] if held[p] > peak else peak
+        peak = log_ratios[p] if log_ratios[p] > peak else peak
     for p in range(len(held)):
         x, y, z = centres[0, p] - mean[0], centres[1, p] - mean[1], centres[2, p] - mean[2]
-        gap, margin = peak - held[p], margins[p]
-        log_share = held[p] + log_prior[p] + log(1 + (x * x + y * y + z * z) / cost)
-        rise = margin if margin > gap else 2 * math.sqrt(gap * margin) - margin
-        held[p], possible[p] = log_share - math.log(_HELD_SHARE), log_share + rise
+        gap, room = peak - log_ratios[p], margin * straddle_loss[p]
+        rise = room if room > gap else 2 * math.sqrt(gap * room) - room
+        log_share = log_ratios[p] - log_total + log_prior[p] + log(1 + (x * x + y * y + z * z) / cost)
+        held[p] = log_share + log_inside[p] - math.log(_HELD_SHARE)
+        possible[p] = log_share + rise - math.log(possible_share)
+    for p in range(len(held)):
+        either[p] = min(max(held[p], possible[p], LOWEST), -LOWEST)

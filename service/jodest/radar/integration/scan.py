@@ -4,8 +4,9 @@ On a frame with no strong target no bound can rule much out, and visiting every 
 Within a tile of 64 cells a path's delay is nearly linear, and spans at most 64 bins. So the tile's scores are
 one shuffle of 64 bytes of the path's table, in a pattern that depends only on the delay's gradient.
 
-The scan runs on cells twice as wide as the main lobe's. Tiles, then cells, then their children are resampled
-by their summed scores. The sums only choose where the exact likelihood is computed: they enter no result.
+The scan runs on cells twice as wide as the main lobe's. Tiles are resampled by an upper bound from a coarser
+table, which is quicker still to shuffle. Their cells, and then those cells' children, are resampled by their
+summed scores. The sums only choose where the exact likelihood is computed: they enter no result.
 """
 
 import math
@@ -13,14 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jodest._jit import finite_kernel
+from jodest._fastmath import LOWEST
+from jodest._jit import allocating_kernel, finite_kernel
 from jodest.core import Array, Floats
 from jodest.radar.bistatic_range import leg
-from jodest.radar.integration.cells import LOG_NOTHING, CartesianLattices, Cells, place_parts
+from jodest.radar.integration.cells import LOG_NOTHING, CartesianLattices, Cells
 from jodest.radar.integration.path_scores import PathScores, ScoreTable
 from jodest.radar.integration.resampling import resample, resample_to
 from jodest.radar.simd import (
     BYTES,
+    RUN,
     SINGLES,
     absolute,
     add_looked_up,
@@ -64,9 +67,13 @@ _OVERSTATEMENT = 0.15
 _MAX_CHANCE_SHARE = 0.02
 MAX_EFFORT = 4
 """A scan whose sample proves too small may be repeated with this many times the cells."""
+# A path's window and pattern in one tile take 8 bytes. The first number of those are worked out once and
+# held. A larger scan works them out for each frame, the second number at a time, which stay in the cache.
+_MOST_PLACES, _SLAB_PLACES = 2**21, 2**15
 # A sum, with what resampling makes of it.
 _BYTES_PER_SUM = 32
 _BYTE, _WORD = 255, 65535
+_NO_SUMS = np.empty(0, np.float32)
 
 
 class Candidates(NamedTuple):
@@ -94,14 +101,17 @@ class Scan:
         steps = np.ceil(2 * half_span / _GRADIENT_STEP).astype(np.int64)
         swings = (Cells.filling(0, 2 * steps + 1).index.T - steps) * _GRADIENT_STEP
         places = np.divide(2 * self._offsets + 1 - shape, np.maximum(shape - 1, 1))
-        room = np.empty((len(swings) + 1) * BYTES, np.uint8)  # Each pattern then fills one cache line.
-        self._patterns = room[-room.ctypes.data % BYTES :][: len(swings) * BYTES]
-        self._patterns[:] = np.clip(np.rint(swings @ places.T) + BYTES // 2, 0, BYTES - 1).ravel()
+        self._runs = (0,) * math.ceil((4 * np.linalg.norm(half_span) + 1) / RUN)
+        middle = len(self._runs) * RUN // 2
+        patterns = np.clip(np.rint(swings @ places.T) + middle, 0, 2 * middle - 1).ravel()
+        self._patterns, self._pooled_patterns = _aligned(patterns), _aligned(patterns // len(self._runs))
         pattern_strides = BYTES * np.cumprod([1, *(2 * steps[:0:-1] + 1)])[::-1]
         first_centre = (level.first_centre + (shape - 1) / 2 * level.size) * per_byte
         rows = first_centre, shape * level.size * per_byte, half_span / _GRADIENT_STEP, steps, pattern_strides
         self._geometry = np.array(rows, np.float32)
-        self._sites, self._bin_offsets = path_scores.sites / self._stride, path_scores.offsets / self._stride
+        self._sites = path_scores.sites / self._stride
+        self._window_offsets = path_scores.offsets / self._stride + (BYTES - middle)
+        self._paths, self._width = path_scores.offsets.size, -(-path_scores.bins // self._stride) + 2 * BYTES
 
         tiles = Cells.filling(self._depth, -(-level.counts // shape))
         centres = tiles.index.T * self._geometry[_PITCH] + self._geometry[_FIRST_CENTRE]
@@ -115,12 +125,14 @@ class Scan:
         self._near = self._cells_of(
             near, np.arange(len(near) * BYTES), np.zeros(len(near) * BYTES, np.float32)
         )
+        is_small = len(self._tiles) * self._paths <= _MOST_PLACES
+        self._places = self._placed(self._tiles.index, len(self._runs)) if is_small else None
         paths = min(max(path_scores.offsets.size / _FEW_PATHS, 1), _MAX_GROWTH)
         coarse = max(paths, math.sqrt(len(self._tiles) / _SMALL_SCAN))
         depth = _CELLS_THROUGH_PEAK if level.counts.min() > 1 else 1
         self._counts = _TILES * coarse, _COARSE_CELLS * coarse * depth, _CELLS * paths * depth
         most_cells = MAX_EFFORT * self._counts[0] * BYTES + len(self._near)
-        self.working_bytes = int(_BYTES_PER_SUM * (len(self._tiles) + most_cells))
+        self.working_bytes = int(_BYTES_PER_SUM * (len(self._tiles) + most_cells)) + 8 * _SLAB_PLACES
         self.lookups = (len(self._tiles) + len(self._near)) * path_scores.offsets.size
         """How many shuffles or single look-ups one frame takes."""
 
@@ -138,20 +150,27 @@ class Scan:
         """The cells that are worth an exact likelihood; `effort` multiplies how many are kept. None where the
         sums themselves show that those would be too few, as on the long ridge of a strong target."""
         scores, (most_tiles, most_coarse, most_fine) = table.scores, (effort * n for n in self._counts)
-        quantised = np.empty((len(scores), -(-scores.shape[1] // self._stride) + 2 * BYTES), np.uint8)
+        quantised = np.empty((self._paths, self._width), np.uint8)
         unit = _quantise(scores, self._path_scores.lowest, self._stride, quantised)
 
-        best, near = self._scan(self._tiles, quantised, unit, 1), self._summed(self._near, scores)
-        top = float(max(best.max(initial=self._base), near.max(initial=self._base)))
-        which, log_weight, coarse = resample_to(best, most_tiles, self._negligible(top, _COARSE_LOSS, effort))
-        tiles = self._tiles.take(which, log_weight)
+        bounds = self._bounds(quantised, unit)
+        near = self._summed(self._near, scores) if len(self._near) else _NO_SUMS
+        # A bound overstates its tile, so the best tile's own sum says what is negligible.
+        best = self._tiles.take(bounds.argmax(0, keepdims=True)) if len(bounds) else self._tiles
+        top = _largest(self._sums(best, quantised, unit)[0], _largest(near, self._base))
+        negligible = self._negligible(top, _COARSE_LOSS, effort)
+        tiles = self._tiles.take(*resample_to(bounds, most_tiles, negligible)[:2])
 
-        sums = self._scan(tiles, quantised, unit, BYTES)
+        tops, sums = self._sums(tiles, quantised, unit)
         sums = np.concatenate([sums, near]) if len(near) else sums
+        # Cells are first resampled at the level of the tiles that were left to chance, which takes no search.
+        by_chance = tops[tiles.log_weight > 0]
+        coarse = max(-_largest(-by_chance, -top), negligible) if len(by_chance) else negligible
         which, log_weight = resample(sums, coarse)
         if len(which) > most_coarse:
             again, extra, coarse = resample_to(sums[which] + log_weight, most_coarse)
             which, log_weight = which[again], log_weight[again] + extra
+        coarse = _largest(by_chance, coarse)
         split = int(which.searchsorted(len(tiles) * BYTES))
         cells = self._cells_of(tiles, which[:split], log_weight[:split])
         if split < len(which):
@@ -160,7 +179,7 @@ class Scan:
 
         cells = self._lattices.children(cells)
         sums = self._summed(cells, scores)
-        top = float(sums.max(initial=self._base))
+        top = _largest(sums, self._base)
         which, log_weight, fine = resample_to(sums, most_fine, self._negligible(top, self._fine_loss, effort))
         found = Candidates(cells.take(which, log_weight), coarse, fine)
         most = max(top, fine) + math.log(max(len(which), 1)) + self._lattices.log_priors[cells.depth]
@@ -180,18 +199,40 @@ class Scan:
         """The sum below which a cell does not matter beside the best one's."""
         return top - _NEGLIGIBLE_DROP - (1 + _OVERSTATEMENT * effort) * loss * self._beyond_noise(top)
 
-    def _scan(self, tiles: Cells, quantised: Array, unit: float, values_per_tile: int) -> Array:
-        """Each tile's largest sum, or all 64 of them, plus the tile's log weight."""
-        sums = np.empty(len(tiles) * values_per_tile, np.float32)
-        places = np.empty((len(quantised), 2, SINGLES), np.int32)
-        fixed = self._geometry, self._sites, self._bin_offsets, self._patterns
-        _scan_tiles(tiles.index, tiles.log_weight, *fixed, quantised, unit, self._base, places, sums)
-        return sums
+    def _bounds(self, quantised: Array, unit: float) -> Array:
+        """An upper bound on each tile's largest sum, from a table so coarse that one run spans a tile."""
+        # A shuffle may load a whole vector from near the table's end, so that has a row to spare.
+        tiles, pooled = self._tiles, np.empty((self._paths + 1, self._width), np.uint8)
+        _pool(quantised, self._runs, np.zeros(self._width, np.uint8), pooled)
+        fixed, bounds = (
+            (self._pooled_patterns, (0,), pooled, unit, self._base),
+            np.empty(len(tiles), np.float32),
+        )
+        if self._places is not None:
+            _scan_tiles(self._places, tiles.log_weight, *fixed, bounds, _NO_SUMS)
+            return bounds
+        slab = max(_SLAB_PLACES // self._paths, 1)
+        for part in (slice(first, first + slab) for first in range(0, len(tiles), slab)):
+            places = self._placed(tiles.index[:, part].copy(), len(self._runs))
+            _scan_tiles(places, tiles.log_weight[part], *fixed, bounds[part], _NO_SUMS)
+        return bounds
+
+    def _sums(self, tiles: Cells, quantised: Array, unit: float) -> tuple[Array, Array]:
+        """Each tile's largest sum, and all 64 of them, plus the tile's log weight."""
+        tops, sums = np.empty(len(tiles), np.float32), np.empty(len(tiles) * BYTES, np.float32)
+        fixed = self._patterns, self._runs, quantised, unit, self._base
+        _scan_tiles(self._placed(tiles.index, 1), tiles.log_weight, *fixed, tops, sums)
+        return tops, sums
+
+    def _placed(self, index: Array, pool: int) -> Array:
+        """[tile, path]: where the window starts in a flat table that `_pool` has coarsened by this factor,
+        and where the pattern does."""
+        places = np.empty((index.shape[1], self._paths, 2), np.uint32)
+        _place_windows(index, self._geometry, self._sites, self._window_offsets, self._width, pool, places)
+        return places
 
     def _cells_of(self, tiles: Cells, which: Array, log_weight: Array) -> Cells:
-        index = np.empty((3, len(which)), np.int32)
-        place_parts(tiles.index, tiles.log_weight, self._shape, self._offsets, which, index, log_weight)
-        return Cells(self._depth, index, log_weight)
+        return tiles.parts(self._depth, self._shape, self._offsets, which, log_weight)
 
     def _summed(self, cells: Cells, scores: Array) -> Array:
         """The sum of the scores at each cell's centre, with no rounding but to a bin, plus its log weight."""
@@ -207,6 +248,14 @@ class Scan:
             cells.index, cells.log_weight, *lattice, path_scores.bins_per_metre, sites, offsets, scores, sums
         )
         return sums
+
+
+def _aligned(patterns: Array) -> Array:
+    """As bytes, placed so that each pattern fills one cache line."""
+    room = np.empty(len(patterns) + BYTES, np.uint8)
+    aligned = room[-room.ctypes.data % BYTES :][: len(patterns)]
+    aligned[:] = patterns
+    return aligned
 
 
 def _tile_shape(counts: Array) -> Array:
@@ -246,23 +295,35 @@ def _quantise(scores: Array, lowest: Floats, stride: int, quantised: Array) -> f
 
 
 @finite_kernel
-def _scan_tiles(
-    index: Array,
-    log_weight: Array,
-    geometry: Array,
-    sites: Floats,
-    bin_offsets: Floats,
-    patterns: Array,
-    quantised: Array,
-    unit: float,
-    base: float,
-    places: Array,
-    sums: Array,
+def _pool(quantised: Array, runs: tuple[int, ...], maxima: Array, pooled: Array) -> None:
+    """With r = len(runs), pooled[path, i·(width // r) + j] takes the largest of the r bytes from j·r + i on.
+
+    Every r-th of those maxima then lies in one run, wherever a window starts.
+    """
+    pool, width = len(runs), quantised.shape[1]
+    columns = width // pool
+    for path in range(len(quantised)):
+        row = quantised[path]
+        for i in range(width - pool + 1):
+            top = row[i]
+            for k in range(1, pool):
+                top = max(top, row[i + k])
+            maxima[i] = top
+        for i in range(pool):
+            into = pooled[path, i * columns :]
+            for j in range(columns):
+                into[j] = maxima[j * pool + i]
+
+
+@allocating_kernel
+def _place_windows(
+    index: Array, geometry: Array, sites: Floats, window_offsets: Floats, width: int, pool: int, places: Array
 ) -> None:
-    """For 16 tiles at a time, finds where each path's window and pattern start; then adds up each tile."""
-    (receivers, transmitters), tiles, width = bin_offsets.shape, index.shape[1], quantised.shape[1]
+    """See `Scan._placed`. The delay at a tile's centre gives the window, and its gradient the pattern."""
+    receivers, transmitters = window_offsets.shape
     legs = scratch(np.float32(0), 4 * len(sites))
-    for first in range(0, tiles, SINGLES):
+    starts = np.empty((2, SINGLES), np.int32)
+    for first in range(0, len(places), SINGLES):
         x = load(index, (0, first)) * geometry[_PITCH, 0] + geometry[_FIRST_CENTRE, 0]
         y = load(index, (1, first)) * geometry[_PITCH, 1] + geometry[_FIRST_CENTRE, 1]
         z = load(index, (2, first)) * geometry[_PITCH, 2] + geometry[_FIRST_CENTRE, 2]
@@ -275,23 +336,50 @@ def _scan_tiles(
                     swing = (legs[out + axis] + legs[back + axis]) * geometry[_STEPS_PER_GRADIENT, axis]
                     steps = floor(swing + (geometry[_MOST_STEPS, axis] + np.float32(0.5)))
                     pattern += steps * geometry[_PATTERN_STRIDE, axis]
-                window = legs[out + 3] + legs[back + 3] + (bin_offsets[n, m] + BYTES // 2)
-                store(places, (n * transmitters + m, 0, 0), minimum(maximum(window, 0), width - BYTES))
-                store(places, (n * transmitters + m, 1, 0), pattern)
-        for i in range(min(SINGLES, tiles - first)):
-            tile = no_sums()
-            for path in range(len(places)):
-                window_start, pattern_start = places[path, 0, i], places[path, 1, i]
-                tile = add_looked_up(tile, quantised, (path, window_start), patterns, pattern_start)
-            tile = finished_sums(tile)
-            if len(sums) == tiles:
-                sums[first + i] = largest_sum(tile)
-            else:
-                store(sums, (first + i) * BYTES, tile)
-                for j in range((first + i) * BYTES, (first + i + 1) * BYTES, SINGLES):
-                    store(sums, j, load(sums, j) * unit + (base + log_weight[first + i]))
-    for j in range(0, tiles if len(sums) == tiles else 0, SINGLES):
-        store(sums, j, load(sums, j) * unit + base + load(log_weight, j))
+                window, path = legs[out + 3] + legs[back + 3] + window_offsets[n, m], n * transmitters + m
+                window = floor(minimum(maximum(window, 0), width - BYTES))
+                column = floor((window + 0.5) / pool)
+                store(starts, (0, 0), (window - column * pool) * (width // pool) + column)
+                store(starts, (1, 0), pattern)
+                for i in range(min(SINGLES, len(places) - first)):
+                    places[np.uint64(first + i), path, 0] = path * width + starts[0, i]
+                    places[np.uint64(first + i), path, 1] = starts[1, i]
+
+
+@finite_kernel
+def _scan_tiles(
+    places: Array,
+    log_weight: Array,
+    patterns: Array,
+    runs: tuple[int, ...],
+    quantised: Array,
+    unit: float,
+    base: float,
+    tops: Array,
+    sums: Array,
+) -> None:
+    """Adds up each tile's 64 cells. `tops` takes the largest, and `sums` all of them if it has room."""
+    for i in range(len(tops)):
+        tile = no_sums()
+        for path in range(places.shape[1]):
+            tile = add_looked_up(tile, quantised, (0, places[i, path, 0]), patterns, places[i, path, 1], runs)
+        tops[i] = largest_sum(tile)
+        if len(sums):
+            store(sums, i * BYTES, finished_sums(tile))
+            own, lift = sums[i * BYTES :], np.float32(base + log_weight[i])
+            for j in range(BYTES):
+                own[j] = own[j] * np.float32(unit) + lift
+    for j in range(0, len(tops), SINGLES):
+        store(tops, j, load(tops, j) * unit + base + load(log_weight, j))
+
+
+@finite_kernel
+def _largest(values: Array, least: float) -> float:
+    """With a fifth of the overhead of `max`."""
+    top = LOWEST
+    for i in range(len(values)):
+        top = values[i] if values[i] > top else top
+    return max(float(top), least)
 
 
 @finite_kernel

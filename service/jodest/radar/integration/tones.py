@@ -45,7 +45,6 @@ from jodest.radar.simd import (
     total,
     where,
 )
-from jodest.radar.waveforms import Chirp
 
 TERM_BLOCK, PIECE_BLOCK = 64, 128
 """Terms and pieces are laid out in blocks of these sizes, each of which has one upper bound."""
@@ -91,11 +90,10 @@ class _Tables(NamedTuple):
 
 def supports(scene: Scene, front: FrontEnd) -> bool:
     """Whether the likelihood is piecewise constant, and its running sums are few enough."""
-    tones = all(isinstance(pulse, Chirp) and pulse.start == pulse.stop for pulse in scene.waveforms)
     running_sums = scene.paths * scene.frame_samples * (1 + front.interference.basis.shape[1])
     shortest = (np.mean(scene.delay_range(), axis=0) - scene.offsets).min()
     steady = shortest >= _SAMPLES_PER_LOSS_EXPONENT * scene.path_loss_exponent
-    return bool(tones and steady and running_sums <= _MAX_RUNNING_SUMS)
+    return bool(scene.tones and steady and running_sums <= _MAX_RUNNING_SUMS)
 
 
 def tone_table(scene: Scene, front: FrontEnd) -> "ToneTable | None":
@@ -320,8 +318,13 @@ def running_correlation(phasor: Array, samples: Array, sums: Array) -> None:
     # Apart from the sum, the products vectorise.
     for k in range(len(samples)):
         sums[k + 1] = phasor[k].conjugate() * samples[k]
-    for k in range(len(samples)):
-        sums[k + 1] = so_far = so_far + sums[k + 1]
+    # Taken in pairs, the sum has half as many additions that wait for one another.
+    for pair in range(len(samples) // 2):
+        first, second = sums[2 * pair + 1], sums[2 * pair + 2]
+        sums[2 * pair + 1] = so_far + first
+        sums[2 * pair + 2] = so_far = so_far + (first + second)
+    if len(samples) % 2:
+        sums[len(samples)] += so_far
 
 
 @inlined

@@ -18,7 +18,7 @@ from scipy.special import gammainccinv
 from jodest._fastmath import TINY
 from jodest._jit import finite_kernel, step
 from jodest.core import Array, Floats
-from jodest.radar.integration.base import Integrals
+from jodest.radar.integration.base import COVARIANCE, LOG_RATIO, MEAN, PEAK, PEAK_LOG_RATIO, Integrals
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import LONGEST_DELAY, Scene
 from jodest.radar.targets.echo_model import Echoes, EchoModel, Layout, Peak
@@ -76,7 +76,7 @@ class PulseEchoes(EchoModel):
         self._removed = np.ascontiguousarray(front.interference.basis, np.complex128)
         self._shape_echoes: Callable[[Array], Array] | None = None
         self._last: tuple[bytes, Array, Array, Array] | None = None
-        """The latest shaped columns. Only a copy that serves one frame keeps them."""
+        """The latest columns. A fit's are asked for again at once, to subtract its echoes."""
         self._whole_window = np.array([0, 0, scene.frame_samples])
         self._missing_energy, self._noise_gain = np.zeros(len(scene.receivers)), np.ones(len(scene.receivers))
         self.integrate, self._may_be_miswired = integrate, True
@@ -89,7 +89,7 @@ class PulseEchoes(EchoModel):
     def __copy__(self) -> "PulseEchoes":
         """Several times quicker than the default, and a frame may need three."""
         echoes = object.__new__(PulseEchoes)
-        echoes.__dict__.update(self.__dict__)
+        echoes.__dict__.update(self.__dict__, _last=None)
         return echoes
 
     def of_frame(self, whitened: Whitened, index: int) -> "PulseEchoes":
@@ -203,15 +203,17 @@ class PulseEchoes(EchoModel):
 
     def peak_of(self, integrals: Integrals, index: int, excess: float = 1.0) -> Peak:
         """One frame's row of `integrals`."""
-        size, shape = self.layout.region.dimensions, self.layout.transmitter.shape
-        allows_errors = self.layout.search_std_m is not None
+        layout, row = self.layout, integrals.rows[index]
+        size = layout.region.dimensions
         return Peak(
-            integrals.log_ratio.item(index) * excess,
-            integrals.peak_log_ratio.item(index) * excess,
-            integrals.mean[index, :size],
-            integrals.covariance[index, :size, :size],
-            integrals.peak[index, :size],
-            integrals.rows[index, -self.scene.paths :].reshape(shape) if allows_errors else None,
+            row.item(LOG_RATIO) * excess,
+            row.item(PEAK_LOG_RATIO) * excess,
+            row[MEAN : MEAN + size],
+            row[COVARIANCE:PEAK_LOG_RATIO].reshape(3, 3)[:size, :size],
+            row[PEAK : PEAK + size],
+            None
+            if layout.search_std_m is None
+            else row[-self.scene.paths :].reshape(layout.transmitter.shape),
         )
 
     def strongest_echoes(self, frame: Array) -> tuple[Floats, Floats, float]:
@@ -291,14 +293,15 @@ class PulseEchoes(EchoModel):
 
     def _columns(self, coordinates: Floats) -> tuple[Array, Array, Array]:
         """As the front end left them, with their windows, and the windows that they had before it."""
-        if self._shape_echoes is None:
+        key, last = coordinates.tobytes(), self._last  # Read once, since threads may share this object.
+        if last is None or last[0] != key:
             columns, windows = self.unshaped_columns(coordinates)
-            return columns, windows, windows
-        if self._last is None or self._last[0] != coordinates.tobytes():
-            columns, windows = self.unshaped_columns(coordinates)
-            whole = np.ascontiguousarray(self._shape_echoes(self.whole(columns, windows)), np.complex128)
-            self._last = coordinates.tobytes(), whole, np.full(windows.shape, self._whole_window), windows
-        return self._last[1:]
+            last = key, columns, windows, windows
+            if self._shape_echoes is not None:
+                whole = np.ascontiguousarray(self._shape_echoes(self.whole(columns, windows)), np.complex128)
+                last = key, whole, np.full(windows.shape, self._whole_window), windows
+            self._last = last
+        return last[1:]
 
 
 def _farrow_polynomials(scene: Scene) -> Floats:

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jodest.core import Array, Caveat
+from jodest.core import Array, Caveat, Finding
 from jodest.radar.integration.base import COVARIANCE, LOG_RATIO, PEAK_LOG_RATIO, Cloud, Integrals, Integrator
 from jodest.radar.integration.choice import choose_integrator
 from jodest.radar.preprocessing import FrontEnd, Whitened
@@ -15,7 +15,7 @@ from jodest.radar.targets.echo_model import Layout, Peak
 from jodest.radar.targets.finder import TargetFinder
 from jodest.radar.targets.pulse_echoes import PulseEchoes, layout_of
 from jodest.radar.targets.site_errors import SiteErrors, path_std_m
-from jodest.radar.targets.tone_ranges import ToneRanges, misleads, tones_of
+from jodest.radar.targets.tone_ranges import ToneRanges, misleads
 from jodest.radar.targets.tone_screen import ToneScreen
 from jodest.radar.targets.widened_search import WidenedSearch, least_std_m, widened_search
 
@@ -53,7 +53,7 @@ class PulseSearch:
         error_m = self.stated.largest_m
         self._tones = (
             ToneRanges(scene, self.layout, error_m)
-            if tones_of(scene) and misleads(self.layout, error_m)
+            if scene.tones and misleads(self.layout, error_m)
             else None
         )
         self._finder = TargetFinder(self.echoes, self.stated, self._tones)
@@ -115,7 +115,7 @@ class PulseSearch:
         return narrow, replace(self.layout, search_std_m=narrow.std_m if narrow else None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # Not frozen, which would slow every frame.
 class Searched:
     """A batch of frames after the search."""
 
@@ -129,19 +129,22 @@ class Searched:
         """One frame's posterior, as the search gave it."""
         return self.search.echoes.peak_of(self.integrals, index, self.whitened.excess.item(index))
 
-    def statistics(self) -> list[tuple[float, float, float]]:
-        """Each frame's log L(X), max log L(X|θ) and C_o, as the search gave them."""
-        rows = zip(self.integrals.rows.tolist(), self.whitened.excess.tolist(), strict=True)
-        return [
-            (row[LOG_RATIO] * excess, row[PEAK_LOG_RATIO] * excess, sum(row[COVARIANCE:PEAK_LOG_RATIO:4]))
-            for row, excess in rows
-        ]
+    def bare_findings(self, always: list[Caveat], caveats: dict[int, list[Caveat]]) -> list[Finding]:
+        """Each frame's log L(X), max log L(X|θ) and C_o as the search gave them, with its warnings."""
+        findings, excesses = [], self.whitened.excess.tolist()
+        for index, row in enumerate(self.integrals.rows.tolist()):
+            excess, cost = excesses[index], sum(row[COVARIANCE:PEAK_LOG_RATIO:4])
+            warnings = always + caveats.get(index, [])
+            findings.append(
+                Finding(row[LOG_RATIO] * excess, row[PEAK_LOG_RATIO] * excess, cost, {}, None, warnings)
+            )
+        return findings
 
     def doubtful(self, indices: list[int]) -> list[int]:
         """These frames, less any that a quick screen shows to hold one target that fits."""
         screen = self.search.screen
         return (
-            screen.doubtful(self.whitened.frames, self.integrals.peak, indices)
+            screen.doubtful(self.whitened.frames, self.integrals.rows, indices)
             if screen and indices
             else indices
         )

@@ -16,7 +16,6 @@ from jodest.core import Array, Floats
 from jodest.radar.signal_model import Scene
 from jodest.radar.targets.echo_model import EchoModel, Layout
 from jodest.radar.targets.joint_fit import Fit, Optimum, sweep
-from jodest.radar.waveforms import Chirp
 
 _SAMPLED_POINTS, _MAX_PATHS = 2**15, 64
 # A smaller error, in resolutions, seldom moves an edge by a sample.
@@ -31,18 +30,12 @@ _RESOLVED = 3.0
 _LEAST_NARROWING = 1e-3
 
 
-def tones_of(scene: Scene) -> list[Chirp]:
-    """The scene's waveforms if all are tones, and else none."""
-    tones = [each for each in scene.waveforms if isinstance(each, Chirp) and each.start == each.stop]
-    return tones if len(tones) == len(scene.waveforms) else []
-
-
 class ToneRanges:
     """Measures the bistatic ranges of one target, in a scene of tones alone."""
 
     def __init__(self, scene: Scene, layout: Layout, error_m: float) -> None:
         """`error_m` is the largest standard deviation stated for a path."""
-        tones, self._scene = tones_of(scene), scene
+        tones, self._scene = scene.tones, scene
         cycles = np.outer([tone.start for tone in tones], np.arange(scene.frame_samples))
         self._durations = np.array([tone.duration for tone in tones])
         self._phasors = np.exp(2j * np.pi * cycles) / np.sqrt(scene.lengths)[:, None]

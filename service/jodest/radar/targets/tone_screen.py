@@ -12,6 +12,7 @@ from scipy.special import gammainccinv
 
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
+from jodest.radar.integration.base import PEAK
 from jodest.radar.integration.tones import running_correlation
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
@@ -19,7 +20,6 @@ from jodest.radar.targets.consistency import CERTAIN_STRENGTH, NEIGHBOUR_SHIFTS,
 from jodest.radar.targets.echo_model import Layout
 from jodest.radar.targets.joint_fit import LEAST_DIVISOR, sweep
 from jodest.radar.targets.pulse_echoes import dot
-from jodest.radar.targets.tone_ranges import tones_of
 
 # Keeps the Gram matrix invertible where two transmitters send the same tone, or an echo misses the frame.
 _RIDGE = 1e-6
@@ -31,7 +31,7 @@ class ToneScreen:
     """Picks out the frames that `TargetFinder` would search again. It would leave the others as they are."""
 
     def __init__(self, scene: Scene, front: FrontEnd, layout: Layout) -> None:
-        tones = tones_of(scene)
+        tones = scene.tones
         self._scene, self._sites = scene, layout.sites
         self._phasors = np.exp(
             2j * np.pi * np.outer([tone.start for tone in tones], np.arange(scene.frame_samples))
@@ -50,17 +50,17 @@ class ToneScreen:
     @staticmethod
     def supports(scene: Scene, front: FrontEnd) -> bool:
         """Whether the scene has tones alone, with no errors and nothing that reshapes an echo."""
-        return bool(tones_of(scene)) and not (
+        return bool(scene.tones) and not (
             scene.tolerances or scene.adaptive_noise or front.interference.basis.size
         )
 
-    def doubtful(self, frames: Array, peaks: Floats, indices: list[int]) -> list[int]:
-        """Those of the whitened frames at `indices` that hold more than the target at their peak."""
-        scene, flags = self._scene, np.zeros(len(frames), np.bool_)
-        flags[indices] = True
-        _screen(
+    def doubtful(self, frames: Array, integrals: Floats, indices: list[int]) -> list[int]:
+        """Those of the whitened frames at `indices` that hold more than the target at their peak, which the
+        rows of their `Integrals` give."""
+        scene, places = self._scene, np.array(indices)
+        count = _screen(
             frames,
-            np.ascontiguousarray(peaks),
+            integrals,
             self._sites,
             scene.offsets,
             scene.samples_per_metre,
@@ -69,15 +69,15 @@ class ToneScreen:
             self._least_noise,
             self._shifts,
             self._limits,
-            flags,
+            places,
         )
-        return [index for index in indices if flags[index]]
+        return places[:count].tolist() if count else []
 
 
 @allocating_kernel
 def _screen(
     frames: Array,
-    peaks: Floats,
+    integrals: Floats,
     sites: Floats,
     offsets: Floats,
     samples_per_metre: float,
@@ -86,24 +86,24 @@ def _screen(
     least_noise: float,
     shifts: Array,
     limits: Floats,
-    flags: Array,
-) -> None:
-    """Clears the flag of each frame whose residual is plain noise. See `StrayEchoes.deserve_a_search` and
-    `hidden_neighbour_m`."""
-    (batch, receivers, samples), tones = frames.shape, len(durations)
+    places: Array,
+) -> int:
+    """Moves to the front those `places` whose residual is more than plain noise, and counts them. See
+    `StrayEchoes.deserve_a_search` and `hidden_neighbour_m`."""
+    (_, receivers, samples), tones, count = frames.shape, len(durations), 0
     distances, edges = np.empty(len(sites)), np.empty((tones, 2), np.int64)
     products, sums = np.empty((tones + 1, tones + 1), np.complex128), np.zeros(samples + 1, np.complex128)
     residual, slivers = np.empty(samples, np.complex128), np.empty(len(shifts))
-    for b in range(batch):
+    for b in places:
         largest = total = neighbour = 0.0
         for i in range(len(shifts)):
             slivers[i] = 0.0
         for site in range(len(sites)):
             square = 0.0
             for axis in range(3):
-                square += (peaks[b, axis] - sites[site, axis]) ** 2
+                square += (integrals[b, PEAK + axis] - sites[site, axis]) ** 2
             distances[site] = np.sqrt(square)
-        for n in range(receivers if flags[b] else 0):
+        for n in range(receivers):
             x, energy = frames[b, n], 0.0
             for k in range(samples):
                 residual[k] = x[k]
@@ -149,4 +149,6 @@ def _screen(
                     output = sums[end if edges[m, 1] < samples else samples] - sums[begin]
                     slivers[i] += (output.real**2 + output.imag**2) / (max(moved, 1) * noise)
                     neighbour = max(neighbour, slivers[i])
-        flags[b] = largest > limits[0] or total > limits[1] or neighbour > limits[2]
+        if largest > limits[0] or total > limits[1] or neighbour > limits[2]:
+            places[count], count = b, count + 1
+    return count
