@@ -54,6 +54,14 @@ def import_models() -> None:
         importlib.import_module(f"jodest.{module}")
 
 
+def compile_tone_screen() -> None:
+    """Fills the cache with the kernel that the built-in radars need last, and with no other."""
+    from jodest.radar.spec import RadarSpec
+    from jodest.radar.targets.tone_screen import ToneScreen
+
+    ToneScreen.compile(RadarSpec.model_validate(radar.paper_scene(2)["model"]).scene())
+
+
 def compile_kernels(folder: str) -> None:
     """Fills the kernels' cache on disk for the built-ins, and for the definitions in `folder`."""
     others = map(read_definition, sorted(Path(folder).glob("*.json")))

@@ -20,7 +20,7 @@ def load_builtins(cache: DetectorCache, stop: threading.Event) -> None:
     """Waits for them all.
 
     A process compiles one kernel at a time. So if the radars' kernels turn out not to be cached, a second
-    process compiles the others' into the cache meanwhile.
+    process meanwhile compiles into the cache the one that they need last, and then the other detectors'.
     """
     from numba.core import event
 
@@ -44,6 +44,7 @@ def load_builtins(cache: DetectorCache, stop: threading.Event) -> None:
 
 
 def _compile(pipe: Connection) -> None:
+    builtin.compile_tone_screen()
     for name in pipe.recv():
         builtin.bundled(name).definition.build(warm=True)
     pipe.send(None)

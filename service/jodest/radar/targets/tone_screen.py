@@ -12,14 +12,14 @@ from scipy.special import gammainccinv
 
 from jodest._jit import allocating_kernel
 from jodest.core import Array, Floats
-from jodest.radar.integration.base import PEAK
+from jodest.radar.integration.base import PEAK, Integrals
 from jodest.radar.integration.tones import running_correlation
 from jodest.radar.preprocessing import FrontEnd
 from jodest.radar.signal_model import Scene
 from jodest.radar.targets.consistency import CERTAIN_STRENGTH, NEIGHBOUR_SHIFTS, second_look_limits
 from jodest.radar.targets.echo_model import Layout
 from jodest.radar.targets.joint_fit import LEAST_DIVISOR, sweep
-from jodest.radar.targets.pulse_echoes import dot
+from jodest.radar.targets.pulse_echoes import dot, layout_of
 
 # Keeps the Gram matrix invertible where two transmitters send the same tone, or an echo misses the frame.
 _RIDGE = 1e-6
@@ -53,6 +53,13 @@ class ToneScreen:
         return bool(scene.tones) and not (
             scene.tolerances or scene.adaptive_noise or front.interference.basis.size
         )
+
+    @classmethod
+    def compile(cls, scene: Scene) -> None:
+        """Readies the kernel without a search, so that one process can while another compiles the search."""
+        front, receivers = FrontEnd(scene, None), len(scene.receivers)
+        silence = np.zeros((1, receivers, scene.frame_samples), np.complex128)
+        cls(scene, front, layout_of(scene, front)).doubtful(silence, Integrals(1, receivers).rows, [0])
 
     def doubtful(self, frames: Array, integrals: Floats, indices: list[int]) -> list[int]:
         """Those of the whitened frames at `indices` that hold more than the target at their peak, which the
