@@ -70,7 +70,10 @@ def _without_outages(values: Floats, tolerance: float, moves: Floats) -> Measure
     A run of zeros, or one that ends the series or begins with a jump, is a change: a sensor stuck or failed.
     """
     straight = _within(values, 2, tolerance)
-    if bytes([True] * _SHORTEST_OUTAGE) not in straight.tobytes():
+    if (
+        np.count_nonzero(straight) < _SHORTEST_OUTAGE
+        or bytes([True] * _SHORTEST_OUTAGE) not in straight.tobytes()
+    ):
         return None
     jump = _JUMP * quantile(np.abs(moves[moves != 0]), 1 - _LEAST_FILLED).item()
     keep, name = np.ones(len(values), bool), ""

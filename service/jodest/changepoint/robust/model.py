@@ -241,9 +241,12 @@ def _segment(series: Series, axis: TimeAxis, start: int, stop: int) -> Segment:
     (first, last), pivot = axis.at(np.array([start, stop - 1])).tolist(), values.item(count // 2)
     rough = (values.item(-1) - values.item(0)) / (last - first or 1.0)  # Keeps a steep trend from cancelling.
     middle, sums = (first + last) / 2, np.zeros(5)
+    steps = np.arange(float(min(count, CHUNK)))  # Shifting these is several times quicker than a new range.
     for part in chunks(count):
-        time = axis.at(slice(start + part.start, start + part.stop))
-        time -= middle
+        if axis.ticks is None:
+            time = steps[: part.stop - part.start] + (start + part.start - middle)
+        else:
+            time = axis.at(slice(start + part.start, start + part.stop)) - middle
         y = values[part] - pivot
         y -= rough * time
         sums += np.array([y.sum(), 0.0 if axis.ticks is None else time.sum(), y @ y, y @ time, time @ time])

@@ -27,7 +27,7 @@ _FORGOTTEN = 1e-16
 CLEAR_CORNER = 3.0
 """The factor by which a corner exceeds what a straight line leaves."""
 _AHEAD = np.array([1.0, 2.0])
-_DESPIKED = CHUNK // 4
+_DESPIKED = CHUNK // 2
 """The running median has several temporaries, which must stay in cache together."""
 
 
@@ -156,7 +156,8 @@ def despike(rows: Floats, floor: Floats | float) -> Floats:
         x = rows[:, part.start : part.stop + 4] - rises[:, : part.stop - part.start + 4]
         lower, higher = np.minimum(x[:, :-1], x[:, 1:]), np.maximum(x[:, :-1], x[:, 1:])
         low, high = np.maximum(lower[:, :-3], lower[:, 3:]), np.minimum(higher[:, :-3], higher[:, 3:])
-        middle = x.copy()
+        middle = np.empty_like(x)
+        middle[:, :2], middle[:, -2:] = x[:, :2], x[:, -2:]
         inner = np.minimum(np.maximum(low, high), x[:, 2:-2], out=middle[:, 2:-2])
         np.maximum(np.minimum(low, high, out=low), inner, out=inner)
         if part.start == 0:

@@ -13,7 +13,6 @@ that makes them smaller. A run of values that are no rarer than the usual bursts
 
 import math
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -305,7 +304,7 @@ class Steps(NamedTuple):
         noise, sums = self.noise, self.noise.flat.reshape(-1, self.noise.size)
         length, products = noise.size - 1, np.zeros((2, len(sums), 3, 3))
         slopes = fit_line(differences(sums[:, :: noise.stride]))[0][:, None] / noise.stride**2
-        rises = slopes * np.arange(min(length, _COMPARED + 2))
+        rises, first = slopes * np.arange(min(length, _COMPARED + 2)), np.empty(0)
         for part in chunks(length - 2, _COMPARED):
             values, count = differences(sums[:, part.start : part.stop + 3]), part.stop - part.start
             residuals = np.empty((2, *values.shape))
@@ -314,8 +313,14 @@ class Steps(NamedTuple):
             shares = differences(np.minimum(np.maximum(self.edges % noise.size, part.start), part.stop + 2))
             steps = noise.levels.repeat(np.maximum(shares, 0)).reshape(values.shape)
             np.subtract(values, steps, out=residuals[1])
-            for i, j in combinations_with_replacement(range(3), 2):
-                products[..., j, i] += np.vecdot(residuals[..., i : i + count], residuals[..., j : j + count])
+            for lag in range(3):
+                products[..., lag, 0] += np.vecdot(residuals[..., :count], residuals[..., lag : lag + count])
+            first = residuals[..., :2, None] if part.start == 0 else first
+        # The other sums of products are those, moved along by one value or two.
+        last = residuals[..., -2:, None]
+        moved = last * last.mT - first * first.mT
+        products[..., 1:, 1] = products[..., :2, 0] + moved[..., 0]
+        products[..., 2, 2] = products[..., 1, 1] + moved[..., 1, 1]
         # In persistent noise a step's size is its jump, which these levels do not fit.
         at = segmentation.changes_of(self.edges, length)[:, None, None]
         near = self.edges[at] + _ACROSS
