@@ -173,6 +173,11 @@ class RadarModel(BaseRadarModel):
         isolated: dict[int, Array | None] = {}
         if query is not None and (detected := [index for index in indices if query.detects(findings[index])]):
             doubtful = set(searched.doubtful(detected) if query.max_detections is None else detected)
+            if len(doubtful) < len(detected) and not maximum_likelihood:
+                self._add_estimates(
+                    findings, searched, [index for index in detected if index not in doubtful]
+                )
+                detected = sorted(doubtful)
             for index in detected:
                 finding, peak = findings[index], searched.peak(index)
                 targets = None
@@ -205,6 +210,16 @@ class RadarModel(BaseRadarModel):
                 findings[index], posterior=posterior_map(cloud, self.scene.region.centre)
             )
         return findings
+
+    def _add_estimates(self, findings: list[Finding], searched: Searched, indices: list[int]) -> None:
+        """Completes the bare findings of frames that the screen has passed, which need nothing else."""
+        integrals, size = searched.integrals, self._dimensions
+        positions, covariances = (
+            self._positions(integrals.mean),
+            integrals.covariance[:, :size, :size].tolist(),
+        )
+        for index in indices:
+            findings[index].estimate.update(self.label(positions[index]), covariance_m2=covariances[index])
 
     def _with_spike_test(
         self, finding: Finding, searched: Searched, index: int, peak: Peak, alpha: float
