@@ -26,6 +26,7 @@ CLOCKS = stating(receivers={"delay_std_s": 50e-9})
 SURVEYED = stating(transmitters={"position_std_m": 3}, receivers={"position_std_m": 3}, snr_db=5)
 SIZED = stating(target_size_m=5)
 DIRECT = stating(receivers={"delay_std_s": 200e-9}, cancel_direct_path=True)
+FOUR_PATHS = HARBOUR | {"receivers": HARBOUR["receivers"][:2]}
 INTERFERENCE = {"dc_db": 10, "tone_db": 10, "impulse_share": 0.01}
 
 _TRUE_COST = {"error_over_cost": (0.7, 1.3), "outside": (0, 0.01)}
@@ -149,6 +150,15 @@ SEVERAL = [
         targets=3,
         passband=0.7,
         **INTERFERENCE,
+    ),
+    _several("Two, seen on four paths", {"ghosts": (0, 0.04)}, FOUR_PATHS, targets=2),
+    _several("Three, seen on four paths", {"ghosts": (0, 0.06)}, FOUR_PATHS, targets=3),
+    _several(
+        "The same, with clocks stated to 50 ns",
+        {"ghosts": (0, 0.06)},
+        stating(FOUR_PATHS, receivers={"delay_std_s": 50e-9}),
+        targets=3,
+        delay_std_s=50e-9,
     ),
     Case(
         "Two, without `max_detections`",

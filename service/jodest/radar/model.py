@@ -28,6 +28,7 @@ from jodest.radar.posterior_map import matching, posterior_map
 from jodest.radar.preprocessing import FrontEnd, Whitened
 from jodest.radar.signal_model import Scene
 from jodest.radar.spiky_clutter import SpikeTest
+from jodest.radar.targets import association
 from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.finder import most_fitted
 from jodest.radar.targets.pulse_search import PulseSearch, Searched
@@ -119,7 +120,8 @@ class RadarModel(BaseRadarModel):
         columns = 2 * len(self.scene.waveforms) * most_fitted(max_detections)
         length = samples if self.scene.adaptive_noise else int(self.scene.lengths.max())
         values = _FRAME_COPIES * samples + columns * (length + _FRAME_COPIES * columns)
-        return int(self.integrator.working_bytes) + _COMPLEX_BYTES * receivers * values
+        associating = association.WORKING_BYTES * bool(max_detections and self._search.layout.smooth)
+        return int(self.integrator.working_bytes) + _COMPLEX_BYTES * receivers * values + associating
 
     def describe(self) -> dict[str, Any]:
         search = {"cells": self.integrator.cells, "method": self.integrator.method}

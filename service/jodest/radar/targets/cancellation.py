@@ -2,18 +2,29 @@
 
 The strongest target is subtracted, and the rest of the frame is searched again. After each new target, all
 are fitted together and any that the others make needless is dropped, which removes most ghosts made of
-several targets' paths. Last, each is searched for anew with the others subtracted, so that its posterior
-keeps all its peaks. This is the scheme of RELAX (Li and Stoica, IEEE Trans. Signal Processing 44(2), 1996).
+several targets' paths. Where some could still be ghosts, their echoes are shared out afresh. Last, each is
+searched for anew with the others subtracted, so that its posterior keeps all its peaks. This is the scheme
+of RELAX (Li and Stoica, IEEE Trans. Signal Processing 44(2), 1996).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from jodest.core import Array
+from jodest.radar.targets import association
+from jodest.radar.targets.association import meet_by_chance
 from jodest.radar.targets.echo_model import Peak
-from jodest.radar.targets.explanation import LEAST_SUPPORT, Explainer, Explanation, lack_paths, with_log_ratio
+from jodest.radar.targets.explanation import (
+    LEAST_SUPPORT,
+    Explainer,
+    Explanation,
+    Rival,
+    lack_paths,
+    with_log_ratio,
+)
 from jodest.radar.targets.joint_fit import Fit, Placement
 
 CLEAR_GAIN = 1.0
@@ -48,8 +59,12 @@ class SuccessiveCancellation:
             if not self._model.layout.has_ghosts and _are_apart(grown.best):
                 return grown
             for strength, least_support in _REASSOCIATIONS:
-                if lack_paths(grown.best, least_support).any():
+                if lack_paths(grown.best, least_support).any() or (
+                    least_support == LEAST_SUPPORT and meet_by_chance(grown.best).any()
+                ):
                     grown = self._reassociated(grown, strength)
+            if association.is_in_doubt(grown.best):
+                grown = self._with_rivals(grown)
             explanation, moved = self._searched_again(grown)
             if not moved:
                 break
@@ -106,8 +121,7 @@ class SuccessiveCancellation:
         to one strength and searched again.
         """
         fit = explanation.best
-        doubtful = lack_paths(fit)
-        doubtful |= (fit.overlaps()[:, doubtful] > UNRESOLVED).any(axis=(0, 1, 3))
+        doubtful = _may_trade_echoes(fit)
         if doubtful.sum() < 2:
             return explanation
         level = np.sqrt(strength * fit.noise)[:, None, None] * doubtful[:, None]
@@ -125,6 +139,22 @@ class SuccessiveCancellation:
             return explanation
         other = self._grown(self._joined(explanation, np.flatnonzero(~doubtful).tolist(), found))
         return other if other.log_ratio > explanation.log_ratio + CLEAR_GAIN else explanation
+
+    def _with_rivals(self, explanation: Explanation) -> Explanation:
+        """The likeliest way to share out the same echoes, with the others that are nearly as likely."""
+        doubtful = _may_trade_echoes(explanation.best)
+        if doubtful.sum() < 2:
+            return explanation
+        fits, probabilities = association.alternatives(self._explainer, explanation, doubtful)
+        best = int(probabilities.argmax())
+        if probabilities[best] > probabilities[0] * math.exp(CLEAR_GAIN):
+            placement = fits[best].fit.placement
+            peaks = association.unsearched(explanation, placement.states)
+            explanation = self._grown(self._pruned(explanation.best.frame, peaks, placement))
+        else:
+            best = 0
+        rivals = [Rival(probabilities.item(k), each.states) for k, each in enumerate(fits) if k != best]
+        return replace(explanation, rivals=tuple(rivals))
 
     def _searched_again(self, explanation: Explanation) -> tuple[Explanation, bool]:
         """Each target's posterior given the others, and whether any of them turned out to be elsewhere."""
@@ -145,6 +175,12 @@ class SuccessiveCancellation:
             if len(other.peaks) < len(peaks) or other.optimum.fit.log_ratio > fit.log_ratio + CLEAR_GAIN:
                 return other, True
         return replace(explanation, peaks=peaks), False
+
+
+def _may_trade_echoes(fit: Fit) -> Array:
+    """Which targets could be ghosts, or share an echo with one that could."""
+    doubtful = lack_paths(fit) | meet_by_chance(fit)
+    return np.asarray(doubtful | (fit.overlaps()[:, doubtful] > UNRESOLVED).any(axis=(0, 1, 3)))
 
 
 def _are_apart(fit: Fit) -> bool:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,13 @@ _OFF_CENTRE_SHARE = 2 / 3
 _OVER_ROUNDING = 1 + 1e-9
 
 
+class Rival(NamedTuple):
+    """Another way to share a frame's echoes among targets."""
+
+    probability: float
+    states: Floats
+
+
 @dataclass(frozen=True)
 class Explanation:
     """One account of a frame."""
@@ -47,6 +55,7 @@ class Explanation:
     residual: Array
     moved: int = 0
     """How many of its echoes `best` took from wherever they lay on their paths."""
+    rivals: tuple[Rival, ...] = ()
 
     @property
     def log_ratio(self) -> float:
@@ -75,20 +84,33 @@ class Explainer:
         states = np.array([peak.peak for peak in peaks])
         if offsets_m := [peak.offsets_m for peak in peaks if peak.offsets_m is not None]:
             return Placement(states, np.stack(offsets_m, axis=1))
+        return self.placement_at(states)
+
+    def placement_at(self, states: Floats) -> Placement:
+        """Where the echoes of targets in these states are expected."""
         if self._site_errors.mean.any():
             return Placement(states, self._site_errors.of_targets(states).mean)
         groups, members = self._layout.transmitter.shape
-        return Placement(states, np.zeros((groups, len(peaks), members)))
+        return Placement(states, np.zeros((groups, len(states), members)))
 
     def optimum(self, frame: Array, placement: Placement) -> Optimum:
         """The joint fit that is nearest to `placement`."""
+        return maximise(*self._fit_with_errors(frame, placement))
+
+    def start(self, frame: Array, placement: Placement) -> Optimum:
+        """The fit at `placement` itself, whose solution says what a climb from there promises."""
+        fit, errors = self._fit_with_errors(frame, placement)
+        fit.weigh(fit.measured_energies())
+        return Optimum(fit, errors, fit.solve(errors))
+
+    def _fit_with_errors(self, frame: Array, placement: Placement) -> tuple[Fit, RangeErrors]:
         fit = Fit(self.model, frame, placement)
         errors = self._site_errors.of_echoes(placement.states, fit.echoes.jacobian)
         if self._layout.target_size_m and not self._layout.resolves_target:
             # Glint: where scatterers cancel, the variance of their apparent range grows as the echo fades.
             fading = fit.mean_strengths[:, None] / np.maximum(fit.strengths, 1)
             errors = errors._replace(variance=errors.variance * np.maximum(fading / 2, 1))
-        return maximise(fit, errors)
+        return fit, errors
 
     def lone_target(self, frame: Array, peak: Peak) -> Explanation:
         """The frame as this target and noise."""

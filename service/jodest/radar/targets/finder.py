@@ -19,6 +19,7 @@ from jodest.radar.targets.explanation import (
     SIZES_APART,
     Explainer,
     Explanation,
+    Rival,
     lack_paths,
     with_log_ratio,
 )
@@ -244,6 +245,8 @@ class TargetFinder:
         ghostly = consistency.may_be_ghosts(optimum.fit)
         positions = np.diag(np.arange(len(layout.prior_std)) < layout.region.dimensions)
         for k, covariance in enumerate(self._explainer.covariances(optimum)):
+            if explanation.rivals:
+                peaks[k] = _covering(peaks[k], covariance + _error_under(explanation.rivals, peaks[k].mean))
             if ghostly[k]:
                 # A ghost says nothing of where its target is.
                 peaks[k] = _covering(peaks[k], np.diag(layout.prior_std**2) / 2)
@@ -311,15 +314,23 @@ def _may_be_miswired(explanation: Explanation) -> bool:
         return True
     if not (strays.deserve_a_search and _suspects(fit, strays)):
         return False
-    return bool(strays.significant.any()) or not consistency.is_overdetermined(
-        layout, np.asarray(found.all(axis=1))
-    )
+    certain = [consistency.is_overdetermined(layout, own) for own in found.swapaxes(0, 1)]
+    return bool(strays.significant.any()) or 2 * sum(certain) <= len(certain)
 
 
 def _suspects(fit: Fit, strays: StrayEchoes) -> list[int]:
     """The groups that hold more in stray echoes than in their weakest target's, the worst first."""
     surplus = strays.strengths.sum(axis=1) - fit.strengths.sum(axis=2).min(axis=1)
     return [group for group in np.argsort(-surplus).tolist() if surplus[group] > 0]
+
+
+def _error_under(rivals: tuple[Rival, ...], estimate: Floats) -> Floats:
+    """What rival explanations add to the mean squared error: under each, the truth is its nearest target."""
+    moment = np.zeros((len(estimate), len(estimate)))
+    for probability, states in rivals:
+        errors = states - estimate
+        moment += probability * outer(errors[np.vecdot(errors, errors).argmin()])
+    return moment
 
 
 def _covering(peak: Peak, covariance: Floats) -> Peak:

@@ -1,0 +1,250 @@
+"""Data association: other ways to share a frame's echoes among targets, as in multiple hypothesis tracking.
+
+With few paths, the echoes of several targets also meet at ghosts, and a greedy search often ends on those.
+Here any d echoes on different paths give a candidate position, where their ellipses cross. A beam search then
+ranks sets of candidates by a cheap model of log L: an echo of strength z at the distance Δ in bistatic range
+from its nearest candidate adds z·2^−(Δ/resolution)², and each candidate pays its Occam factor. The best
+few sets are fitted exactly, which gives their probabilities.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jodest.core import Array, Floats
+from jodest.radar.targets.consistency import FOUND_STRENGTH, StrayEchoes, is_overdetermined
+from jodest.radar.targets.echo_model import EchoModel, Peak
+from jodest.radar.targets.explanation import Explainer, Explanation, lack_paths
+from jodest.radar.targets.joint_fit import Fit, Optimum, Placement
+
+# Noise gives an echo this strong once in 50 times.
+_LEAST_STRENGTH = 4.0
+# Newton's method finds a crossing from the nearest of so many points of the region, in so many steps. The
+# third figure counts the further steps towards all the echoes that a candidate is near.
+_STARTS, _CROSSING_STEPS, _CONSENSUS_STEPS = 128, 3, 2
+# Where the search allows each path an error, an echo within this many deviations counts in full.
+_FREE_STDS = 1.0
+# Keeps a step finite where ellipses touch without crossing.
+_DAMPING = 1e-3
+# Candidates are ranked with their echoes cut to this strength, so that many paths beat a few strong ones.
+_LEVELLED_STRENGTH = 14.0
+# These bound the work. The crossings of the strongest echoes come first.
+_MOST_CROSSINGS, _MOST_CANDIDATES, _BEAM, _MOST_HYPOTHESES, _MOST_CLIMBS = 1500, 48, 32, 16, 6
+# Where echoes overlap, the cheap model's log L can be this far off.
+_CHEAP_MARGIN = 40.0
+# A rival that is this far below the best in log L adds nothing to C_o, even from across the region.
+_NEGLIGIBLE_DROP = 12.0
+# A target on no more than half of its paths is worth the work even where those are many.
+_HALF_SUPPORT = 0.51
+# More paths than this leave no ghosts, and more targets have too many associations to rank.
+_MOST_PATHS, _MOST_TARGETS = 16, 10
+WORKING_BYTES = 6 * 2**20
+"""For the most crossings, each against every start and every echo."""
+
+
+class _Echoes(NamedTuple):
+    """What each path holds, with shape (paths, echoes)."""
+
+    ranges_m: Floats
+    strengths: Floats
+    are_free: Array
+    """Whether a new candidate may be built on it."""
+
+
+def meet_by_chance(fit: Fit) -> Array:
+    """Which targets have echoes on so few paths that those of several targets could meet as well."""
+    layout, found = fit.model.layout, (fit.strengths > FOUND_STRENGTH).swapaxes(0, 1)
+    return np.array([_is_fixed_by_delays(fit) and not is_overdetermined(layout, own) for own in found])
+
+
+def is_in_doubt(fit: Fit) -> bool:
+    """Whether `alternatives` can and should be sought."""
+    if len(fit.energies) > _MOST_TARGETS or not _is_fixed_by_delays(fit):
+        return False
+    return bool((lack_paths(fit, _HALF_SUPPORT) | meet_by_chance(fit)).any())
+
+
+def _is_fixed_by_delays(fit: Fit) -> bool:
+    """Whether a state is a position alone, which a few paths' delays fix sharply."""
+    layout = fit.model.layout
+    is_sharp = layout.smooth and not layout.resolves_target
+    return is_sharp and 1 < layout.transmitter.size <= _MOST_PATHS and fit.echoes.coordinates.shape[-1] == 1
+
+
+def alternatives(
+    explainer: Explainer, explanation: Explanation, doubtful: Array
+) -> tuple[list[Optimum], Floats]:
+    """The explanation's own fit, then others that replace its `doubtful` targets; and each one's chance."""
+    fit, layout, usual = explanation.best, explainer.model.layout, _usual_peak(explanation)
+    log_density = layout.region.dimensions / 2 * math.log(2 * math.pi) - math.log(layout.region.volume)
+
+    def log_ratio(optimum: Optimum) -> float:
+        """With the states and the errors integrated out, by Laplace's approximation."""
+        return optimum.fit.log_ratio + optimum.solution.log_evidence + log_density * len(optimum.fit.energies)
+
+    penalty = (
+        layout.transmitter.size * math.log1p(layout.energies[0]) + usual.peak_log_ratio - usual.log_ratio
+    )
+    echoes = _echoes_of(fit, explanation.strays, doubtful)
+    placements = [
+        _placement(explainer, echoes, states) for states in _hypotheses(fit, echoes, doubtful, penalty)
+    ]
+    promised = np.array([log_ratio(explainer.start(fit.frame, placement)) for placement in placements])
+    fits = [explanation.optimum]
+    for k in np.argsort(-promised)[:_MOST_CLIMBS].tolist():
+        if promised[k] > max(map(log_ratio, fits)) - _NEGLIGIBLE_DROP:
+            climbed = explainer.optimum(fit.frame, placements[k])
+            fits += [] if any(_are_alike(climbed, each) for each in fits) else [climbed]
+    log_ratios = np.array([log_ratio(each) for each in fits])
+    return fits, np.exp(log_ratios - np.logaddexp.reduce(log_ratios))
+
+
+def _placement(explainer: Explainer, echoes: _Echoes, states: Floats) -> Placement:
+    """Errors that the search allows for may be too large to climb, so each echo then starts where it is."""
+    model = explainer.model
+    if model.layout.search_std_m is None:
+        return explainer.placement_at(states)
+    ranges_m = _ranges(model, states)[0]
+    nearest_m, gains = _nearest(model, echoes, ranges_m)
+    offsets_m = ((nearest_m - ranges_m) * (gains > _LEAST_STRENGTH)).reshape(
+        -1, *model.layout.transmitter.shape
+    )
+    return Placement(states, np.ascontiguousarray(offsets_m.swapaxes(0, 1)))
+
+
+def unsearched(explanation: Explanation, states: Floats) -> list[Peak]:
+    """Targets at these states. Until they are searched for, they borrow a typical target's posterior."""
+    usual = _usual_peak(explanation)
+    return [Peak(usual.log_ratio, usual.peak_log_ratio, state, usual.covariance, state) for state in states]
+
+
+def _usual_peak(explanation: Explanation) -> Peak:
+    """The one with the median Occam factor."""
+    peaks = sorted(explanation.peaks, key=lambda peak: peak.log_ratio - peak.peak_log_ratio)
+    return peaks[(len(peaks) - 1) // 2]
+
+
+def _are_alike(one: Optimum, other: Optimum) -> bool:
+    """Whether each target of one fit has one of the other's within a standard deviation."""
+    if one.states.shape != other.states.shape:
+        return False
+    apart, precisions = one.states[:, None] - other.states, np.linalg.inv(one.solution.covariance)
+    return bool(np.vecdot(apart, np.matvec(precisions[:, None], apart)).min(axis=1).max() < 1)
+
+
+def _hypotheses(fit: Fit, echoes: _Echoes, doubtful: Array, penalty: float) -> list[Floats]:
+    """The likeliest sets of states that keep all but the `doubtful` targets. Each target costs `penalty`."""
+    model, states = fit.model, fit.placement.states
+    candidates = np.vstack([states, _crossings(model, echoes)])
+    gains, own = _gains(model, echoes, _ranges(model, candidates)[0]), np.flatnonzero(doubtful)
+    settled = gains[: len(states)][~doubtful].max(axis=0, initial=0.0).ravel()
+    pool = np.concatenate([own, _distinct(gains, len(states))])
+    gains = gains[pool].reshape(len(pool), -1)
+
+    current = np.maximum(settled, gains[: len(own)].max(axis=0)).sum() - penalty * len(own)
+    scores = _likely_sets(gains, settled, penalty, len(own) + 1)
+    scores.pop(frozenset(range(len(own))), None)
+    best = sorted(scores, key=scores.__getitem__, reverse=True)[:_MOST_HYPOTHESES]
+    likely = [each for each in best if scores[each] > current - _CHEAP_MARGIN]
+    return [np.vstack([states[~doubtful], candidates[pool[sorted(each)]]]) for each in likely]
+
+
+def _echoes_of(fit: Fit, strays: StrayEchoes, doubtful: Array) -> _Echoes:
+    """The fitted echoes, each moved by one Newton step towards its own peak, and then the stray ones."""
+    shape, count, reach_m = fit.strengths.shape, fit.strengths[0].size, fit.model.layout.resolution_m
+    slopes = fit.quadratic[:, :-1, -1].reshape(shape)
+    ranges_m = fit.echoes.coordinates[..., 0] + np.clip(slopes * fit.range_variances(), -reach_m, reach_m)
+    energies = np.diagonal(fit.products, axis1=1, axis2=2)[:, :count].real.reshape(shape)
+    strengths = np.abs(fit.amplitudes) ** 2 * energies / fit.noise[:, None, None]
+
+    def by_path(fitted: Floats, stray: Floats) -> Floats:
+        return np.concatenate([fitted, stray[:, None]], axis=1).swapaxes(1, 2).reshape(stray.size, -1)
+
+    strengths = by_path(strengths, strays.strengths * strays.are_plausible)
+    are_free = (strengths > _LEAST_STRENGTH) & np.append(doubtful, True)
+    return _Echoes(by_path(ranges_m, strays.ranges_m), strengths, are_free)
+
+
+def _ranges(model: EchoModel, states: Floats) -> tuple[Floats, Floats]:
+    """The bistatic ranges with shape (states, paths), and their gradients."""
+    coordinates, jacobian, _ = model.echoes(states)
+    shape = len(states), model.layout.transmitter.size
+    return coordinates.swapaxes(0, 1).reshape(shape), jacobian.swapaxes(0, 1).reshape(*shape, states.shape[1])
+
+
+def _gains(model: EchoModel, echoes: _Echoes, ranges_m: Floats) -> Floats:
+    """What each candidate explains of each echo, with shape (candidates, paths, echoes)."""
+    layout, apart_m = model.layout, np.abs(ranges_m[..., None] - echoes.ranges_m)
+    if layout.search_std_m is not None:
+        apart_m = np.maximum(apart_m - _FREE_STDS * layout.search_std_m.reshape(-1, 1), 0.0)
+    return np.asarray(echoes.strengths * np.exp2(-((apart_m / layout.resolution_m) ** 2)))
+
+
+def _nearest(model: EchoModel, echoes: _Echoes, ranges_m: Floats) -> tuple[Floats, Floats]:
+    """On each path, the range of the echo that each candidate explains most of, and how much that is."""
+    gains = _gains(model, echoes, ranges_m)
+    return echoes.ranges_m[np.arange(ranges_m.shape[1]), gains.argmax(axis=2)], gains.max(axis=2)
+
+
+def _crossings(model: EchoModel, echoes: _Echoes) -> Floats:
+    """The points of the region where free echoes of d paths meet, moved to fit the other paths too."""
+    region = model.layout.region
+    size, (paths, _) = region.dimensions, np.nonzero(echoes.are_free)
+    order = np.argsort(-echoes.strengths[echoes.are_free], kind="stable")
+    while math.comb(len(order), size) > _MOST_CROSSINGS:
+        order = order[:-1]
+    chosen = np.array(list(itertools.combinations(order, size)), np.int64).reshape(-1, size)
+    chosen = chosen[np.diff(np.sort(paths[chosen])).all(axis=1)]
+    wanted_m, rows = echoes.ranges_m[echoes.are_free], np.arange(len(chosen))[:, None]
+
+    starts = region.sample(np.random.default_rng(0), _STARTS)[:, :size]
+    misses = (_ranges(model, starts)[0][:, paths].T - wanted_m[:, None]) ** 2
+    states = starts[misses.astype(np.float32)[chosen].sum(axis=1).argmin(axis=1)]
+    for _ in range(_CROSSING_STEPS):
+        ranges_m, gradients = (each[rows, paths[chosen]] for each in _ranges(model, states))
+        states = states + _step(gradients, wanted_m[chosen] - ranges_m, np.ones(chosen.shape))
+    for _ in range(_CONSENSUS_STEPS):
+        ranges_m, gradients = _ranges(model, states)
+        nearest_m, gains = _nearest(model, echoes, ranges_m)
+        states = states + _step(gradients, nearest_m - ranges_m, gains)
+    return np.asarray(states[region.contains(np.pad(states, [(0, 0), (0, 3 - size)]))])
+
+
+def _step(gradients: Floats, residuals_m: Floats, weights: Floats) -> Floats:
+    """Of weighted least squares, for each candidate."""
+    weighted = gradients.mT * weights[:, None]
+    normal = weighted @ gradients + _DAMPING * np.eye(gradients.shape[-1])
+    return np.asarray(np.linalg.solve(normal, weighted @ residuals_m[..., None])[..., 0])
+
+
+def _distinct(gains: Floats, fitted: int) -> Array:
+    """The best candidate for each choice of echoes, unless one of the first `fitted` has that choice."""
+    strongest = gains.max(axis=2)
+    choices = np.where(strongest > _LEAST_STRENGTH, gains.argmax(axis=2), -1).tolist()
+    support = np.minimum(strongest[fitted:], _LEVELLED_STRENGTH).sum(axis=1)
+    best: dict[tuple[int, ...], int] = {}
+    for k in [*range(fitted), *(fitted + np.argsort(-support, kind="stable")).tolist()]:
+        best.setdefault(tuple(choices[k]), k)
+    return np.array([k for k in best.values() if k >= fitted][:_MOST_CANDIDATES], np.int64)
+
+
+def _likely_sets(gains: Floats, settled: Floats, penalty: float, most: int) -> dict[frozenset[int], float]:
+    """The scores of the best sets of each size. A candidate joins a set only if it pays half its penalty."""
+    beam, explained, scores = [frozenset[int]()], settled[None], dict[frozenset[int], float]()
+    for size in range(1, most + 1):
+        grown = np.maximum(explained[:, None], gains)
+        totals = grown.sum(axis=2)
+        is_useful = (totals - explained.sum(axis=1, keepdims=True) > penalty / 2).ravel()
+        places: dict[frozenset[int], int] = {}
+        for place in (order := np.argsort(-totals.ravel(), kind="stable"))[is_useful[order]].tolist():
+            parent, candidate = divmod(place, len(gains))
+            places.setdefault(beam[parent] | {candidate}, place)
+            if len(places) == _BEAM:
+                break
+        if not places:
+            break
+        beam, explained = list(places), grown.reshape(-1, gains.shape[1])[list(places.values())]
+        scores |= zip(beam, (explained.sum(axis=1) - penalty * size).tolist(), strict=True)
+    return scores
