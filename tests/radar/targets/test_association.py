@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from benchmarks.field_conditions.cases import FOUR_PATHS
-from benchmarks.field_conditions.simulator import HARBOUR, record, stating
+from benchmarks.field_conditions.simulator import HARBOUR, MAX_COST, outside_ellipse, record, stating
+from benchmarks.motion import simulator as moving
 from jodest.radar.targets import association
 from tests.radar import plain
+from tests.radar.general.scenes import detect
 from tests.radar.scenes import box, build, raised, sites
 from tests.radar.targets.cases import assert_covariance_is_true, at_most, calibrated, in_the_field
 
@@ -53,6 +55,27 @@ def test_stated_clock_errors_leave_ghosts_as_rare(frames):
 
 
 @pytest.mark.acceptance
+@pytest.mark.parametrize(
+    "motion",
+    [{"carrier_hz": 1e10}, {"carrier_hz": 3e9, "pulses": {"count": 8, "interval_s": 2e-4}, "snr_db": -14}],
+    ids=["one pulse", "a train"],
+)
+def test_moving_targets_leave_ghosts_as_rare(motion):
+    definition, rng, frames = FOUR_PATHS | motion | {"max_speed_m_s": 60}, np.random.default_rng(0), 120
+    model, ghosts, found = build(definition), 0, 0
+    for _ in range(frames):
+        states = rng.uniform([[-1000, 500], [-40, -40]], [[1000, 2500], [40, 40]], (3, 2, 2))
+        listed = detect(model, moving.record(definition, rng, states), max_detections=8).detections or []
+        for estimate in (each.estimate for each in listed if each.posterior_cost <= MAX_COST):
+            misses = [
+                outside_ellipse(estimate["position_m"], estimate["covariance_m2"], at) for at, _ in states
+            ]
+            ghosts, found = ghosts + all(misses), found + (not all(misses))
+    assert ghosts <= at_most(0.06, frames)
+    assert found > 2 * frames
+
+
+@pytest.mark.acceptance
 def test_targets_on_a_line_are_listed():
     outcome = in_the_field(60, ON_A_LINE, max_detections=8, targets=3)
     assert outcome.wrong <= at_most(0.06, 60)
@@ -67,7 +90,9 @@ def test_every_target_is_among_the_crossings_of_its_echoes(model):
     ranges_m = plain.path_lengths(model, truth + region.centre[: region.dimensions]).reshape(3, -1).T
     strengths = rng.uniform(20, 60, ranges_m.shape)
     echo_model = radar._search.echoes
-    echoes = association._Echoes(ranges_m, strengths, strengths > 0)
+    echoes = association._Echoes(
+        ranges_m[..., None], np.full((*ranges_m.shape, 1), 1e-3), strengths, strengths > 0
+    )
     tracemalloc.start()
     crossings = association._crossings(echo_model, echoes)
     peak = tracemalloc.get_traced_memory()[1]

@@ -45,9 +45,12 @@ WORKING_BYTES = 6 * 2**20
 
 
 class _Echoes(NamedTuple):
-    """What each path holds, with shape (paths, echoes)."""
+    """What each path holds. The first two axes are the paths and their echoes."""
 
-    ranges_m: Floats
+    coordinates: Floats
+    """The bistatic range and, if targets move, the range rate."""
+    sharpness: Floats
+    """A candidate that misses the coordinates by Δ explains the share exp(−Σ sharpness·Δ²) of the echo."""
     strengths: Floats
     are_free: Array
     """Whether a new candidate may be built on it."""
@@ -67,10 +70,11 @@ def is_in_doubt(fit: Fit) -> bool:
 
 
 def _is_fixed_by_delays(fit: Fit) -> bool:
-    """Whether a state is a position alone, which a few paths' delays fix sharply."""
+    """Whether a few paths' delays fix a position sharply. An array's angles would tell ghosts apart."""
     layout = fit.model.layout
+    has_angles = fit.echoes.coordinates.shape[-1] > len(layout.prior_std) // layout.region.dimensions
     is_sharp = layout.smooth and not layout.resolves_target
-    return is_sharp and 1 < layout.transmitter.size <= _MOST_PATHS and fit.echoes.coordinates.shape[-1] == 1
+    return is_sharp and 1 < layout.transmitter.size <= _MOST_PATHS and not has_angles
 
 
 def alternatives(
@@ -78,7 +82,7 @@ def alternatives(
 ) -> tuple[list[Optimum], Floats]:
     """The explanation's own fit, then others that replace its `doubtful` targets; and each one's chance."""
     fit, layout, usual = explanation.best, explainer.model.layout, _usual_peak(explanation)
-    log_density = layout.region.dimensions / 2 * math.log(2 * math.pi) - math.log(layout.region.volume)
+    log_density = -float(np.log(layout.prior_std).sum())
 
     def log_ratio(optimum: Optimum) -> float:
         """With the states and the errors integrated out, by Laplace's approximation."""
@@ -106,11 +110,10 @@ def _placement(explainer: Explainer, echoes: _Echoes, states: Floats) -> Placeme
     model = explainer.model
     if model.layout.search_std_m is None:
         return explainer.placement_at(states)
-    ranges_m = _ranges(model, states)[0]
-    nearest_m, gains = _nearest(model, echoes, ranges_m)
-    offsets_m = ((nearest_m - ranges_m) * (gains > _LEAST_STRENGTH)).reshape(
-        -1, *model.layout.transmitter.shape
-    )
+    coordinates = _coordinates(model, states)[0]
+    nearest, gains = _nearest(model, echoes, coordinates)
+    offsets_m = (echoes.coordinates[nearest] - coordinates)[..., 0] * (gains > _LEAST_STRENGTH)
+    offsets_m = offsets_m.reshape(-1, *model.layout.transmitter.shape)
     return Placement(states, np.ascontiguousarray(offsets_m.swapaxes(0, 1)))
 
 
@@ -138,7 +141,7 @@ def _hypotheses(fit: Fit, echoes: _Echoes, doubtful: Array, penalty: float) -> l
     """The likeliest sets of states that keep all but the `doubtful` targets. Each target costs `penalty`."""
     model, states = fit.model, fit.placement.states
     candidates = np.vstack([states, _crossings(model, echoes)])
-    gains, own = _gains(model, echoes, _ranges(model, candidates)[0]), np.flatnonzero(doubtful)
+    gains, own = _gains(model, echoes, _coordinates(model, candidates)[0]), np.flatnonzero(doubtful)
     settled = gains[: len(states)][~doubtful].max(axis=0, initial=0.0).ravel()
     pool = np.concatenate([own, _distinct(gains, len(states))])
     gains = gains[pool].reshape(len(pool), -1)
@@ -152,71 +155,103 @@ def _hypotheses(fit: Fit, echoes: _Echoes, doubtful: Array, penalty: float) -> l
 
 
 def _echoes_of(fit: Fit, strays: StrayEchoes, doubtful: Array) -> _Echoes:
-    """The fitted echoes, each moved by one Newton step towards its own peak, and then the stray ones."""
-    shape, count, reach_m = fit.strengths.shape, fit.strengths[0].size, fit.model.layout.resolution_m
-    slopes = fit.quadratic[:, :-1, -1].reshape(shape)
-    ranges_m = fit.echoes.coordinates[..., 0] + np.clip(slopes * fit.range_variances(), -reach_m, reach_m)
-    energies = np.diagonal(fit.products, axis1=1, axis2=2)[:, :count].real.reshape(shape)
+    """The fitted echoes, each moved in range by one Newton step towards its own peak; then the stray ones."""
+    fitted, reach_m = fit.echoes.coordinates.copy(), fit.model.layout.resolution_m
+    slopes = fit.quadratic[:, :-1, -1].reshape(fitted.shape)[..., 0]
+    fitted[..., 0] += np.clip(slopes * fit.range_variances(), -reach_m, reach_m)
+    energies = np.diagonal(fit.products, axis1=1, axis2=2)[:, : slopes[0].size].real.reshape(slopes.shape)
     strengths = np.abs(fit.amplitudes) ** 2 * energies / fit.noise[:, None, None]
+    information = np.diagonal(fit.quadratic, axis1=1, axis2=2)[:, :-1].reshape(fitted.shape)
 
-    def by_path(fitted: Floats, stray: Floats) -> Floats:
-        return np.concatenate([fitted, stray[:, None]], axis=1).swapaxes(1, 2).reshape(stray.size, -1)
+    def by_path(own: Floats, stray: Floats) -> Floats:
+        return (
+            np.concatenate([own, stray[:, None]], axis=1)
+            .swapaxes(1, 2)
+            .reshape(-1, own.shape[1] + 1, *own.shape[3:])
+        )
 
+    unknown = np.zeros_like(fitted[:, 0])  # A stray echo has only its range.
+    sharpness = by_path(np.maximum(information, 0) / (2 * np.maximum(strengths, 1)[..., None]), unknown)
+    sharpness[..., 0], unknown[..., 0] = math.log(2) / reach_m**2, strays.ranges_m
     strengths = by_path(strengths, strays.strengths * strays.are_plausible)
     are_free = (strengths > _LEAST_STRENGTH) & np.append(doubtful, True)
-    return _Echoes(by_path(ranges_m, strays.ranges_m), strengths, are_free)
+    return _Echoes(by_path(fitted, unknown), sharpness, strengths, are_free)
 
 
-def _ranges(model: EchoModel, states: Floats) -> tuple[Floats, Floats]:
-    """The bistatic ranges with shape (states, paths), and their gradients."""
-    coordinates, jacobian, _ = model.echoes(states)
-    shape = len(states), model.layout.transmitter.size
-    return coordinates.swapaxes(0, 1).reshape(shape), jacobian.swapaxes(0, 1).reshape(*shape, states.shape[1])
+def _coordinates(model: EchoModel, states: Floats) -> tuple[Floats, Floats]:
+    """With shape (states, paths, C), and the ranges' gradients. Positions alone give ranges alone."""
+    layout, given = model.layout, states.shape[1]
+    size, shape = layout.region.dimensions, (len(states), layout.transmitter.size)
+    coordinates, jacobian, _ = model.echoes(_padded(states, len(layout.prior_std)))
+    coordinates, gradients = (
+        coordinates[..., : given // size].swapaxes(0, 1),
+        jacobian[..., 0, :size].swapaxes(0, 1),
+    )
+    return coordinates.reshape(*shape, given // size), gradients.reshape(*shape, size)
 
 
-def _gains(model: EchoModel, echoes: _Echoes, ranges_m: Floats) -> Floats:
+def _padded(rows: Floats, width: int) -> Floats:
+    return np.hstack([rows, np.zeros((len(rows), width - rows.shape[1]))])
+
+
+def _gains(model: EchoModel, echoes: _Echoes, coordinates: Floats) -> Floats:
     """What each candidate explains of each echo, with shape (candidates, paths, echoes)."""
-    layout, apart_m = model.layout, np.abs(ranges_m[..., None] - echoes.ranges_m)
-    if layout.search_std_m is not None:
-        apart_m = np.maximum(apart_m - _FREE_STDS * layout.search_std_m.reshape(-1, 1), 0.0)
-    return np.asarray(echoes.strengths * np.exp2(-((apart_m / layout.resolution_m) ** 2)))
+    std_m, count = model.layout.search_std_m, coordinates.shape[2]
+    apart = np.abs(coordinates[:, :, None] - echoes.coordinates[..., :count])
+    if std_m is not None:
+        apart[..., 0] = np.maximum(apart[..., 0] - _FREE_STDS * std_m.reshape(-1, 1), 0.0)
+    return np.asarray(echoes.strengths * np.exp(-(apart * apart * echoes.sharpness[..., :count]).sum(axis=3)))
 
 
-def _nearest(model: EchoModel, echoes: _Echoes, ranges_m: Floats) -> tuple[Floats, Floats]:
-    """On each path, the range of the echo that each candidate explains most of, and how much that is."""
-    gains = _gains(model, echoes, ranges_m)
-    return echoes.ranges_m[np.arange(ranges_m.shape[1]), gains.argmax(axis=2)], gains.max(axis=2)
+def _nearest(model: EchoModel, echoes: _Echoes, coordinates: Floats) -> tuple[tuple[Array, Array], Floats]:
+    """On each path, the place of the echo that each candidate explains most of, and how much that is."""
+    gains = _gains(model, echoes, coordinates)
+    return (np.arange(gains.shape[1]), gains.argmax(axis=2)), gains.max(axis=2)
 
 
 def _crossings(model: EchoModel, echoes: _Echoes) -> Floats:
-    """The points of the region where free echoes of d paths meet, moved to fit the other paths too."""
-    region = model.layout.region
+    """The states in the region where free echoes of d paths meet, moved to fit the other paths too."""
+    region, prior_std = model.layout.region, model.layout.prior_std
     size, (paths, _) = region.dimensions, np.nonzero(echoes.are_free)
     order = np.argsort(-echoes.strengths[echoes.are_free], kind="stable")
     while math.comb(len(order), size) > _MOST_CROSSINGS:
         order = order[:-1]
     chosen = np.array(list(itertools.combinations(order, size)), np.int64).reshape(-1, size)
     chosen = chosen[np.diff(np.sort(paths[chosen])).all(axis=1)]
-    wanted_m, rows = echoes.ranges_m[echoes.are_free], np.arange(len(chosen))[:, None]
+    if not len(chosen):
+        return np.empty((0, len(prior_std)))
+    wanted_m, rows = echoes.coordinates[echoes.are_free, 0], np.arange(len(chosen))[:, None]
 
     starts = region.sample(np.random.default_rng(0), _STARTS)[:, :size]
-    misses = (_ranges(model, starts)[0][:, paths].T - wanted_m[:, None]) ** 2
-    states = starts[misses.astype(np.float32)[chosen].sum(axis=1).argmin(axis=1)]
+    misses = (_coordinates(model, starts)[0][:, paths, 0].T - wanted_m[:, None]) ** 2
+    points = starts[misses.astype(np.float32)[chosen].sum(axis=1).argmin(axis=1)]
     for _ in range(_CROSSING_STEPS):
-        ranges_m, gradients = (each[rows, paths[chosen]] for each in _ranges(model, states))
-        states = states + _step(gradients, wanted_m[chosen] - ranges_m, np.ones(chosen.shape))
+        ranges_m, gradients = (each[rows, paths[chosen]] for each in _coordinates(model, points))
+        points = points + _step(
+            gradients, wanted_m[chosen] - ranges_m[..., 0], np.ones(chosen.shape), _DAMPING
+        )
     for _ in range(_CONSENSUS_STEPS):
-        ranges_m, gradients = _ranges(model, states)
-        nearest_m, gains = _nearest(model, echoes, ranges_m)
-        states = states + _step(gradients, nearest_m - ranges_m, gains)
-    return np.asarray(states[region.contains(np.pad(states, [(0, 0), (0, 3 - size)]))])
+        ranges_m, gradients = _coordinates(model, points)
+        nearest, gains = _nearest(model, echoes, ranges_m)
+        points = points + _step(
+            gradients, echoes.coordinates[nearest][..., 0] - ranges_m[..., 0], gains, _DAMPING
+        )
+
+    is_inside = region.contains(_padded(points, 3))
+    if len(prior_std) > size:  # A range rate is the range's gradient times the velocity.
+        rates, information = (
+            echoes.coordinates[nearest][..., 1],
+            2 * gains * echoes.sharpness[nearest][..., 1],
+        )
+        points = np.hstack([points, _step(gradients, rates, information, prior_std[size:] ** -2)])
+    return np.asarray(points[is_inside])
 
 
-def _step(gradients: Floats, residuals_m: Floats, weights: Floats) -> Floats:
+def _step(gradients: Floats, residuals: Floats, weights: Floats, ridge: float | Floats) -> Floats:
     """Of weighted least squares, for each candidate."""
     weighted = gradients.mT * weights[:, None]
-    normal = weighted @ gradients + _DAMPING * np.eye(gradients.shape[-1])
-    return np.asarray(np.linalg.solve(normal, weighted @ residuals_m[..., None])[..., 0])
+    normal = weighted @ gradients + ridge * np.eye(gradients.shape[-1])
+    return np.asarray(np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0])
 
 
 def _distinct(gains: Floats, fitted: int) -> Array:

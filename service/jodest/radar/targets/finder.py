@@ -246,7 +246,10 @@ class TargetFinder:
         positions = np.diag(np.arange(len(layout.prior_std)) < layout.region.dimensions)
         for k, covariance in enumerate(self._explainer.covariances(optimum)):
             if explanation.rivals:
-                peaks[k] = _covering(peaks[k], covariance + _error_under(explanation.rivals, peaks[k].mean))
+                peaks[k] = _covering(
+                    peaks[k],
+                    covariance + _error_under(explanation.rivals, peaks[k].mean, layout.region.dimensions),
+                )
             if ghostly[k]:
                 # A ghost says nothing of where its target is.
                 peaks[k] = _covering(peaks[k], np.diag(layout.prior_std**2) / 2)
@@ -324,12 +327,12 @@ def _suspects(fit: Fit, strays: StrayEchoes) -> list[int]:
     return [group for group in np.argsort(-surplus).tolist() if surplus[group] > 0]
 
 
-def _error_under(rivals: tuple[Rival, ...], estimate: Floats) -> Floats:
+def _error_under(rivals: tuple[Rival, ...], estimate: Floats, dimensions: int) -> Floats:
     """What rival explanations add to the mean squared error: under each, the truth is its nearest target."""
     moment = np.zeros((len(estimate), len(estimate)))
     for probability, states in rivals:
         errors = states - estimate
-        moment += probability * outer(errors[np.vecdot(errors, errors).argmin()])
+        moment += probability * outer(errors[np.linalg.norm(errors[:, :dimensions], axis=1).argmin()])
     return moment
 
 
