@@ -81,8 +81,8 @@ def test_one_false_alarm_in_a_million(radius_m, log_gamma, proposal_snr_db, coun
 
 
 @pytest.mark.acceptance
-@pytest.mark.parametrize(("radius_m", "fractions"), [(55_000, (0.7, 0.9)), (75_000, (0.5, 0.7, 0.9))])
-def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m, fractions):
+@pytest.mark.parametrize("radius_m", [55_000, 75_000])
+def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m):
     count = 600_000
     noise = fresh(scene(radius_m)[1], count, False)
 
@@ -98,7 +98,7 @@ def test_importance_sampling_agrees_with_plain_monte_carlo(radius_m, fractions):
     assert low <= false_alarms(rule="glrt")[0] <= high
 
     # Theorem 1: either all of α is spent, or γ = 0 and a cost under λ is by itself rarer than α.
-    for fraction in fractions:
+    for fraction in 0.5, 0.7, 0.9:
         found, result = false_alarms(rule="single_step", reliable_fraction=fraction)
         assert not result.warnings
         assert found <= high

@@ -56,6 +56,19 @@ def test_the_robust_cost_is_the_error_of_its_detections(length, count):
     assert np.mean(held) > 0.95 - margin(0.95, len(held))
 
 
+@pytest.mark.acceptance
+@pytest.mark.parametrize("length", [100, 2000])
+def test_the_robust_cost_holds_after_cycles_zooming_and_the_choice_among_changes(length):
+    model = build(family="robust")
+    simulation = model.at_length(length).simulate(np.random.default_rng(2), 800, True)
+    found = [examine(model, x) for x in simulation.data]
+    places = np.array([finding.estimate["tau"] for finding in found])
+    costs = np.array([finding.posterior_cost for finding in found])
+    assert_same_mean((places != simulation.truth) * 1.0, costs, allowance=0)
+    low, high = np.array([finding.estimate["credible_interval"] for finding in found]).T
+    assert np.mean((low <= simulation.truth) & (simulation.truth <= high)) > 0.9
+
+
 def test_the_robust_cost_of_a_clean_step_is_within_a_fifth_of_the_error():
     """The error is that of the exact posterior, which knows that the change is a step in white noise."""
     rows = np.random.default_rng(0).normal(3 * after(200, 80), 1, (150, 200))
