@@ -77,6 +77,16 @@ _NO_CHANGE: list[tuple[str, str, Draw]] = [
     ("series", "Log-normal noise", lambda n: _rng.lognormal(size=n)),
     ("series", "70% zeros, else exponential", lambda n: _rng.exponential(size=n) * (_rng.random(n) < 0.3)),
 ]
+_BEYOND_THE_MODEL: list[tuple[str, Draw]] = [
+    ("A random walk with Student's t moves, 3 degrees", lambda n: _rng.standard_t(3, n).cumsum()),
+    *(
+        (
+            f"White noise on a random walk that moves {share}σ a value",
+            lambda n, share=share: _rng.normal(share * _rng.standard_normal(n).cumsum()),
+        )
+        for share in (0.1, 0.3)
+    ),
+]
 _CHANGE: list[tuple[str, str, Draw]] = [
     *((name, "A step of 1.5σ", lambda n: _rng.normal(1.5 * _after(n))) for name in ("mean-shift", "series")),
     *((name, "A step of 3σ", lambda n: _rng.normal(3 * _after(n))) for name in ("mean-shift", "series")),
@@ -104,6 +114,21 @@ def _rate_table(cases: list[tuple[str, str, Draw]], share: float) -> None:
         sizes = zip(_LENGTHS, _SERIES, strict=True)
         rates = [_rate(name, np.array([draw(n) for _ in range(round(share * count))])) for n, count in sizes]
         print(f"| `{name}` | {data} |", *(f"{rate:.1%} |" for rate in rates), flush=True)
+
+
+def _warning_table(share: float) -> None:
+    """The share detected, and in brackets the share detected with no warning."""
+    _header("Data", *(f"{n:,} values" for n in _LENGTHS))
+    for data, draw in _BEYOND_THE_MODEL:
+        cells = []
+        for n, count in zip(_LENGTHS, _SERIES, strict=True):
+            rows = np.array([draw(n) for _ in range(round(share * count))])
+            results = jodest.load("series").detect_batch(rows, max_detections=20)
+            alarms, unwarned = np.mean(
+                [(each.detected, each.detected and not each.warnings) for each in results], axis=0
+            )
+            cells.append(f"{alarms:.0%} ({unwarned:.0%}) |")
+        print(f"| {data} |", *cells, flush=True)
 
 
 def _location_table(count: int) -> None:
@@ -189,5 +214,6 @@ if __name__ == "__main__":
     _rate_table(_CHANGE, scale / 4)
     _location_table(round(scale * 1000))
     _list_table(round(scale * 100))
+    _warning_table(scale / 2)
     if len(sys.argv) > 2:
         _real_table(Path(sys.argv[2]))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from jodest.changepoint.model import ChangepointModel, Segment, multiple_changes
 from jodest.changepoint.posterior import Location, Posterior, concatenated, log_sum
 from jodest.changepoint.robust import preprocessing, priors
 from jodest.changepoint.robust.changes import WORTH_LISTING, Found, find_changes, nearest_splits
+from jodest.changepoint.robust.drift import could_be_drift
 from jodest.changepoint.robust.filling import measured_values
 from jodest.changepoint.robust.statistic import MOST_BLOCKS, Analysis, analyse
 from jodest.changepoint.robust.timeaxis import TimeAxis, time_axis
@@ -49,6 +50,11 @@ _OUTSIZED_MOVE = Caveat(
     "Between its steps the series wanders like a random walk. If its moves have heavy tails, as a "
     "price's do, such steps come by chance more often than α. To find a change in its growth, send its "
     "differences.",
+)
+_DRIFT = Caveat(
+    "random_walk",
+    "A level that drifts slowly under the noise explains the series as well as these changes do. If yours "
+    "may drift, such changes come by chance more often than α, and their locations mean little.",
 )
 _WALK_CHANCE, _LEAST_WALK = 12.0, 0.45
 """A random walk of n values in k segments seldom shows a φ below 1 − 12·k/n, and white noise seldom one above
@@ -192,6 +198,8 @@ class RobustModel(ChangepointModel):
             return self._completed(single, series, warnings, shown, detections=[] if listing else None)
         if query and _may_be_a_walk(analysis, found[best].kind):
             warnings.append(_OUTSIZED_MOVE)
+        elif query and _RANDOM_WALK not in warnings and _may_be_a_drift(analysis, found):
+            warnings.append(_DRIFT)
 
         edges = [0, *(change.split for change in changes), len(series.values)]
         first, stop = (0, len(found)) if listing else (best, best + 1)
@@ -332,6 +340,17 @@ def _may_be_a_walk(analysis: Analysis, kind: str) -> bool:
         return False
     segments = 1 + max(fit.steps.numbers[fit.row], 1)
     return bool(fit.steps.noise.correlation[fit.row] > max(1 - _WALK_CHANCE * segments / length, _LEAST_WALK))
+
+
+def _may_be_a_drift(analysis: Analysis, found: list[Found]) -> bool:
+    """Brief changes are left out: the blocks hardly show them, and no drift makes them."""
+    lengths = differences(np.array([0, *(each.location.mode for each in found), analysis.edges[-1]]))
+    is_lasting = np.minimum(lengths[1:], lengths[:-1]) >= priors.SHORTEST_SEGMENT * analysis.edges[1]
+    steps, bends = (
+        [each.location.mode for each in compress(found, is_lasting) if each.kind in (kind, "level_and_slope")]
+        for kind in ("level", "slope")
+    )
+    return could_be_drift(analysis.blocks[0], analysis.edges, steps, bends)
 
 
 def _is_skewed(values: Floats) -> bool:
