@@ -56,25 +56,25 @@ class _Echoes(NamedTuple):
     """Whether a new candidate may be built on it."""
 
 
+def can_rank(fit: Fit) -> bool:
+    """Whether a few paths' delays fix each position sharply. An array's angles would tell ghosts apart."""
+    layout = fit.model.layout
+    has_angles = fit.echoes.coordinates.shape[-1] > len(layout.prior_std) // layout.region.dimensions
+    is_small = 1 < layout.transmitter.size <= _MOST_PATHS and 1 < len(fit.energies) <= _MOST_TARGETS
+    return is_small and layout.smooth and not (layout.resolves_target or has_angles)
+
+
 def meet_by_chance(fit: Fit) -> Array:
     """Which targets have echoes on so few paths that those of several targets could meet as well."""
-    layout, found = fit.model.layout, (fit.strengths > FOUND_STRENGTH).swapaxes(0, 1)
-    return np.array([_is_fixed_by_delays(fit) and not is_overdetermined(layout, own) for own in found])
+    if not can_rank(fit):
+        return np.zeros(len(fit.energies), bool)
+    found = (fit.strengths > FOUND_STRENGTH).swapaxes(0, 1)
+    return np.array([not is_overdetermined(fit.model.layout, own) for own in found])
 
 
 def is_in_doubt(fit: Fit) -> bool:
     """Whether `alternatives` can and should be sought."""
-    if len(fit.energies) > _MOST_TARGETS or not _is_fixed_by_delays(fit):
-        return False
-    return bool((lack_paths(fit, _HALF_SUPPORT) | meet_by_chance(fit)).any())
-
-
-def _is_fixed_by_delays(fit: Fit) -> bool:
-    """Whether a few paths' delays fix a position sharply. An array's angles would tell ghosts apart."""
-    layout = fit.model.layout
-    has_angles = fit.echoes.coordinates.shape[-1] > len(layout.prior_std) // layout.region.dimensions
-    is_sharp = layout.smooth and not layout.resolves_target
-    return is_sharp and 1 < layout.transmitter.size <= _MOST_PATHS and not has_angles
+    return can_rank(fit) and bool(lack_paths(fit, _HALF_SUPPORT).any() or meet_by_chance(fit).any())
 
 
 def alternatives(

@@ -15,7 +15,6 @@ import numpy as np
 
 from jodest.core import Array
 from jodest.radar.targets import association
-from jodest.radar.targets.association import meet_by_chance
 from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.explanation import (
     LEAST_SUPPORT,
@@ -32,6 +31,10 @@ CLEAR_GAIN = 1.0
 UNRESOLVED = 0.5
 """Two echoes whose squared correlation is above this cannot be told apart."""
 _MAX_ROUNDS = 3
+# A move by this share of a resolution changes no bistatic range by more than a whole one.
+_SAME_PEAK = 0.5
+# Ghosts take the same echoes as their targets, and fall short of their log L by less than this share.
+_GHOSTS_SHORTFALL = 0.15
 # Tones have no Newton's method, so a search that moves them by this share of a resolution refits them.
 _TONE_TOLERANCE = 0.02
 # The strengths to which echoes are levelled in turn, each if some target has under this share of its paths.
@@ -50,22 +53,18 @@ class SuccessiveCancellation:
             most,
         )
 
-    def completed(self, explanation: Explanation) -> Explanation:
-        """With every further target. The same object, if there is none."""
+    def completed(self, explanation: Explanation, to_beat: float = -math.inf) -> Explanation:
+        """With every further target. The same object, if there is none. It gives up on targets whose log L is
+        too far below `to_beat` for another association to make that up."""
         for _ in range(_MAX_ROUNDS):
             grown = self._grown(explanation)
             if len(grown.peaks) == 1 and grown is explanation:
                 break
+            if grown.log_ratio < (1 - _GHOSTS_SHORTFALL) * to_beat:
+                return grown
             if not self._model.layout.has_ghosts and _are_apart(grown.best):
                 return grown
-            for strength, least_support in _REASSOCIATIONS:
-                if lack_paths(grown.best, least_support).any() or (
-                    least_support == LEAST_SUPPORT and meet_by_chance(grown.best).any()
-                ):
-                    grown = self._reassociated(grown, strength)
-            if association.is_in_doubt(grown.best):
-                grown = self._with_rivals(grown)
-            explanation, moved = self._searched_again(grown)
+            explanation, moved = self._searched_again(self._without_ghosts(grown))
             if not moved:
                 break
         return explanation
@@ -112,6 +111,16 @@ class SuccessiveCancellation:
             peaks = peaks[:weakest] + peaks[weakest + 1 :]
             placement = Placement(np.delete(states, weakest, 0), np.delete(offsets_m, weakest, 1))
 
+    def _without_ghosts(self, explanation: Explanation) -> Explanation:
+        """Where associations can be ranked, one levelled search is enough to find the echoes for them."""
+        if not association.can_rank(explanation.best):
+            for strength, least_support in _REASSOCIATIONS:
+                if lack_paths(explanation.best, least_support).any():
+                    explanation = self._reassociated(explanation, strength)
+            return explanation
+        explanation = self._reassociated(explanation, _REASSOCIATIONS[0][0])
+        return self._with_rivals(explanation) if association.is_in_doubt(explanation.best) else explanation
+
     def _reassociated(self, explanation: Explanation, strength: float) -> Explanation:
         """A likelier explanation, if ghosts have shared out real targets' echoes among them, or else the
         same.
@@ -135,10 +144,18 @@ class SuccessiveCancellation:
             found.append(peak)
             one = Fit(self._model, levelled, self._explainer.placement([peak]))
             levelled = self._model.subtract(levelled, one.echoes.coordinates, one.amplitudes, np.zeros(1))
-        if not found:
+        if not found or self._are_at(found, fit, doubtful):
             return explanation
         other = self._grown(self._joined(explanation, np.flatnonzero(~doubtful).tolist(), found))
         return other if other.log_ratio > explanation.log_ratio + CLEAR_GAIN else explanation
+
+    def _are_at(self, peaks: list[Peak], fit: Fit, targets: Array) -> bool:
+        """Whether the peaks are just these targets again, so that a fit would only climb back to them."""
+        layout, known = self._model.layout, fit.placement.states[targets]
+        if len(peaks) != len(known) or not layout.smooth or known.shape[1] > layout.region.dimensions:
+            return False
+        apart_m = np.linalg.norm(known[:, None] - [peak.peak for peak in peaks], axis=2)
+        return bool(apart_m.min(axis=1).max() < _SAME_PEAK * layout.resolution_m)
 
     def _with_rivals(self, explanation: Explanation) -> Explanation:
         """The likeliest way to share out the same echoes, with the others that are nearly as likely."""
@@ -179,7 +196,9 @@ class SuccessiveCancellation:
 
 def _may_trade_echoes(fit: Fit) -> Array:
     """Which targets could be ghosts, or share an echo with one that could."""
-    doubtful = lack_paths(fit) | meet_by_chance(fit)
+    doubtful = lack_paths(fit) | association.meet_by_chance(fit)
+    if not doubtful.any():
+        return np.asarray(doubtful)
     return np.asarray(doubtful | (fit.overlaps()[:, doubtful] > UNRESOLVED).any(axis=(0, 1, 3)))
 
 

@@ -207,7 +207,7 @@ class TargetFinder:
         for peak, fault, repaired in searched:
             if peak.log_ratio < max(least, searched[0][0].log_ratio - _TIE):
                 break
-            rewired = cancellation.completed(explainer.lone_target(repaired, peak))
+            rewired = cancellation.completed(explainer.lone_target(repaired, peak), explanation.log_ratio)
             if not rewired.disagree and rewired.log_ratio > explanation.log_ratio + CLEAR_GAIN:
                 faults[fault] = explainer.posteriors(rewired.optimum, rewired.peaks)[0]
         if not faults:
@@ -276,14 +276,18 @@ class TargetFinder:
     def _merged(self, fit: Fit, peaks: list[Peak], order: list[int]) -> tuple[list[Peak], bool]:
         """The peaks in that order, with those that are parts of one target, or cannot be told apart, as one;
         and whether any could not."""
-        size, overlaps, unresolved = self._layout.region.dimensions, fit.overlaps(), False
+        size, overlaps, unresolved = (
+            self._layout.region.dimensions,
+            np.median(fit.overlaps(), axis=(0, 3)),
+            False,
+        )
         kept: dict[int, Peak] = {}
         for k in order:
             for j, peak in kept.items():
                 apart = peaks[k].mean - peak.mean
                 if np.linalg.norm(apart[:size]) < SIZES_APART * self._layout.target_size_m:
                     break
-                if np.median(overlaps[:, j, k]) > UNRESOLVED:
+                if overlaps[j, k] > UNRESOLVED:
                     kept[j], unresolved = _covering(peak, peaks[k].covariance + outer(apart)), True
                     break
             else:
@@ -308,7 +312,12 @@ def _may_be_miswired(explanation: Explanation) -> bool:
     # Tones overlap so much that a shifted receiver often fits two targets by chance.
     if not layout.has_ghosts or (several and not layout.smooth):
         return False
+    by_target = found.swapaxes(0, 1)
+    certain = np.array([consistency.is_overdetermined(layout, own) for own in by_target])
     if several:
+        # Most targets being heard by every receiver, where they should be, shows that the wiring is right.
+        if 2 * np.count_nonzero(certain & np.all(np.any(by_target, axis=2), axis=1)) > len(certain):
+            return False
         expected = np.exp(-FOUND_STRENGTH / (1 + fit.energies[:, None] * fit.echoes.gains**2)).sum()
         lacking = bool(found.sum() < LEAST_SUPPORT * expected)
     else:
@@ -317,8 +326,9 @@ def _may_be_miswired(explanation: Explanation) -> bool:
         return True
     if not (strays.deserve_a_search and _suspects(fit, strays)):
         return False
-    certain = [consistency.is_overdetermined(layout, own) for own in found.swapaxes(0, 1)]
-    return bool(strays.significant.any()) or 2 * sum(certain) <= len(certain)
+    return bool(strays.significant.any()) or not consistency.is_overdetermined(
+        layout, np.asarray(found.all(axis=1))
+    )
 
 
 def _suspects(fit: Fit, strays: StrayEchoes) -> list[int]:
