@@ -129,7 +129,7 @@ def test_a_tiles_bound_pools_the_neighbouring_bins_of_each_path(monkeypatch, def
         monkeypatch.setattr(scan, "_MOST_PLACES", 0)
         monkeypatch.setattr(scan, "_SLAB_PLACES", 12 * 37)
     scanner = build(definition).integrator.scan
-    table = np.random.default_rng(0).integers(256, size=(12, scanner._width), dtype=np.uint8)
+    table = np.random.default_rng(0).integers(scan._BYTE + 1, size=(12, scanner._width), dtype=np.uint8)
     tiles, pool = scanner._tiles, len(scanner._runs)
     windows, patterns = scanner._placed(tiles.index, 1).astype(int).transpose(2, 0, 1)[..., None]
     steps = scanner._patterns[patterns + np.arange(64)]
@@ -137,7 +137,7 @@ def test_a_tiles_bound_pools_the_neighbouring_bins_of_each_path(monkeypatch, def
 
     bounds = scanner._bounds(table, 1.0)
     assert pool > 1
-    np.testing.assert_allclose(bounds, scanner._base + pooled.sum(axis=1).max(axis=1), 1e-6)
+    np.testing.assert_allclose(bounds, scanner._base + 4 * np.ceil(pooled / 4).sum(axis=1).max(axis=1), 1e-6)
     assert (bounds >= scanner._sums(tiles, table, 1.0)[0]).all()
 
 

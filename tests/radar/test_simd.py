@@ -51,8 +51,8 @@ def test_a_store_stops_at_the_end_of_its_row_on_every_processor(monkeypatch, fea
 
 
 @pytest.mark.parametrize("hidden", [(), ("+avx512vbmi",), ("+avx512vbmi", "+avx2")], ids=str)
-@pytest.mark.parametrize("runs", [1, 3, 4])
-def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden, runs):
+@pytest.mark.parametrize(("runs", "together"), [(1, 4), (3, 1), (4, 1)])
+def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden, runs, together):
     permute = simd._permute
     monkeypatch.setattr(
         simd,
@@ -61,19 +61,20 @@ def test_shuffled_sums_are_the_same_on_every_processor(monkeypatch, hidden, runs
     )
 
     @numba.njit
-    def add_up(table, starts, patterns, runs, out):
+    def add_up(table, patterns, places, rows, runs, out):
         sums = simd.no_sums()
-        for row in range(len(starts)):
-            sums = simd.add_looked_up(sums, table, starts[row], patterns, row * simd.BYTES, runs)
+        for row in range(0, len(places), len(rows)):
+            sums = simd.add_looked_up(sums, table, patterns, places, (row, 0), rows, runs)
         simd.store(out, 0, simd.finished_sums(sums))
         return simd.largest_sum(sums)
 
-    rng, out = np.random.default_rng(0), np.empty(64, np.float32)
-    table = rng.integers(200, 256, 500, np.uint8)
-    patterns = rng.integers(runs * simd.RUN, size=(257, 64), dtype=np.uint8)
-    starts = rng.integers(500 - 63, size=257)
+    rng, out, count = np.random.default_rng(0), np.empty(64, np.float32), 257 * together
+    table = rng.integers(200, 256, 500, np.uint8) // together
+    patterns = rng.integers(runs * simd.RUN, size=(count, 64), dtype=np.uint8)
+    starts = rng.integers(500 - 63, size=count)
+    places = np.column_stack([starts, 64 * np.arange(count)]).astype(np.int32)
     expected = table[starts[:, None] + patterns].sum(axis=0)
-    assert add_up(table, starts, patterns.ravel(), (0,) * runs, out) == expected.max()
+    assert add_up(table, patterns.ravel(), places, (0,) * together, (0,) * runs, out) == expected.max()
     np.testing.assert_array_equal(out, expected)
 
 

@@ -115,10 +115,12 @@ def _correlate(
     for n in range(len(frame)):
         for s in range(len(spectra)):
             start = starts[n, s]
-            for k in range(len(stretch)):
+            samples = frame[n, max(start, 0) : max(start + len(stretch), 0)]
+            for k in range(len(stretch) if len(samples) < len(stretch) else 0):
                 stretch[k] = 0
-            for k in range(max(start, 0), min(start + len(stretch), frame.shape[1])):
-                stretch[np.uint64(k - start)] = frame[n, np.uint64(k)]
+            inside = stretch[max(-start, 0) :]
+            for k in range(len(samples)):
+                inside[k] = samples[k]
             for i in range(rows):
                 work[i] = load(stretch, order[i] * SINGLES)
             transform(work, passes, twiddles)

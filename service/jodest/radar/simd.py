@@ -437,23 +437,29 @@ def no_sums(context: Any) -> Any:
 
 @intrinsic
 def add_looked_up(
-    context: Any, sums: Any, table: Any, start: Any, patterns: Any, pattern: Any, runs: Any
+    context: Any, sums: Any, table: Any, patterns: Any, places: Any, index: Any, rows: Any, runs: Any
 ) -> Any:
-    """sums[i] + table[start + patterns[pattern + i]], for flat arrays of bytes.
+    """sums[i] + Σ table[start + patterns[pattern + i]], for flat arrays of bytes, over len(rows) consecutive
+    pairs (start, pattern) from places[index] on. Those bytes must add up to a byte.
 
-    The patterns are below `RUN`·len(runs), which is at most 64. The tuple gives only its length, which the
+    The patterns are below `RUN`·len(runs), which is at most 64. The tuples give only their lengths, which the
     compiler knows. The sums are in a form of their own until `finished_sums`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        window, order = (_element(context, builder, signature.args[i:], values[i:])[0] for i in (1, 3))
-        found = _permute(builder, _features(context), window, _bytes_at(builder, order, BYTES), len(runs))
+        bases = [context.make_array(signature.args[i])(context, builder, values[i]).data for i in (1, 2)]
+        first, found = _element(context, builder, signature.args[3:], values[3:])[0], None
+        for row in range(len(rows)):
+            pair = [builder.load(builder.gep(first, [_INDEX(2 * row + i)])) for i in range(2)]
+            window, order = (builder.gep(base, [offset]) for base, offset in zip(bases, pair, strict=True))
+            own = _permute(builder, _features(context), window, _bytes_at(builder, order, BYTES), len(runs))
+            found = own if found is None else builder.add(found, own)
         # Widening bytes takes shuffles. Instead add them as 32 words, and beside those the high bytes alone.
         words = builder.bitcast(found, ir.VectorType(values[0].type.element, BYTES // 2))
         high = builder.lshr(words, words.type([_BYTE_BITS] * words.type.count))
         return builder.add(values[0], _shuffle(builder, words, high, range(BYTES)))
 
-    return sums(sums, table, start, patterns, pattern, runs), generate
+    return sums(sums, table, patterns, places, index, rows, runs), generate
 
 
 def _bytes_at(builder: Any, address: Any, count: int) -> Any:

@@ -76,6 +76,9 @@ class PathScores:
         self._constants = np.stack([1 / gram, weakest, np.log1p(weakest)], axis=2).astype(
             np.float32, order="C"
         )
+        # Whole echoes with no path loss have the same constants at every lag, and one vector of them will do.
+        if (self._constants == self._constants[..., :1]).all():
+            self._constants = self._constants[..., :SINGLES].copy()
 
         self.lowest = -np.log1p(weakest.max(axis=(2, 3))).ravel()
         """The least score that each path can have."""
@@ -108,7 +111,8 @@ def _scores(
 ) -> float:
     """Where the energy is unknown, each score takes the best v that the prior allows. `phases` is
     as long as a sample has bins, which the compiler then knows."""
-    (receivers, transmitters, _, _, lags), per_sample, strongest = constants.shape, len(phases), 0.0
+    (receivers, transmitters, _, lags), per_sample, strongest = outputs.shape, len(phases), 0.0
+    pitch = 1 if constants.shape[4] == lags else 0
     powers = np.empty((transmitters, per_sample, lags), np.float32)
     for n in range(receivers):
         explained = 0.0
@@ -119,7 +123,7 @@ def _scores(
                     output = broadcast(np.complex64(0))
                     for a in range(weights.shape[2]):
                         output += conjugate(broadcast(weights[m, i, a])) * load(outputs, (n, m, a, lag))
-                    z = power(output) * load(constants, (n, m, _INVERSE_GRAM, i, lag))
+                    z = power(output) * load(constants, (n, m, _INVERSE_GRAM, i, lag * pitch))
                     store(powers, (m, i, lag), z)
                     top = maximum(top, z)
             explained += largest(top)
@@ -133,15 +137,17 @@ def _scores(
             row = scores[n * transmitters + m]
             for i in range(per_sample):
                 for lag in range(lags if energy_range > 1 else 0):
-                    best, least = slope * powers[m, i, lag] - 1, constants[n, m, _WEAKEST, i, lag]
+                    best, least = slope * powers[m, i, lag] - 1, constants[n, m, _WEAKEST, i, lag * pitch]
                     if best > least:  # Raises z so that the weakest energy scores as the best one would.
                         v = min(best, least * energy_range)
                         score = (best + 1) * v / (1 + v) - math.log((1 + v) / (1 + least))
                         powers[m, i, lag] = score * (1 + least) / (least * slope)
                 for lag in range(0, lags, SINGLES):
-                    weakest = load(constants, (n, m, _WEAKEST, i, lag))
+                    weakest = load(constants, (n, m, _WEAKEST, i, lag * pitch))
                     quadratic = slope * load(powers, (m, i, lag)) * (weakest / (1 + weakest))
-                    store(powers, (m, i, lag), quadratic - load(constants, (n, m, _LOG_WEAKEST, i, lag)))
+                    store(
+                        powers, (m, i, lag), quadratic - load(constants, (n, m, _LOG_WEAKEST, i, lag * pitch))
+                    )
             for lag in range(lags):
                 for i in range(per_sample):
                     row[lag * per_sample + i] = powers[m, i, lag]

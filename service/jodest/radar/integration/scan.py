@@ -67,12 +67,13 @@ _OVERSTATEMENT = 0.15
 _MAX_CHANCE_SHARE = 0.02
 MAX_EFFORT = 4
 """A scan whose sample proves too small may be repeated with this many times the cells."""
-# A path's window and pattern in one tile take 8 bytes. The first number of those are worked out once and
+# A place is a path's window and pattern in one tile. Up to the first number of them are worked out once and
 # held. A larger scan works them out for each frame, the second number at a time, which stay in the cache.
-_MOST_PLACES, _SLAB_PLACES = 2**21, 2**15
+_MOST_PLACES, _SLAB_PLACES, _BYTES_PER_PLACE = 2**21, 2**15, 8
 # A sum, with what resampling makes of it.
 _BYTES_PER_SUM = 32
-_BYTE, _WORD = 255, 65535
+# The largest score is a multiple of every number of paths whose bounds are added as bytes.
+_BYTE, _WORD, _MOST_TOGETHER = 252, 65535, 4
 _NO_SUMS = np.empty(0, np.float32)
 
 
@@ -112,6 +113,8 @@ class Scan:
         self._sites = path_scores.sites / self._stride
         self._window_offsets = path_scores.offsets / self._stride + (BYTES - middle)
         self._paths, self._width = path_scores.offsets.size, -(-path_scores.bins // self._stride) + 2 * BYTES
+        # Kernels take this count and that of the runs as the lengths of tuples, which the compiler knows.
+        self._together = (0,) * max(k for k in range(1, _MOST_TOGETHER + 1) if self._paths % k == 0)
 
         tiles = Cells.filling(self._depth, -(-level.counts // shape))
         centres = tiles.index.T * self._geometry[_PITCH] + self._geometry[_FIRST_CENTRE]
@@ -132,7 +135,10 @@ class Scan:
         depth = _CELLS_THROUGH_PEAK if level.counts.min() > 1 else 1
         self._counts = _TILES * coarse, _COARSE_CELLS * coarse * depth, _CELLS * paths * depth
         most_cells = MAX_EFFORT * self._counts[0] * BYTES + len(self._near)
-        self.working_bytes = int(_BYTES_PER_SUM * (len(self._tiles) + most_cells)) + 8 * _SLAB_PLACES
+        most_places = max(_SLAB_PLACES, min(MAX_EFFORT * self._counts[0], len(self._tiles)) * self._paths)
+        self.working_bytes = int(
+            _BYTES_PER_SUM * (len(self._tiles) + most_cells) + _BYTES_PER_PLACE * most_places
+        )
         self.lookups = (len(self._tiles) + len(self._near)) * path_scores.offsets.size
         """How many shuffles or single look-ups one frame takes."""
 
@@ -155,14 +161,13 @@ class Scan:
 
         bounds = self._bounds(quantised, unit)
         near = self._summed(self._near, scores) if len(self._near) else _NO_SUMS
-        # A bound overstates its tile, so the best tile's own sum says what is negligible.
-        best = self._tiles.take(bounds.argmax(0, keepdims=True)) if len(bounds) else self._tiles
-        top = _largest(self._sums(best, quantised, unit)[0], _largest(near, self._base))
-        negligible = self._negligible(top, _COARSE_LOSS, effort)
+        near_top = _largest(near, self._base) if len(near) else self._base
+        negligible = self._negligible(_largest(bounds, near_top), _COARSE_LOSS, effort)
         tiles = self._tiles.take(*resample_to(bounds, most_tiles, negligible)[:2])
 
         tops, sums = self._sums(tiles, quantised, unit)
-        sums = np.concatenate([sums, near]) if len(near) else sums
+        sums, top = np.concatenate([sums, near]) if len(near) else sums, _largest(tops, near_top)
+        negligible = self._negligible(top, _COARSE_LOSS, effort)
         # Cells are first resampled at the level of the tiles that were left to chance, which takes no search.
         by_chance = tops[tiles.log_weight > 0]
         coarse = max(-_largest(-by_chance, -top), negligible) if len(by_chance) else negligible
@@ -203,11 +208,9 @@ class Scan:
         """An upper bound on each tile's largest sum, from a table so coarse that one run spans a tile."""
         # A shuffle may load a whole vector from near the table's end, so that has a row to spare.
         tiles, pooled = self._tiles, np.empty((self._paths + 1, self._width), np.uint8)
-        _pool(quantised, self._runs, np.zeros(self._width, np.uint8), pooled)
-        fixed, bounds = (
-            (self._pooled_patterns, (0,), pooled, unit, self._base),
-            np.empty(len(tiles), np.float32),
-        )
+        _pool(quantised, self._runs, self._together, np.zeros(self._width, np.uint8), pooled)
+        fixed = self._pooled_patterns, (0,), self._together, pooled, unit * len(self._together), self._base
+        bounds = np.empty(len(tiles), np.float32)
         if self._places is not None:
             _scan_tiles(self._places, tiles.log_weight, *fixed, bounds, _NO_SUMS)
             return bounds
@@ -220,14 +223,14 @@ class Scan:
     def _sums(self, tiles: Cells, quantised: Array, unit: float) -> tuple[Array, Array]:
         """Each tile's largest sum, and all 64 of them, plus the tile's log weight."""
         tops, sums = np.empty(len(tiles), np.float32), np.empty(len(tiles) * BYTES, np.float32)
-        fixed = self._patterns, self._runs, quantised, unit, self._base
+        fixed = self._patterns, self._runs, (0,), quantised, unit, self._base
         _scan_tiles(self._placed(tiles.index, 1), tiles.log_weight, *fixed, tops, sums)
         return tops, sums
 
     def _placed(self, index: Array, pool: int) -> Array:
         """[tile, path]: where the window starts in a flat table that `_pool` has coarsened by this factor,
         and where the pattern does."""
-        places = np.empty((index.shape[1], self._paths, 2), np.uint32)
+        places = np.empty((index.shape[1], self._paths, 2), np.int32)
         _place_windows(index, self._geometry, self._sites, self._window_offsets, self._width, pool, places)
         return places
 
@@ -295,10 +298,13 @@ def _quantise(scores: Array, lowest: Floats, stride: int, quantised: Array) -> f
 
 
 @finite_kernel
-def _pool(quantised: Array, runs: tuple[int, ...], maxima: Array, pooled: Array) -> None:
+def _pool(
+    quantised: Array, runs: tuple[int, ...], together: tuple[int, ...], maxima: Array, pooled: Array
+) -> None:
     """With r = len(runs), pooled[path, i·(width // r) + j] takes the largest of the r bytes from j·r + i on.
 
-    Every r-th of those maxima then lies in one run, wherever a window starts.
+    Every r-th of those maxima then lies in one run, wherever a window starts. Each is divided by
+    len(together) and rounded up, so that so many add up within a byte.
     """
     pool, width = len(runs), quantised.shape[1]
     columns = width // pool
@@ -308,7 +314,7 @@ def _pool(quantised: Array, runs: tuple[int, ...], maxima: Array, pooled: Array)
             top = row[i]
             for k in range(1, pool):
                 top = max(top, row[i + k])
-            maxima[i] = top
+            maxima[i] = (np.uint16(top) + np.uint16(len(together) - 1)) // np.uint16(len(together))
         for i in range(pool):
             into = pooled[path, i * columns :]
             for j in range(columns):
@@ -352,6 +358,7 @@ def _scan_tiles(
     log_weight: Array,
     patterns: Array,
     runs: tuple[int, ...],
+    together: tuple[int, ...],
     quantised: Array,
     unit: float,
     base: float,
@@ -361,8 +368,10 @@ def _scan_tiles(
     """Adds up each tile's 64 cells. `tops` takes the largest, and `sums` all of them if it has room."""
     for i in range(len(tops)):
         tile = no_sums()
-        for path in range(places.shape[1]):
-            tile = add_looked_up(tile, quantised, (0, places[i, path, 0]), patterns, places[i, path, 1], runs)
+        for group in range(places.shape[1] // len(together)):
+            tile = add_looked_up(
+                tile, quantised, patterns, places, (i, group * len(together), 0), together, runs
+            )
         tops[i] = largest_sum(tile)
         if len(sums):
             store(sums, i * BYTES, finished_sums(tile))
