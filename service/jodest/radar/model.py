@@ -216,10 +216,8 @@ class RadarModel(BaseRadarModel):
     def _add_estimates(self, findings: list[Finding], searched: Searched, indices: list[int]) -> None:
         """Completes the bare findings of frames that the screen has passed, which need nothing else."""
         integrals, size = searched.integrals, self._dimensions
-        positions, covariances = (
-            self._positions(integrals.mean),
-            integrals.covariance[:, :size, :size].tolist(),
-        )
+        positions = self._positions(integrals.mean)
+        covariances = integrals.covariance[:, :size, :size].tolist()
         for index in indices:
             findings[index].estimate.update(self.label(positions[index]), covariance_m2=covariances[index])
 
@@ -255,9 +253,7 @@ class RadarModel(BaseRadarModel):
         point, covariance = estimate_of(peak, maximum_likelihood)
         estimate = self.label(point + self._offset)
         estimate["covariance_m2"] = rows = covariance.tolist()
-        cost = 0.0
-        for axis, row in enumerate(rows):
-            cost += row[axis]
+        cost = sum([rows[axis][axis] for axis in range(self._dimensions)])
         return Finding(peak.log_ratio, peak.peak_log_ratio, cost, estimate, None, warnings)
 
     def _score(self, whitened: Whitened) -> Evidence:

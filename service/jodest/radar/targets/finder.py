@@ -276,11 +276,8 @@ class TargetFinder:
     def _merged(self, fit: Fit, peaks: list[Peak], order: list[int]) -> tuple[list[Peak], bool]:
         """The peaks in that order, with those that are parts of one target, or cannot be told apart, as one;
         and whether any could not."""
-        size, overlaps, unresolved = (
-            self._layout.region.dimensions,
-            np.median(fit.overlaps(), axis=(0, 3)),
-            False,
-        )
+        size, unresolved = self._layout.region.dimensions, False
+        overlaps = np.median(fit.overlaps(), axis=(0, 3))
         kept: dict[int, Peak] = {}
         for k in order:
             for j, peak in kept.items():
@@ -312,11 +309,10 @@ def _may_be_miswired(explanation: Explanation) -> bool:
     # Tones overlap so much that a shifted receiver often fits two targets by chance.
     if not layout.has_ghosts or (several and not layout.smooth):
         return False
-    by_target = found.swapaxes(0, 1)
-    certain = np.array([consistency.is_overdetermined(layout, own) for own in by_target])
     if several:
         # Most targets being heard by every receiver, where they should be, shows that the wiring is right.
-        if 2 * np.count_nonzero(certain & np.all(np.any(by_target, axis=2), axis=1)) > len(certain):
+        heard = [own for own in found.swapaxes(0, 1) if own.any(axis=1).all()]
+        if 2 * sum(consistency.is_overdetermined(layout, own) for own in heard) > len(explanation.peaks):
             return False
         expected = np.exp(-FOUND_STRENGTH / (1 + fit.energies[:, None] * fit.echoes.gains**2)).sum()
         lacking = bool(found.sum() < LEAST_SUPPORT * expected)
