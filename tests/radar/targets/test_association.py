@@ -126,3 +126,13 @@ def test_targets_that_pair_up_two_ways_are_not_trusted():
     pairs = [result.detections for result in results if len(result.detections) == 2]
     assert len(pairs) >= 15
     assert sum(entry.decision == "H1r" for pair in pairs for entry in pair) <= 0.1 * 2 * len(pairs)
+
+
+def test_one_deafening_path_leaves_the_crossings_finite():
+    radar, truth = build(FOUR_PATHS), np.array([[-300.0, 1200.0], [400.0, 1900.0]])
+    ranges_m = plain.path_lengths(FOUR_PATHS, truth).reshape(2, -1).T[..., None]
+    strengths = np.array([1e24, 30, 30, 30])[:, None].repeat(2, axis=1)
+    echoes = association._Echoes(ranges_m, np.full(ranges_m.shape, 1e-3), strengths, strengths > 0)
+    crossings = association._crossings(radar._search.echoes, echoes)
+    assert len(crossings) >= 2
+    assert np.isfinite(crossings).all()

@@ -26,8 +26,8 @@ _LEAST_STRENGTH = 4.0
 _STARTS, _CROSSING_STEPS, _CONSENSUS_STEPS = 128, 3, 2
 # Where the search allows each path an error, an echo within this many deviations counts in full.
 _FREE_STDS = 1.0
-# Keeps a step finite where ellipses touch without crossing.
-_DAMPING = 1e-3
+# Keeps a step finite where ellipses touch without crossing. The second share does so however strong they are.
+_DAMPING, _ROUNDING = 1e-3, 1e-9
 # Candidates are ranked with their echoes cut to this strength, so that many paths beat a few strong ones.
 _LEVELLED_STRENGTH = 14.0
 # These bound the work. The crossings of the strongest echoes come first.
@@ -133,7 +133,10 @@ def _are_alike(one: Optimum, other: Optimum) -> bool:
     """Whether each target of one fit has one of the other's within a standard deviation."""
     if one.states.shape != other.states.shape:
         return False
-    apart, precisions = one.states[:, None] - other.states, np.linalg.inv(one.solution.covariance)
+    apart, precisions = (
+        one.states[:, None] - other.states,
+        np.linalg.pinv(one.solution.covariance, hermitian=True),
+    )
     return bool(np.vecdot(apart, np.matvec(precisions[:, None], apart)).min(axis=1).max() < 1)
 
 
@@ -250,7 +253,8 @@ def _crossings(model: EchoModel, echoes: _Echoes) -> Floats:
 def _step(gradients: Floats, residuals: Floats, weights: Floats, ridge: float | Floats) -> Floats:
     """Of weighted least squares, for each candidate."""
     weighted = gradients.mT * weights[:, None]
-    normal = weighted @ gradients + ridge * np.eye(gradients.shape[-1])
+    normal = weighted @ gradients
+    normal += (ridge + _ROUNDING * normal.max(axis=(1, 2), keepdims=True)) * np.eye(gradients.shape[-1])
     return np.asarray(np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0])
 
 
