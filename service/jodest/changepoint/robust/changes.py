@@ -151,7 +151,7 @@ class _Finder:
             return float(residuals @ residuals)
 
         bend = np.maximum(time - found.location.mode, 0) / self.length
-        stairs = np.clip((edges[1:, None] - np.array(steps)) / differences(edges)[:, None], 0, 1)
+        stairs = preprocessing.block_steps(edges, steps).T
         # Each change has two parameters: its size and its location.
         allowance = count ** (2 * (len(steps) - 1) / count)
         return found if misfit(bend) < misfit(stairs) * allowance else None

@@ -12,8 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jodest.changepoint.robust.preprocessing import TINY
-from jodest.changepoint.series import differences
+from jodest.changepoint.robust.preprocessing import TINY, block_steps
 from jodest.core import Array, Floats
 
 _DRIFTS = np.geomspace(1e-4, 10, 11)
@@ -40,10 +39,8 @@ def could_be_drift(blocks: Floats, edges: Array, steps: list[int], bends: list[i
     if not 0 < len(steps) + len(bends) <= min(_MOST_COLUMNS, count // _BLOCKS_PER_COLUMN):
         return False
     time = (edges[1:] + edges[:-1]) / 2
-    stairs = np.clip((edges[1:] - np.array(steps)[:, None]) / differences(edges), 0, 1)
-    terms = cosine_transform(
-        np.vstack([time, stairs, np.maximum(time - np.array(bends)[:, None], 0), blocks])
-    )
+    hinges = np.maximum(time - np.array(bends)[:, None], 0)
+    terms = cosine_transform(np.vstack([time, block_steps(edges, steps), hinges, blocks]))
     without, given = (log_likelihoods(each) for each in (terms[[0, -1]], terms))
     given -= changes * math.log(count / changes)
     (steady, drift), (changed, changed_in_drift) = (

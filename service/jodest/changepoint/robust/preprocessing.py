@@ -88,6 +88,11 @@ def block_means(rows: Floats, edges: Array) -> Floats:
     return np.asarray(np.add.reduceat(rows, edges[:-1], axis=-1) / differences(edges))
 
 
+def block_steps(edges: Array, splits: list[int]) -> Floats:
+    """The block means of a unit step at each split, as rows."""
+    return np.asarray(np.clip((edges[1:] - np.array(splits)[:, None]) / differences(edges), 0, 1))
+
+
 def lag_coefficient(residuals: Floats) -> Floats:
     """Burg's estimate of an AR(1) coefficient, which stays within ±1."""
     early, late = residuals[..., :-1], residuals[..., 1:]

@@ -28,16 +28,16 @@ _STARTS, _CROSSING_STEPS, _CONSENSUS_STEPS = 128, 3, 2
 _FREE_STDS = 1.0
 # Keeps a step finite where ellipses touch without crossing. The second share does so however strong they are.
 _DAMPING, _ROUNDING = 1e-3, 1e-9
-# Candidates are ranked with their echoes cut to this strength, so that many paths beat a few strong ones.
-_LEVELLED_STRENGTH = 14.0
+LEVELLED_STRENGTH = 14.0
+"""With echoes cut down to this strength, a position on many paths beats one on a few strong ones."""
 # These bound the work. The crossings of the strongest echoes come first.
 _MOST_CROSSINGS, _MOST_CANDIDATES, _BEAM, _MOST_HYPOTHESES, _MOST_CLIMBS = 1500, 48, 32, 16, 6
 # Where echoes overlap, the cheap model's log L can be this far off.
 _CHEAP_MARGIN = 40.0
 # A rival that is this far below the best in log L adds nothing to C_o, even from across the region.
 _NEGLIGIBLE_DROP = 12.0
-# A target on no more than half of its paths is worth the work even where those are many.
-_HALF_SUPPORT = 0.51
+HALF_SUPPORT = 0.51
+"""A target on no more than half of its paths is in doubt even where those are many."""
 # More paths than this leave no ghosts, and more targets have too many associations to rank.
 _MOST_PATHS, _MOST_TARGETS = 16, 10
 WORKING_BYTES = 6 * 2**20
@@ -74,7 +74,7 @@ def meet_by_chance(fit: Fit) -> Array:
 
 def is_in_doubt(fit: Fit) -> bool:
     """Whether `alternatives` can and should be sought."""
-    return can_rank(fit) and bool(lack_paths(fit, _HALF_SUPPORT).any() or meet_by_chance(fit).any())
+    return can_rank(fit) and bool(lack_paths(fit, HALF_SUPPORT).any() or meet_by_chance(fit).any())
 
 
 def alternatives(
@@ -262,7 +262,7 @@ def _distinct(gains: Floats, fitted: int) -> Array:
     """The best candidate for each choice of echoes, unless one of the first `fitted` has that choice."""
     strongest = gains.max(axis=2)
     choices = np.where(strongest > _LEAST_STRENGTH, gains.argmax(axis=2), -1).tolist()
-    support = np.minimum(strongest[fitted:], _LEVELLED_STRENGTH).sum(axis=1)
+    support = np.minimum(strongest[fitted:], LEVELLED_STRENGTH).sum(axis=1)
     best: dict[tuple[int, ...], int] = {}
     for k in [*range(fitted), *(fitted + np.argsort(-support, kind="stable")).tolist()]:
         best.setdefault(tuple(choices[k]), k)

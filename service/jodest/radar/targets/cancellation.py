@@ -15,6 +15,7 @@ import numpy as np
 
 from jodest.core import Array
 from jodest.radar.targets import association
+from jodest.radar.targets.association import HALF_SUPPORT, LEVELLED_STRENGTH
 from jodest.radar.targets.echo_model import Peak
 from jodest.radar.targets.explanation import (
     LEAST_SUPPORT,
@@ -39,7 +40,7 @@ _GHOSTS_SHORTFALL = 0.15
 _TONE_TOLERANCE = 0.02
 # The strengths to which echoes are levelled in turn, each if some target has under this share of its paths.
 # They lie between the noise's peaks and most real echoes.
-_REASSOCIATIONS = (14.0, LEAST_SUPPORT), (7.0, 0.51), (25.0, 0.4)
+_REASSOCIATIONS = (LEVELLED_STRENGTH, LEAST_SUPPORT), (7.0, HALF_SUPPORT), (25.0, 0.4)
 
 
 class SuccessiveCancellation:
@@ -118,7 +119,7 @@ class SuccessiveCancellation:
                 if lack_paths(explanation.best, least_support).any():
                     explanation = self._reassociated(explanation, strength)
             return explanation
-        explanation = self._reassociated(explanation, _REASSOCIATIONS[0][0])
+        explanation = self._reassociated(explanation, LEVELLED_STRENGTH)
         return self._with_rivals(explanation) if association.is_in_doubt(explanation.best) else explanation
 
     def _reassociated(self, explanation: Explanation, strength: float) -> Explanation:
